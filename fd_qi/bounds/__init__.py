@@ -1,0 +1,1 @@
+"""Guaranteed error bounds: for a given function, for every function, and from below."""

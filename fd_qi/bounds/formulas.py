@@ -1,0 +1,61 @@
+"""The three bounds, as formulas in the cell errors e_K and the patch errors E_a."""
+
+import numpy as np
+
+from fd_qi.constants.table import batched_table
+from fd_qi.patches.stars import StarSpace
+from fd_qi.runtime.parallel import global_max
+from fd_qi.runtime.types import FloatArray
+
+BOUNDS = ("uniform", "localized", "sharp")
+
+
+class Bound:
+    """One of BOUNDS, on the owned cells of a space.
+
+    Globally, each bound is a sum of weighted norms of the e_K:
+
+        ‖∇(u − Ju)‖ ≤ (Σ_K h1_weights e_K²)^½,    ‖u − Ju‖ ≤ Σ_t (Σ_K l2_weights[t] e_K²)^½.
+
+    Attributes
+    ----------
+    h1_weights, indicator_weights : (cells,)
+        They differ only for the uniform bound, whose indicators are the localized ones.
+    l2_weights, l2_indicator_weights : (terms, cells)
+    c_omega
+        The largest patch constant: ρ_a λ_a, or κ_a for the sharp bound.
+    """
+
+    def __init__(self, space: StarSpace, kind: str) -> None:
+        self._stars = stars = space.stars
+        self._uniform, d = kind == "uniform", stars.dim
+        table = batched_table(space, sharp=kind == "sharp")
+        h1, l2 = table.factors(sharp=kind == "sharp")
+        self.c_omega = c = global_max(stars.comm, h1)
+
+        # These three have shape (cells, d + 1).
+        self._c, self._c0, self._h = (stars.at_corners(values) for values in (h1, l2, table.h))
+        self._poincare = stars.diameter[stars.own_cells] / np.pi
+        self.h1_weights = self.indicator_weights = 1 + (d + 1) * _sum_of_squares(self._c)
+        self.l2_weights = self.l2_indicator_weights = np.array(
+            [self._poincare**2, (d + 1) * _sum_of_squares(self._c0)]
+        )
+        if self._uniform:
+            factor = 1 / (np.pi * np.sqrt(d + 1)) + 2 / d * np.sqrt(d + 1) * c
+            self.h1_weights = np.full(len(self._c), 1 + (d + 1) ** 2 * c**2)
+            self.l2_weights = factor**2 * _sum_of_squares(self._h)[None]
+
+    def on_cells(self, e: FloatArray, patch_errors: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Bound both errors on each owned cell, given e_K there and E_a at the owned vertices."""
+        d, E = self._stars.dim, self._stars.at_corners(patch_errors)
+        if self._uniform:
+            c_cell = self._c.max(axis=1)
+            return (
+                np.sqrt((1 / (d + 1) + (d + 1) * c_cell**2) * _sum_of_squares(E)),
+                (1 / np.pi + 2 * c_cell / d) * np.vecdot(self._h, E),
+            )
+        return np.hypot(e, np.vecdot(self._c, E)), self._poincare * e + np.vecdot(self._c0, E)
+
+
+def _sum_of_squares(values: FloatArray) -> FloatArray:
+    return np.einsum("ka,ka->k", values, values)

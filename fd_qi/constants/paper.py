@@ -1,0 +1,63 @@
+"""The paper's constants, as Firedrake Functions."""
+
+from dataclasses import dataclass
+
+from firedrake import Function
+from firedrake.functionspaceimpl import WithGeometry
+
+from fd_qi.constants.table import batched_table, patch_mesh_table
+from fd_qi.errors import check_choice
+from fd_qi.patches.spaces import cell_function, vertex_function
+from fd_qi.patches.stars import star_space
+from fd_qi.runtime.parallel import global_max
+from fd_qi.runtime.types import Dirichlet
+
+_METHODS = {"batched": batched_table, "patch_mesh": patch_mesh_table}
+
+
+@dataclass(frozen=True)
+class PatchConstants:
+    """The result of ``patch_constants``.
+
+    Attributes
+    ----------
+    lambda_, rho, h
+        λ_a, ρ_a and h_a, as CG1 Functions.
+    c_cell
+        c_K, the largest ρ_a λ_a at the vertices of each cell, as a DG0 Function.
+    c_omega
+        c_Ω, the largest ρ_a λ_a of all.
+    """
+
+    lambda_: Function
+    rho: Function
+    h: Function
+    c_cell: Function
+    c_omega: float
+
+
+def patch_constants(
+    V: WithGeometry, method: str = "batched", *, dirichlet: Dirichlet = "on_boundary"
+) -> PatchConstants:
+    """Compute the constants of the paper's error bounds for every vertex patch.
+
+    Parameters
+    ----------
+    V
+        A Lagrange space. The constants belong to its nodes.
+    method
+        "batched", or "patch_mesh", which builds a ``Patch`` for each vertex and is far slower.
+    dirichlet
+        "on_boundary", facet markers or group names, or None.
+    """
+    check_choice("method", method, _METHODS)
+    space = star_space(V, dirichlet)
+    table, mesh = _METHODS[method](space), V.mesh()  # type: ignore[operator]
+    c = table.rho * table.lambda_
+    return PatchConstants(
+        vertex_function(mesh, table.lambda_, "lambda"),
+        vertex_function(mesh, table.rho, "rho"),
+        vertex_function(mesh, table.h, "h"),
+        cell_function(mesh, space.stars.cell_maxima(c), "c_cell"),
+        global_max(V.comm, c),
+    )

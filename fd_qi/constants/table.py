@@ -1,0 +1,97 @@
+"""The constants of the owned vertices as arrays, computed once for each space and checked."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fd_qi.errors import LimitError
+from fd_qi.patches.batched import SLACK, BatchedEngine, check_patch_sizes
+from fd_qi.patches.patch_mesh import Patch, pinch_error
+from fd_qi.patches.stars import Stars, StarSpace
+from fd_qi.runtime.parallel import collective
+from fd_qi.runtime.progress import progress
+from fd_qi.runtime.types import FloatArray
+
+ACCURACY = 1e-4  # a λ_a that rounding may have changed by more than this is refused
+_SAFE_STRETCH = 300  # aspect ratio times degree, below which rounding stays near 1e-10
+
+
+@dataclass(frozen=True)
+class Table:
+    """Arrays over the owned vertices. The sharp constants are None unless they were asked for."""
+
+    dim: int
+    lambda_: FloatArray
+    rho: FloatArray
+    h: FloatArray
+    kappa: FloatArray | None = None
+    kappa0: FloatArray | None = None
+
+    def factors(self, sharp: bool) -> tuple[FloatArray, FloatArray]:
+        """Return the factors by which E_a bounds ‖∇D_a πu‖ and ‖D_a πu‖."""
+        h1 = self.rho * self.lambda_
+        l2 = 2 * self.h * h1 / self.dim
+        if not sharp:
+            return h1, l2
+        assert self.kappa is not None and self.kappa0 is not None
+        return np.minimum(h1, self.kappa), np.minimum(l2, self.kappa0)
+
+
+def shape_constants(stars: Stars) -> tuple[FloatArray, FloatArray]:
+    """Return ρ_a = 1 + max(h_K / τ_K^a) / π and h_a = max h_K."""
+    aspect = stars.over_stars(np.maximum, stars.diameter[:, None] / stars.height)
+    return 1 + aspect / np.pi, stars.over_stars(np.maximum, stars.diameter)
+
+
+def batched_table(space: StarSpace, sharp: bool = False) -> Table:
+    """Return the constants from the batched engine. They are kept until the mesh moves."""
+    memo, key = space.stars.memo, (space.element, space.markers, "constants")
+    if key not in memo or (sharp and memo[key].kappa is None):
+        lambda_, *kappas = _solve_checked(space, sharp).T.copy()
+        dim = space.element.dim
+        memo[key] = Table(dim, lambda_, *shape_constants(space.stars), *(kappas if sharp else ()))
+    return memo[key]
+
+
+@PETSc.Log.EventDecorator("fd_qi.constants")
+def _solve_checked(space: StarSpace, sharp: bool) -> FloatArray:
+    """Solve all patches, and the stretched ones again with cell matrices padded beyond rounding.
+
+    The padded result is an upper bound, and its distance from the first shows what rounding can do.
+    """
+    stars = space.stars
+    engine, padded = BatchedEngine(space), BatchedEngine(space, SLACK)
+    with collective(stars.comm):
+        values = engine.constants(engine.vertices, sharp)
+        for vertex in np.flatnonzero(np.isinf(values[:, 0]))[:1]:
+            raise pinch_error(stars.vertex_name(vertex))
+
+        stretched = stars.diameter[:, None] * space.element.degree > _SAFE_STRETCH * stars.height
+        doubtful = np.isnan(values).any(axis=1) | (space.element.degree > 6)
+        if stretched.any():
+            doubtful |= stars.over_stars(np.logical_or, stretched.any(axis=1))
+        vertices = engine.vertices[doubtful]
+        upper = padded.constants(vertices, sharp)
+        agree = np.abs(upper[:, 0] - values[vertices, 0]) <= ACCURACY * upper[:, 0]
+        for vertex in vertices[~agree | np.isnan(upper).any(axis=1)][:1]:
+            raise LimitError(
+                f"Rounding leaves λ_a uncertain by more than {ACCURACY:g} at "
+                f"{stars.vertex_name(vertex)}, where the cells are too stretched for degree "
+                f"{space.element.degree}. Remesh there, or lower the degree."
+            )
+        values[vertices] = np.fmax(upper, values[vertices])
+    return values
+
+
+@PETSc.Log.EventDecorator("fd_qi.patch_meshes")
+def patch_mesh_table(space: StarSpace) -> Table:
+    """Return the paper's constants from one Firedrake mesh for each patch."""
+    stars = space.stars
+    check_patch_sizes(space)
+    values = np.empty((stars.vertex_halo.owned, 3))
+    with collective(stars.comm):
+        for vertex in progress(range(len(values)), "patch meshes", stars.comm):
+            patch = Patch._of_local_vertex(space, vertex)
+            values[vertex] = patch.lambda_, patch.rho, patch.h
+    return Table(stars.dim, *values.T)

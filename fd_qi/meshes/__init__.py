@@ -1,0 +1,1 @@
+"""Simplicial meshes: reading, generating, checking, and their geometry."""

@@ -1,0 +1,100 @@
+"""Meshes as plain arrays, and their conversion to and from Firedrake."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from firedrake import COMM_WORLD, Mesh
+from firedrake.mesh import DEFAULT_MESH_NAME, MeshGeometry, plex_from_cell_list
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+
+from fd_qi.meshes import markers
+from fd_qi.meshes.simplices import Simplices
+from fd_qi.runtime.types import FloatArray, IntArray
+
+
+@dataclass
+class MeshArrays:
+    """A whole mesh on one rank.
+
+    Attributes
+    ----------
+    points : (vertices, d)
+    cells : (cells, d + 1)
+    facet_markers
+        For each marker, the vertices of its facets, with shape (facets, d).
+    cell_markers
+        For each marker, the numbers of its cells.
+    groups
+        For each name of a facet group, its markers.
+    """
+
+    points: FloatArray
+    cells: IntArray
+    facet_markers: dict[int, IntArray] = field(default_factory=dict)
+    cell_markers: dict[int, IntArray] = field(default_factory=dict)
+    groups: dict[str, tuple[int, ...]] = field(default_factory=dict)
+
+
+def by_marker(items: IntArray, labels: IntArray) -> dict[int, IntArray]:
+    """Group the rows of ``items`` by their ``labels``."""
+    order = np.argsort(labels, kind="stable")
+    values, starts = np.unique(labels[order], return_index=True)
+    return dict(zip(map(int, values), np.split(items[order], starts[1:]), strict=False))
+
+
+def build_mesh(arrays: MeshArrays | None, comm: MPI.Comm = COMM_WORLD) -> MeshGeometry:
+    """Make a distributed Firedrake mesh of rank 0's ``arrays``. The other ranks may pass None."""
+    arrays = arrays if comm.rank == 0 else None
+    dim, groups = comm.bcast(arrays and (arrays.points.shape[1], arrays.groups))
+    cells, points = (_oriented(arrays), arrays.points) if arrays else (None, None)
+    plex = plex_from_cell_list(dim, cells, points, comm, name=f"{DEFAULT_MESH_NAME}_topology")
+    plex.createLabel(markers.FACET_LABEL)
+    plex.createLabel(markers.CELL_LABEL)
+    if arrays:
+        for marker, members in arrays.cell_markers.items():
+            _set_stratum(plex, markers.CELL_LABEL, marker, members)
+        for marker, facets in arrays.facet_markers.items():
+            # DMPlex numbers the vertices after the cells.
+            vertices = (facets + len(arrays.cells)).astype(PETSc.IntType)
+            joins = [plex.getFullJoin(row)[0] for row in vertices] if dim > 1 else vertices[:, 0]
+            _set_stratum(plex, markers.FACET_LABEL, marker, np.array(joins))
+    mesh = Mesh(plex, comm=comm)
+    markers.set_group_names(mesh, groups)
+    return mesh
+
+
+def _oriented(arrays: MeshArrays) -> IntArray:
+    """Return the cells with one common orientation, which DMPlex's refinement relies on."""
+    cells = arrays.cells.copy()
+    corners = arrays.points[cells]
+    positive = np.linalg.det(corners[:, 1:] - corners[:, :1]) > 0
+    flip = positive if cells.shape[1] == 4 else ~positive
+    cells[flip, :2] = cells[flip, 1::-1]
+    return cells
+
+
+def _set_stratum(plex: PETSc.DMPlex, label: str, value: int, points: IntArray) -> None:
+    indices = np.unique(points).astype(PETSc.IntType)
+    plex.getLabel(label).setStratumIS(value, PETSc.IS().createGeneral(indices, PETSc.COMM_SELF))
+
+
+def mesh_arrays(mesh: MeshGeometry) -> MeshArrays:
+    """Return the arrays of a serial Firedrake mesh."""
+    simplices = Simplices(
+        mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension),
+        mesh.coordinates.function_space().cell_node_list,
+    )
+    facet_markers = {}
+    for marker in markers.label_values(mesh, markers.FACET_LABEL):
+        sides = np.flatnonzero(markers.marked_facets(mesh, (marker,)))
+        facet_markers[marker] = simplices.facet_vertices(
+            sides[simplices.across.flat[sides] < sides]
+        )
+    cell_markers = {
+        marker: np.flatnonzero(markers.marked_cells(mesh, marker))
+        for marker in markers.label_values(mesh, markers.CELL_LABEL)
+    }
+    return MeshArrays(
+        simplices.points, simplices.cells, facet_markers, cell_markers, markers.group_names(mesh)
+    )

@@ -1,0 +1,91 @@
+"""Facet and cell markers of a Firedrake mesh, and the meaning of ``dirichlet=``."""
+
+from collections.abc import Iterable
+from numbers import Integral
+
+import numpy as np
+from firedrake.mesh import MeshGeometry
+
+from fd_qi.errors import BoundaryError
+from fd_qi.runtime.types import BoolArray, Dirichlet, IntArray
+
+FACET_LABEL = "Face Sets"
+CELL_LABEL = "Cell Sets"
+WHOLE_BOUNDARY = "on_boundary"
+
+# A boundary condition in normal form: sorted markers, perhaps followed by WHOLE_BOUNDARY.
+Markers = tuple[int | str, ...]
+
+
+def group_names(mesh: MeshGeometry) -> dict[str, tuple[int, ...]]:
+    """Return the markers behind each facet group name of the file that ``mesh`` came from."""
+    return getattr(mesh.topology, "_fd_qi_groups", {})
+
+
+def set_group_names(mesh: MeshGeometry, names: dict[str, tuple[int, ...]]) -> None:
+    """Let ``dirichlet=`` refer to the markers of ``mesh`` by ``names``."""
+    mesh.topology._fd_qi_groups = names
+
+
+def _closure(mesh: MeshGeometry) -> IntArray:
+    """Return the DMPlex points of each owned cell: vertices first, facets, then the cell itself."""
+    width = 2 ** (mesh.topological_dimension + 1) - 1
+    return mesh.cell_closure.reshape(-1, width)[: mesh.cell_set.size]
+
+
+def _strata(mesh: MeshGeometry, label: str, values: Iterable[int]) -> BoolArray:
+    """Flag the DMPlex points that carry one of ``values``."""
+    plex = mesh.topology_dm
+    flags = np.zeros(plex.getChart()[1], bool)
+    for value in values:
+        if plex.hasLabel(label) and plex.getStratumSize(label, value):
+            flags[plex.getStratumIS(label, value).indices] = True
+    return flags
+
+
+def label_values(mesh: MeshGeometry, label: str) -> list[int]:
+    """Return the values that a label takes on any rank."""
+    plex = mesh.topology_dm
+    local = plex.getLabelIdIS(label).indices.tolist() if plex.hasLabel(label) else []
+    local = [value for value in local if plex.getStratumSize(label, value)]
+    return sorted(set().union(*mesh.comm.allgather(local)))
+
+
+def marked_cells(mesh: MeshGeometry, marker: int) -> BoolArray:
+    """Flag the owned cells that carry ``marker``."""
+    return _strata(mesh, CELL_LABEL, [marker])[_closure(mesh)[:, -1]]
+
+
+def marked_facets(mesh: MeshGeometry, markers: Markers) -> BoolArray:
+    """Flag the facet opposite each corner of the owned cells, with shape (cells, d + 1)."""
+    flags = _strata(mesh, FACET_LABEL, [marker for marker in markers if isinstance(marker, int)])
+    if WHOLE_BOUNDARY in markers:
+        flags |= _strata(mesh, "exterior_facets", [1])
+    d = mesh.topological_dimension
+    facets = _closure(mesh)[:, -d - 2 : -1]
+    # Only on an interval does Firedrake's facet i contain vertex i.
+    return np.ascontiguousarray(flags[facets[:, ::-1] if d == 1 else facets])
+
+
+def resolve_markers(mesh: MeshGeometry, dirichlet: Dirichlet) -> Markers:
+    """Bring ``dirichlet`` into normal form, or raise a BoundaryError that lists the choices."""
+    if dirichlet is None:
+        return ()
+    single = isinstance(dirichlet, str) or not isinstance(dirichlet, Iterable)
+    items: list = [dirichlet] if single else list(dirichlet)  # type: ignore[arg-type]
+    named = [item for item in items if not (isinstance(item, str) and item == WHOLE_BOUNDARY)]
+    known = label_values(mesh, FACET_LABEL) if named else []
+    groups = group_names(mesh)
+    markers: set[int] = set()
+    for item in named:
+        if isinstance(item, str) and item in groups:
+            markers.update(groups[item])
+        elif isinstance(item, Integral) and not isinstance(item, bool) and item in known:
+            markers.add(int(item))
+        else:
+            choices = ", ".join([*map(str, known), *map(repr, groups)]) or "none"
+            raise BoundaryError(
+                f"Unknown Dirichlet marker {item!r}. The facet markers of this mesh are: {choices}."
+                f" Choose among them, or pass {WHOLE_BOUNDARY!r} or None."
+            )
+    return (*sorted(markers), *[WHOLE_BOUNDARY] * (len(named) < len(items)))

@@ -1,0 +1,1 @@
+"""The local-best approximation, its quadrature, and the quasi-interpolant."""

@@ -1,0 +1,149 @@
+"""The batched engine: patches reduced to their jumps, and solved together by compiled kernels."""
+
+from collections.abc import Iterator
+from functools import cache
+
+import numpy as np
+
+from fd_qi.errors import LimitError
+from fd_qi.patches import reference
+from fd_qi.patches.cell_problems import LANES, Condenser, padded, run_kernel
+from fd_qi.patches.element import LagrangeElement
+from fd_qi.patches.stars import StarSpace
+from fd_qi.runtime import native
+from fd_qi.runtime.parallel import collective
+from fd_qi.runtime.progress import progress
+from fd_qi.runtime.types import FloatArray, IntArray
+
+MAX_PATCH_SLOTS = 6000  # cells of a patch times dim P_{p-1}
+_SOLO_SLOTS = 1000  # a larger patch is solved alone, since LANES copies would not fit any cache
+_CHUNK_BYTES = 2**23
+_KERNELS = [f"patches/kernels/{name}.c" for name in ("dense", "potential", "jumps", "constants")]
+
+# Padding by this fraction outweighs the rounding errors in a cell matrix.
+SLACK = 2.0**-47
+
+
+def check_patch_sizes(space: StarSpace) -> None:
+    """Raise a LimitError if a patch is too large for dense linear algebra."""
+    stars, element = space.stars, space.element
+    most = MAX_PATCH_SLOTS // element.inner_nodes.shape[1]
+    valence = stars.valence[stars.own_vertices]
+    with collective(stars.comm):
+        for vertex in np.flatnonzero(valence > most)[:1]:
+            raise LimitError(
+                f"The patch of {stars.vertex_name(vertex)} has {valence[vertex]} cells, and the "
+                f"limit at degree {element.degree} is {most}. Remesh there, or lower the degree."
+            )
+
+
+def _on_inner_nodes(element: LagrangeElement, matrices: FloatArray) -> FloatArray:
+    """Restrict (..., nodes, nodes) to the inner nodes of each corner, on a new first axis."""
+    blocks = [matrices[..., nodes[:, None], nodes] for nodes in element.inner_nodes]
+    return np.ascontiguousarray(blocks)
+
+
+@cache
+def _paper_energy(element: LagrangeElement, slack: float) -> Condenser:
+    dim, tensors = element.dim, reference.paper_flux_energy(element)
+    kept = dim * element.facet_nodes.shape[1]
+    return Condenser(padded(tensors, dim, slack), dim, dim * (dim + 1) // 2, kept)
+
+
+@cache
+def _sharp_energy(element: LagrangeElement) -> Condenser:
+    # This energy is only semidefinite, so it is always padded.
+    tensor = padded(reference.sharp_flux_energy(element), element.dim, SLACK)
+    return Condenser(tensor[None], element.dim, 0, element.facet_nodes.size)
+
+
+class BatchedEngine:
+    """The local problems of the owned vertices. Only the constructor is collective.
+
+    With ``slack``, all cell matrices are padded, which can only raise the constants.
+    """
+
+    def __init__(self, space: StarSpace, slack: float = 0.0) -> None:
+        check_patch_sizes(space)
+        self._space, self._slack = space, slack
+        stars, element = space.stars, space.element
+        stiffness = padded(reference.stiffness(element), element.dim, slack)
+        self._arrays = (
+            *(stars.star_start, stars.star_corners, stars.across, stars.determinant, stars.metric),
+            *(space.nodes, space.dirichlet, space.fixed, element.inner_nodes, element.facet_nodes),
+            np.take_along_axis(element.hat.T, element.inner_nodes, axis=1).copy(),
+            _on_inner_nodes(element, stiffness),
+            np.full(space.node_halo.size, -1, np.int32),
+            np.full(len(stars.cells), -1, np.int32),
+        )
+        self._valence = stars.valence
+        self._inner = element.inner_nodes.shape[1]
+        self.vertices = np.arange(stars.vertex_halo.owned, dtype=np.int32)
+
+    def _chunks(
+        self, vertices: IntArray, corner_bytes: int, label: str
+    ) -> Iterator[tuple[native.Library, IntArray]]:
+        """Yield runs of nearby vertices of bounded memory, each with the kernels that suit it."""
+        element, chunks = self._space.element, []
+        solo = self._valence[vertices] * self._inner > _SOLO_SLOTS
+        for lanes, group in (LANES, vertices[~solo]), (1, vertices[solo]):
+            corners = np.cumsum(self._valence[group])
+            step = max(_CHUNK_BYTES // corner_bytes, 1)
+            cuts = np.searchsorted(corners, np.arange(step, corners.max(initial=0), step))
+            chunks += [(lanes, chunk) for chunk in np.split(group, cuts) if len(chunk)]
+        for lanes, chunk in progress(chunks, label, self._space.stars.comm):
+            sizes = {"DIM": element.dim, "NODES": element.size, "INNER": self._inner}
+            facet_nodes = element.facet_nodes.shape[1]
+            yield native.load(*_KERNELS, LANES=lanes, FACET_NODES=facet_nodes, **sizes), chunk
+
+    def sum_potentials(self, broken: FloatArray) -> FloatArray:
+        """Return the sum of s_h^a(v) at the local nodes, with shape (nodes, components).
+
+        ``broken`` holds v on the local cells, with shape (cells, components, nodes per cell).
+        """
+        broken, components = np.ascontiguousarray(broken), broken.shape[1]
+        total = np.zeros((self._space.node_halo.size, components))
+        for library, chunk in self._chunks(self.vertices, 8 * self._inner**2, "patch problems"):
+            patches = self._arrays, len(chunk), chunk
+            run_kernel(library, "potentials", *patches, components, broken, total, None)
+        return total
+
+    def potential_rows(self) -> Iterator[tuple[IntArray, IntArray, IntArray, FloatArray]]:
+        """Yield the matrices of the maps v ↦ s_h^a(v) as sparse rows, some patches at a time.
+
+        Each item holds the local node of each row, the row lengths, the columns and the entries.
+        Column ``K * nodes per cell + i`` stands for node i of the local cell K.
+        """
+        for library, chunk in self._chunks(self.vertices, 256 * self._inner**2, "matrix"):
+            slots = self._valence[chunk].astype(np.int64) * self._inner
+            used = np.zeros(2, np.int64)
+            nodes, lengths = np.empty((2, slots.sum()), np.int32)
+            columns, entries = np.empty(slots @ slots, np.int32), np.empty(slots @ slots)
+            rows = used, nodes, lengths, columns, entries
+            run_kernel(library, "potentials", self._arrays, len(chunk), chunk, 0, None, None, rows)
+            yield nodes[: used[0]], lengths[: used[0]], columns[: used[1]], entries[: used[1]]
+
+    def constants(self, vertices: IntArray, sharp: bool) -> FloatArray:
+        """Return λ_a and, if ``sharp``, κ_a and κ⁰_a, with shape (vertices, 3).
+
+        They are infinite on a pinched patch, and NaN where rounding broke the computation.
+        """
+        stars, element = self._space.stars, self._space.element
+        paper_energy = _paper_energy(element, self._slack)
+        mass = _on_inner_nodes(element, reference.mass(element)) if sharp else None
+        squares = np.zeros((len(self.vertices), 3))
+        corner_bytes = 8 * (element.facet_nodes.size + 1) ** 2
+        for library, chunk in self._chunks(vertices, corner_bytes, "patch constants"):
+            # Patches of the same size become neighbours, and so share a batch.
+            chunk = chunk[np.argsort(self._valence[chunk], kind="stable")].astype(np.int32)
+            cells, corners = np.divmod(stars.corners_at(chunk), element.dim + 1)
+            paper = paper_energy(stars, cells, corners), np.arange(len(cells), dtype=np.int32)
+            dual = None
+            if sharp:
+                cells, items = np.unique(cells, return_inverse=True)
+                dual = _sharp_energy(element)(stars, cells, 0 * cells), items.astype(np.int32)
+            result = np.empty((len(chunk), 3))
+            patches = self._arrays, len(chunk), chunk
+            run_kernel(library, "constants", *patches, paper, dual, mass, result)
+            squares[chunk] = result
+        return np.sqrt(squares[vertices])

@@ -1,0 +1,104 @@
+"""The Lagrange element of a space, and its nodes as seen from each corner."""
+
+from functools import cache, cached_property
+from math import comb
+
+import numpy as np
+from FIAT import create_quadrature, ufc_simplex
+from finat.element_factory import create_element
+from finat.ufl import FiniteElement
+
+from fd_qi.runtime.types import FloatArray
+
+
+@cache
+def quadrature_rule(dim: int, degree: int) -> tuple[FloatArray, FloatArray]:
+    """Return interior points (points, dim) and positive weights on the reference simplex."""
+    if dim == 0:
+        return np.zeros((1, 0)), np.ones(1)
+    # FIAT's cubic rule on the tetrahedron has a negative weight.
+    rule = create_quadrature(ufc_simplex(dim), 4 if (dim, degree) == (3, 3) else degree)
+    return np.array(rule.get_points()), np.array(rule.get_weights())
+
+
+def reference_vertices(dim: int) -> FloatArray:
+    """Return the vertices of the reference simplex, with shape (dim + 1, dim)."""
+    return np.eye(dim + 1, dim, -1)
+
+
+def barycentric(points: FloatArray) -> FloatArray:
+    """Convert reference points (..., d) to barycentric coordinates (..., d + 1)."""
+    return np.concatenate([1 - points.sum(axis=-1, keepdims=True), points], axis=-1)
+
+
+def facet_points(dim: int, points: FloatArray) -> FloatArray:
+    """Place ``points`` (points, dim - 1) on the facet opposite each corner: (dim + 1, points, dim)."""
+    vertices = reference_vertices(dim)
+    return np.array([barycentric(points) @ np.delete(vertices, i, 0) for i in range(dim + 1)])
+
+
+class LagrangeElement:
+    """P_p on the reference simplex, with the nodes of a given scalar UFL element.
+
+    Attributes
+    ----------
+    size
+        The number of nodes.
+    hat : (size, d + 1)
+        The value at each node of the hat function of each corner.
+    inner_nodes : (d + 1, dim P_{p-1})
+        For each corner, the nodes at which its hat function does not vanish.
+    facet_nodes : (d + 1, dim P_p(facet))
+        For each corner, the other nodes: those on the opposite facet.
+    """
+
+    def __init__(self, ufl_element: FiniteElement) -> None:
+        self.ufl = ufl_element
+        self.dim = ufl_element.cell.topological_dimension
+        self.degree = ufl_element.degree()
+        self.size = comb(self.degree + self.dim, self.dim)
+        self._fiat = create_element(ufl_element).fiat_equivalent
+
+    def is_nodal(self) -> bool:
+        """Tell whether the element is plain P_p with point values as degrees of freedom."""
+        duals = self._fiat.dual_basis()
+        return len(duals) == self.size and all(
+            not dual.deriv_dict and [[(1.0, ())]] == list(dual.pt_dict.values()) for dual in duals
+        )
+
+    @cached_property
+    def hat(self) -> FloatArray:
+        return barycentric(np.array([[*dual.pt_dict][0] for dual in self._fiat.dual_basis()]))
+
+    @cached_property
+    def facet_nodes(self) -> np.ndarray:
+        return np.array([np.flatnonzero(hat < 1e-12) for hat in self.hat.T], np.int32)
+
+    @cached_property
+    def inner_nodes(self) -> np.ndarray:
+        return np.array([np.flatnonzero(hat >= 1e-12) for hat in self.hat.T], np.int32)
+
+    @cached_property
+    def means(self) -> FloatArray:
+        """The mean value of each basis function."""
+        points, weights = quadrature_rule(self.dim, self.degree)
+        return weights @ self.tabulate(points)[0] / weights.sum()
+
+    def tabulate(self, points: FloatArray) -> FloatArray:
+        """Return values and reference derivatives at (..., points, d): (..., 1 + d, points, size)."""
+        if points.size == 0:
+            return np.empty((*points.shape[:-2], 1 + self.dim, points.shape[-2], self.size))
+        table = self._fiat.tabulate(1, points.reshape(-1, self.dim))
+        orders = np.eye(self.dim + 1, self.dim, -1, dtype=int).tolist()
+        layers = [table[tuple(order)].T.reshape(*points.shape[:-1], self.size) for order in orders]
+        return np.stack(layers, axis=-3)
+
+    def with_degree(self, degree: int) -> "LagrangeElement":
+        """Return the element of another degree on the same cell, with Firedrake's default nodes."""
+        return lagrange_element(FiniteElement("Lagrange", self.ufl.cell, degree))
+
+
+@cache
+def lagrange_element(ufl_element: FiniteElement) -> LagrangeElement:
+    """Return the one LagrangeElement of ``ufl_element``, which other caches use as their key."""
+    return LagrangeElement(ufl_element)

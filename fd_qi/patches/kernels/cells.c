@@ -1,0 +1,82 @@
+/* Problems on single cells, with matrices from reference tensors. Follows dense.c.
+ * A packed tensor has shape (entries of the lower triangle, terms). */
+
+static inline void expand(Matrix a, int n, const double *tensor, int terms, const batch *metric)
+{
+    for (int i = 0; i < n; i++)
+        for (int j = 0; j <= i; j++, tensor += terms) {
+            batch sum = ZERO;
+            for (int t = 0; t < terms; t++) sum += tensor[t] * metric[t];
+            ROW(a, i)[j] = sum;
+        }
+}
+
+/* Macros: SIZE, the order of the matrix; KEPT; TERMS; and METRIC, the row length of metric. */
+#define FREE (SIZE - KEPT)
+
+/* Minimize each cell's quadratic form over all but its last KEPT variables. Item k is cell
+ * cells[k] with the tensor variant[k]. The result gets a last row and column of zeros. */
+int condense(int64_t count, const int32_t *cells, const int32_t *variant, int64_t variants,
+             const double (*tensors)[SIZE * (SIZE + 1) / 2][TERMS],
+             const double (*metric)[METRIC], int64_t first_term, double (*out)[KEPT + 1][KEPT + 1])
+{
+    Buffer buffer = {0};
+    const Matrix a = zero_matrix(&buffer, SIZE, SIZE);
+    if (!a.entries) return 1;
+    for (int v = 0; v < variants; v++)
+        for (int64_t next = 0; next < count;) {
+            int64_t item[LANES];
+            int filled = 0;
+            for (; next < count && filled < LANES; next++)
+                if (variant[next] == v) item[filled++] = next;
+            if (!filled) break;
+
+            batch terms[TERMS];
+            FOR_LANES(l) {
+                const double *row = metric[cells[item[l < filled ? l : 0]]] + first_term;
+                for (int t = 0; t < TERMS; t++) LANE(terms[t], l) = row[t];
+            }
+            expand(a, SIZE, tensors[v][0], TERMS, terms);
+            eliminate(a, SIZE, FREE);
+            mirror(trailing(a, FREE), KEPT);
+            for (int l = 0; l < filled; l++) {
+                for (int i = 0; i < KEPT; i++) {
+                    const batch *row = ROW(a, FREE + i) + FREE;
+                    for (int j = 0; j < KEPT; j++) out[item[l]][i][j] = LANE(row[j], l);
+                    out[item[l]][i][KEPT] = 0;
+                }
+                memset(out[item[l]][KEPT], 0, sizeof(double) * (KEPT + 1));
+            }
+        }
+    free(buffer.memory);
+    return 0;
+}
+
+/* Solve with each cell's positive definite matrix, in place, for several right-hand sides. */
+int solve(int64_t count, const int32_t *cells, const double *tensor,
+          const double (*metric)[METRIC], int64_t sides, double (*values)[SIZE])
+{
+    Buffer buffer = {0};
+    const Matrix a = zero_matrix(&buffer, SIZE + sides, SIZE);
+    if (!a.entries) return 1;
+    for (int64_t first = 0; first < count; first += LANES) {
+        const int filled = count - first < LANES ? count - first : LANES;
+        batch terms[TERMS];
+        FOR_LANES(l) {
+            const int64_t item = first + (l < filled ? l : 0);
+            for (int t = 0; t < TERMS; t++) LANE(terms[t], l) = metric[cells[item]][t];
+            for (int s = 0; s < sides; s++)
+                for (int i = 0; i < SIZE; i++)
+                    LANE(ROW(a, SIZE + s)[i], l) = values[item * sides + s][i];
+        }
+        expand(a, SIZE, tensor, TERMS, terms);
+        factor(a, SIZE + sides, SIZE);
+        substitute_back(a, SIZE + sides, SIZE);
+        for (int l = 0; l < filled; l++)
+            for (int s = 0; s < sides; s++)
+                for (int i = 0; i < SIZE; i++)
+                    values[(first + l) * sides + s][i] = LANE(ROW(a, SIZE + s)[i], l);
+    }
+    free(buffer.memory);
+    return 0;
+}

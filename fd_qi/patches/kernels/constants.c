@@ -1,0 +1,165 @@
+/* The eigenproblems for lambda_a, kappa_a and kappa0_a on batches of patches. Follows jumps.c.
+ *
+ * In terms of the jumps y of v, let y^T A y be the squared norm of D_a v, and let f^T H f be the
+ * least energy of a flux that measures f . y. The squared constant is the largest eigenvalue of
+ * A H. Both matrices are minima, over s_h^a and over the cycles. */
+
+/* The flux energy of each corner, from condense(). */
+typedef struct {
+    const double *matrices;
+    const int32_t *item; /* for the corners of the vertices, one star after another */
+} Energy;
+
+typedef struct {
+    Patch patch[LANES];
+    Jumps graph[LANES];
+    int64_t first_corner[LANES];
+    int filled, unknowns, cycles, jumps; /* the last three are maxima over the lanes */
+} Batch;
+
+/* Assemble the stiffness matrix, or with `mass` the mass matrix, of s_h^a and the jumps. */
+static void assemble_primal(const Space *space, const Batch *b, const double (*mass)[INNER * INNER],
+                            Matrix a)
+{
+    FOR_LANES(l) {
+        const Patch *patch = &b->patch[l];
+        const bool used = l < b->filled;
+        pad(a, l, used ? patch->unknowns : 0, b->unknowns);
+        pad(a, l, b->unknowns + (used ? b->graph[l].jumps : 0), b->unknowns + b->jumps);
+        for (int k = 0; used && k < patch->cells; k++) {
+            const int32_t corner = patch->corners[k], *jump = b->graph[l].jump[k];
+            const double *hat = space->hat[corner % CORNERS];
+            double local[INNER * INNER];
+            if (!mass) corner_stiffness(space, corner, local);
+            for (int i = 0; mass && i < INNER * INNER; i++)
+                local[i] = fabs(space->determinant[corner / CORNERS]) * mass[corner % CORNERS][i];
+
+            add_unknowns(a, l, patch->unknown[k], local);
+            for (int i = 0; i < INNER; i++) {
+                if (jump[i] < 0) continue;
+                batch *row = ROW(a, b->unknowns + jump[i]);
+                add_load(row, l, patch->unknown[k], hat[i], local + i * INNER);
+                for (int j = 0; j <= i; j++)
+                    if (jump[j] >= 0)
+                        LANE(row[b->unknowns + jump[j]], l) = hat[i] * hat[j] * local[i * INNER + j];
+            }
+        }
+    }
+}
+
+/* Return H, as a full matrix. The energies cover all ports, or skip the facet opposite a. */
+static Matrix flux_matrix(const Batch *b, const Energy *energy, bool all_ports, Buffer *buffer)
+{
+    const int size = b->cycles + b->jumps, width = (all_ports ? PORTS : PORTS - FACET_NODES) + 1;
+    const Matrix h = zero_matrix(buffer, size, size);
+    if (!h.entries) return h;
+    FOR_LANES(l) {
+        const Jumps *graph = &b->graph[l];
+        pad(h, l, l < b->filled ? graph->cycles : 0, b->cycles);
+        for (int k = 0; l < b->filled && k < b->patch[l].cells; k++) {
+            const int64_t item = energy->item[b->first_corner[l] + k];
+            const double *local = energy->matrices + item * width * width;
+            const int skipped = all_ports ? PORTS : b->patch[l].corners[k] % CORNERS * FACET_NODES;
+            const Passage *passage = graph->passages + (int64_t)k * graph->flows;
+            const int count = graph->passage_count[k];
+            int flow[count + 1], in[count + 1], out[count + 1];
+            for (int i = 0; i < count; i++) {
+                const Passage p = passage[i];
+                flow[i] = p.flow + (p.flow >= graph->cycles ? b->cycles - graph->cycles : 0);
+                in[i] = p.in - (p.in > skipped ? FACET_NODES : 0);
+                out[i] = p.out - (p.out > skipped ? FACET_NODES : 0);
+
+                const double *plus = local + out[i] * width, *minus = local + in[i] * width;
+                batch *row = ROW(h, flow[i]);
+                for (int j = 0; j <= i; j++)
+                    LANE(row[flow[j]], l) +=
+                        (plus[out[j]] - minus[out[j]]) - (plus[in[j]] - minus[in[j]]);
+            }
+        }
+    }
+    eliminate(h, size, b->cycles);
+    mirror(trailing(h, b->cycles), b->jumps);
+    return trailing(h, b->cycles);
+}
+
+/* Turn the trailing block of m into the form ||D_a v||^2. Row k + i of s holds s_h^a of jump i. */
+static void subtract_potential(Matrix m, Matrix s, int k, int n)
+{
+    mirror(m, k);
+    for (int i = k; i < k + n; i++)
+        add_products(ROW(m, i), 1, -0.5, m.entries, m.stride, k, ROW(s, i), k);
+    for (int i = k; i < k + n; i++) {
+        add_products(ROW(m, i) + k, 1, -1, ROW(m, k), m.stride, i - k + 1, ROW(s, i), k);
+        add_products(ROW(m, i) + k, 1, -1, ROW(s, k), s.stride, i - k + 1, ROW(m, i), k);
+    }
+}
+
+/* Return false if memory runs out. */
+static bool solve_batch(const Space *space, const Batch *b, const Energy *paper,
+                        const Energy *sharp, const double (*mass)[INNER * INNER], Buffer buffer[4],
+                        batch squares[3])
+{
+    const int k = b->unknowns, n = b->jumps;
+    squares[0] = squares[1] = squares[2] = ZERO;
+    if (n == 0) return true;
+    const Matrix a = zero_matrix(&buffer[0], k + n, k + n);
+    const Matrix work = {reserve(&buffer[1], sizeof(batch) * (n + 2) * (n | 1)), n | 1};
+    Matrix h = flux_matrix(b, paper, false, &buffer[2]);
+    if (!a.entries || !work.entries || !h.entries) return false;
+
+    /* The trailing block of the Cholesky factor is the factor of the Schur complement A. */
+    assemble_primal(space, b, NULL, a);
+    factor(a, k + n, k + n);
+    transpose_factor(trailing(a, k), n);
+    squares[0] = largest_of_product(trailing(a, k), h, n, work);
+    if (!sharp) return true;
+
+    h = flux_matrix(b, sharp, true, &buffer[2]);
+    const Matrix m = zero_matrix(&buffer[3], k + n, k + n);
+    if (!h.entries || !m.entries) return false;
+    squares[1] = largest_of_product(trailing(a, k), h, n, work);
+
+    substitute_back(a, k + n, k);
+    assemble_primal(space, b, mass, m);
+    subtract_potential(m, a, k, n);
+    factor(trailing(m, k), n, n);
+    transpose_factor(trailing(m, k), n);
+    squares[2] = largest_of_product(trailing(m, k), h, n, work);
+    return true;
+}
+
+/* Write the squares of lambda_a and, given `sharp` and `mass`, of kappa_a and kappa0_a. They are
+ * infinite on a pinched patch. Return nonzero if memory runs out. */
+int constants(const Space *space, int64_t count, const int32_t *vertices, const Energy *paper,
+              const Energy *sharp, const double (*mass)[INNER * INNER], double (*out)[3])
+{
+    Batch b = {0};
+    Buffer buffer[4] = {{0}};
+    int failed = 1;
+    for (int64_t first = 0, corner = 0; first < count; first += LANES) {
+        b.filled = count - first < LANES ? count - first : LANES;
+        b.unknowns = b.cycles = b.jumps = 0;
+        for (int l = 0; l < b.filled; l++) {
+            if (!open_patch(space, vertices[first + l], &b.patch[l])) goto finish;
+            if (!find_jumps(space, &b.patch[l], &b.graph[l])) goto finish;
+            b.first_corner[l] = corner, corner += b.patch[l].cells;
+            if (b.patch[l].unknowns > b.unknowns) b.unknowns = b.patch[l].unknowns;
+            if (b.graph[l].cycles > b.cycles) b.cycles = b.graph[l].cycles;
+            if (b.graph[l].jumps > b.jumps) b.jumps = b.graph[l].jumps;
+        }
+        batch squares[3];
+        if (!solve_batch(space, &b, paper, sharp, mass, buffer, squares)) goto finish;
+        for (int l = 0; l < b.filled; l++)
+            for (int i = 0; i < 3; i++)
+                out[first + l][i] =
+                    is_pinched(&b.patch[l], &b.graph[l]) ? INFINITY : LANE(squares[i], l);
+    }
+    failed = 0;
+finish:
+    FOR_LANES(l) {
+        free(b.patch[l].buffer.memory);
+        free(b.graph[l].graph.memory), free(b.graph[l].paths.memory);
+    }
+    for (int i = 0; i < 4; i++) free(buffer[i].memory);
+    return failed;
+}

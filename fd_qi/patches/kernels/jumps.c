@@ -1,0 +1,162 @@
+/* The jumps of a patch, and the fluxes that measure them, from its topology alone. Follows
+ * potential.c; docs/engine.md has the reasoning.
+ *
+ * The slots are the vertices of a graph. Each node of each active facet is an edge, which joins
+ * its slots on the two sides, or on a Dirichlet facet joins its slot to the ground. A flux moment
+ * is a flow along such an edge. Given a spanning forest of the graph,
+ *   - each inner slot that is no root has a jump: its value less that of its root;
+ *   - a unit flow along the tree from that slot to its root measures exactly this jump;
+ *   - each remaining edge closes a cycle, whose flow measures nothing and is free.
+ * A port is a moment of one cell: FACET_NODES * facet + the node's place on that facet. */
+#define PORTS (CORNERS * FACET_NODES)
+#define NO_PORT PORTS
+
+typedef struct {
+    int32_t parent, root, depth; /* depth is -1 until the slot is reached */
+    int16_t up, down;            /* the ports of the edge to the parent: here, and there */
+} Slot;
+
+typedef struct {
+    int32_t from, to;      /* slots; `to` may be the ground */
+    int16_t leave, arrive; /* ports */
+    bool in_tree;
+} Edge;
+
+/* A unit flow passes through a cell. */
+typedef struct {
+    int32_t flow;
+    int16_t in, out;
+} Passage;
+
+typedef struct {
+    int cycles, jumps, flows;
+    int32_t (*jump)[INNER]; /* of each inner slot, or -1 */
+    Passage *passages;      /* a row of length `flows` for each cell; cycles come first */
+    int32_t *passage_count;
+    Buffer graph, paths;
+} Jumps;
+
+static int find_edges(const Space *space, const Patch *patch, Edge *edges)
+{
+    int32_t *position = space->cell_scratch;
+    const int32_t ground = patch->cells * NODES;
+    int count = 0;
+    for (int k = 0; k < patch->cells; k++) position[patch->corners[k] / CORNERS] = k;
+    for (int k = 0; k < patch->cells; k++) {
+        const int32_t cell = patch->corners[k] / CORNERS;
+        for (int f = 0; f < CORNERS; f++) {
+            const int32_t facet = cell * CORNERS + f, other = space->across[facet];
+            const bool grounded = space->dirichlet[facet];
+            if (facet == patch->corners[k] || !(grounded || other > facet)) continue;
+            for (int i = 0; i < FACET_NODES; i++) {
+                const int local = space->facet_nodes[f][i];
+                Edge *edge = &edges[count++];
+                *edge = (Edge){k * NODES + local, ground, f * FACET_NODES + i, NO_PORT, false};
+                if (grounded) continue;
+                const int32_t *twins = space->facet_nodes[other % CORNERS];
+                int j = i;
+                while (space->nodes[other / CORNERS][twins[j]] != space->nodes[cell][local])
+                    j = (j + 1) % FACET_NODES;
+                edge->to = position[other / CORNERS] * NODES + twins[j];
+                edge->arrive = other % CORNERS * FACET_NODES + j;
+            }
+        }
+    }
+    for (int k = 0; k < patch->cells; k++) position[patch->corners[k] / CORNERS] = -1;
+    return count;
+}
+
+/* Grow the forest breadth first, which keeps the paths short, and from the ground first. */
+static void span(Slot *slots, int ground, Edge *edges, int count, int32_t *scratch)
+{
+    int32_t *head = scratch, *queue = head + ground + 1, *next = queue + ground + 1;
+    for (int s = 0; s <= ground; s++) head[s] = -1, slots[s] = (Slot){s, s, -1, NO_PORT, NO_PORT};
+    for (int e = 0; e < count; e++) {
+        next[2 * e] = head[edges[e].from], head[edges[e].from] = 2 * e;
+        next[2 * e + 1] = head[edges[e].to], head[edges[e].to] = 2 * e + 1;
+    }
+    for (int root = ground; root >= 0; root--) {
+        if (slots[root].depth >= 0) continue;
+        slots[root].depth = 0, queue[0] = root;
+        for (int front = 0, back = 1; front < back; front++) {
+            const int32_t s = queue[front];
+            for (int32_t end = head[s]; end >= 0; end = next[end]) {
+                Edge *edge = &edges[end / 2];
+                const int32_t child = end % 2 ? edge->from : edge->to;
+                if (slots[child].depth >= 0) continue;
+                const int16_t up = end % 2 ? edge->leave : edge->arrive;
+                const int16_t down = end % 2 ? edge->arrive : edge->leave;
+                slots[child] = (Slot){s, root, slots[s].depth + 1, up, down};
+                edge->in_tree = true, queue[back++] = child;
+            }
+        }
+    }
+}
+
+static inline void pass(Jumps *jumps, int32_t flow, int32_t slot, int16_t in, int16_t out)
+{
+    const int64_t k = slot / NODES;
+    jumps->passages[k * jumps->flows + jumps->passage_count[k]++] = (Passage){flow, in, out};
+}
+
+/* Record a flow that enters slot a by port `in`, follows the tree, and leaves b by `out`. */
+static inline void trace(Jumps *jumps, const Slot *slots, int32_t ground, int32_t flow, int32_t a,
+                         int16_t in, int32_t b, int16_t out)
+{
+    while (a != b) {
+        if (slots[a].depth >= slots[b].depth) {
+            pass(jumps, flow, a, in, slots[a].up);
+            in = slots[a].down, a = slots[a].parent;
+        } else {
+            pass(jumps, flow, b, slots[b].up, out);
+            out = slots[b].down, b = slots[b].parent;
+        }
+    }
+    if (a != ground) pass(jumps, flow, a, in, out);
+}
+
+/* Return false if memory runs out. */
+static bool find_jumps(const Space *space, const Patch *patch, Jumps *jumps)
+{
+    const int cells = patch->cells, ground = cells * NODES, most = cells * DIM * FACET_NODES;
+    const size_t integers = cells * (INNER + 1) + 2 * (ground + 1) + 2 * most;
+    Slot *slots = reserve(&jumps->graph, sizeof(Slot) * (ground + 1) + sizeof(Edge) * most +
+                                             sizeof(int32_t) * integers);
+    if (!slots) return false;
+    Edge *edges = (Edge *)(slots + ground + 1);
+    jumps->jump = (void *)(edges + most);
+    jumps->passage_count = jumps->jump[cells];
+
+    const int count = find_edges(space, patch, edges);
+    span(slots, ground, edges, count, jumps->passage_count + cells);
+
+    jumps->cycles = jumps->jumps = 0;
+    for (int e = 0; e < count; e++) jumps->cycles += !edges[e].in_tree;
+    for (int k = 0; k < cells; k++) {
+        const int32_t *inner = space->inner_nodes[patch->corners[k] % CORNERS];
+        for (int i = 0; i < INNER; i++)
+            jumps->jump[k][i] = slots[k * NODES + inner[i]].depth > 0 ? jumps->jumps++ : -1;
+        jumps->passage_count[k] = 0;
+    }
+    jumps->flows = jumps->cycles + jumps->jumps;
+    jumps->passages = reserve(&jumps->paths, sizeof(Passage) * cells * jumps->flows);
+    if (!jumps->passages) return false;
+
+    int flow = 0;
+    for (const Edge *edge = edges; edge < edges + count; edge++)
+        if (!edge->in_tree)
+            trace(jumps, slots, ground, flow++, edge->to, edge->arrive, edge->from, edge->leave);
+    for (int k = 0; k < cells; k++)
+        for (int i = 0; i < INNER; i++) {
+            const int32_t s = k * NODES + space->inner_nodes[patch->corners[k] % CORNERS][i];
+            if (jumps->jump[k][i] >= 0)
+                trace(jumps, slots, ground, flow++, s, NO_PORT, slots[s].root, NO_PORT);
+        }
+    return true;
+}
+
+/* Two trees on one inner node: v may differ between them with no jump on any active facet. */
+static inline bool is_pinched(const Patch *patch, const Jumps *jumps)
+{
+    return patch->cells * INNER - jumps->jumps != patch->unknowns;
+}

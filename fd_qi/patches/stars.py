@@ -1,0 +1,139 @@
+"""The complete star of every vertex that a rank owns."""
+
+from functools import reduce
+from typing import Any
+
+import numpy as np
+from firedrake.functionspaceimpl import WithGeometry
+from firedrake.mesh import MeshGeometry
+from firedrake.petsc import PETSc
+
+from fd_qi.errors import place
+from fd_qi.meshes.checks import check_mesh
+from fd_qi.meshes.markers import Markers, marked_facets, resolve_markers
+from fd_qi.meshes.simplices import Simplices
+from fd_qi.patches.element import LagrangeElement
+from fd_qi.patches.spaces import check_space, global_cell_nodes
+from fd_qi.runtime.exchange import Halo, Route, owner_of, rank_offsets
+from fd_qi.runtime.parallel import collective, global_any
+from fd_qi.runtime.types import Dirichlet, FloatArray, IntArray
+
+
+class Stars(Simplices):
+    """A rank's own cells, followed by the foreign cells that touch its own vertices.
+
+    Firedrake's overlap may lack part of a star, so it is not used: each cell's owner tells the
+    owners of its vertices about it. Owned cells and vertices keep the numbers of DG0 and CG1.
+
+    Attributes
+    ----------
+    cell_halo, vertex_halo : Halo
+    memo
+        Results that stay valid until the mesh moves. They hold no reference to the mesh.
+    """
+
+    @PETSc.Log.EventDecorator("fd_qi.stars")
+    def __init__(self, mesh: MeshGeometry) -> None:
+        self.comm = comm = mesh.comm
+        coordinates = _owned_coordinates(mesh).copy()
+        cells = global_cell_nodes(mesh.coordinates.function_space())
+        self.cell_halo = Halo(comm, len(cells), self._announce(cells, len(coordinates)))
+        cells = self.cell_halo.extend(cells)
+        self.vertex_halo = Halo(comm, len(coordinates), cells)
+        points = self.vertex_halo.extend(coordinates)
+        with collective(comm):
+            super().__init__(points, self.vertex_halo.localize(cells))
+        self.own_cells = slice(self.cell_halo.owned)
+        self.own_vertices = slice(self.vertex_halo.owned)
+        self.memo: dict[Any, Any] = {}
+
+    def _announce(self, cells: IntArray, owned_vertices: int) -> IntArray:
+        """Return the global numbers of the foreign cells that touch an owned vertex."""
+        comm = self.comm
+        if comm.size == 1:
+            return np.empty(0, int)
+        offsets = rank_offsets(comm, owned_vertices)
+        cell, corner = np.nonzero((cells < offsets[comm.rank]) | (cells >= offsets[comm.rank + 1]))
+        route = Route(comm, owner_of(cells[cell, corner], offsets))
+        return route.send(cell + rank_offsets(comm, len(cells))[comm.rank])
+
+    def over_stars(self, operation: np.ufunc, values: FloatArray) -> FloatArray:
+        """Reduce over the star of each owned vertex.
+
+        ``values`` covers all local cells, with shape (cells,) or (cells, d + 1).
+        """
+        start = self.star_start[: self.vertex_halo.owned + 1]
+        corners = self.star_corners[: start[-1]]
+        gathered = values[corners // (self.dim + 1)] if values.ndim == 1 else values.flat[corners]
+        return operation.reduceat(gathered, start[:-1])
+
+    def at_corners(self, values: FloatArray) -> FloatArray:
+        """Spread values at the owned vertices to the owned cells, with shape (cells, d + 1)."""
+        return self.vertex_halo.extend(values)[self.cells[self.own_cells]]
+
+    def cell_maxima(self, values: FloatArray) -> FloatArray:
+        """Return the largest of the vertex ``values`` on each owned cell."""
+        return reduce(np.maximum, self.at_corners(values).T)
+
+    def vertex_name(self, vertex: int) -> str:
+        """Name a local vertex in a message, by its global CG1 number and its place."""
+        return f"vertex {self.vertex_halo.global_numbers()[vertex]} at {place(self.points[vertex])}"
+
+
+def _owned_coordinates(mesh: MeshGeometry) -> FloatArray:
+    return mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
+
+
+def stars_of(mesh: MeshGeometry) -> Stars:
+    """Return the stars of ``mesh``, which are kept on it until its vertices move."""
+    check_mesh(mesh)
+    stars = getattr(mesh, "_fd_qi_stars", None)
+    stale = stars is None or not np.array_equal(
+        stars.points[stars.own_vertices], _owned_coordinates(mesh)
+    )
+    if global_any(mesh.comm, stale):
+        mesh._fd_qi_stars = Stars(mesh)
+    return mesh._fd_qi_stars
+
+
+def forget(mesh: MeshGeometry) -> None:
+    """Drop everything that is kept on ``mesh``."""
+    mesh._fd_qi_stars = None
+
+
+class StarSpace:
+    """A Lagrange space with its boundary condition, laid out on the cells of the stars.
+
+    Attributes
+    ----------
+    markers
+        The boundary condition, in normal form.
+    nodes : (cells, nodes per cell)
+        Local node numbers. Owned nodes keep their numbers in the Firedrake space.
+    node_halo : Halo
+    dirichlet : (cells, d + 1)
+        Whether the facet opposite each corner is a Dirichlet facet.
+    fixed : (nodes,)
+        Whether a node lies on one of those facets.
+    """
+
+    def __init__(self, V: WithGeometry, element: LagrangeElement, markers: Markers) -> None:
+        self.element, self.markers = element, markers
+        self.stars = stars = stars_of(V.mesh())
+        self.dirichlet = stars.cell_halo.extend(marked_facets(V.mesh(), markers))
+        nodes = stars.cell_halo.extend(global_cell_nodes(V))
+        self.node_halo = Halo(stars.comm, V.node_set.size, nodes)
+        self.nodes = self.node_halo.localize(nodes)
+        self.fixed = np.zeros(self.node_halo.size, bool)
+        cell, facet = np.divmod(np.flatnonzero(self.dirichlet), stars.dim + 1)
+        self.fixed[self.nodes[cell[:, None], element.facet_nodes[facet]]] = True
+
+
+def star_space(V: WithGeometry, dirichlet: Dirichlet) -> StarSpace:
+    """Check ``V`` and ``dirichlet``, and return their layout, which is kept with the stars."""
+    element = check_space(V)
+    memo = stars_of(V.mesh()).memo
+    key = element, resolve_markers(V.mesh(), dirichlet)
+    if key not in memo:
+        memo[key] = StarSpace(V, *key)
+    return memo[key]

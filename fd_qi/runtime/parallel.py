@@ -1,0 +1,70 @@
+"""Collective control flow: ranks fail together, and loop together."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import TypeVar
+
+import numpy as np
+from mpi4py import MPI
+from numpy.typing import ArrayLike
+
+T = TypeVar("T")
+
+
+@contextmanager
+def collective(comm: MPI.Comm) -> Iterator[None]:
+    """Raise on all ranks what the block raises on any. The block itself must not communicate."""
+    failure = None
+    try:
+        yield
+    except Exception as error:
+        if comm.size == 1:
+            raise
+        failure = error
+    culprit = comm.allreduce(comm.size if failure is None else comm.rank, MPI.MIN)
+    if culprit < comm.size:
+        shared = comm.bcast(_portable(failure) if comm.rank == culprit else None, root=culprit)
+        raise failure if failure is not None and comm.rank == culprit else shared
+
+
+def _portable(error: Exception | None) -> Exception | None:
+    """Return ``error``, or a stand-in if it would not survive the trip to another rank."""
+    try:
+        return MPI.pickle.loads(MPI.pickle.dumps(error))
+    except Exception:
+        return RuntimeError(f"{type(error).__name__}: {error}")
+
+
+def on_root(comm: MPI.Comm, action: Callable[[], T]) -> T:
+    """Run ``action`` on rank 0, and hand its result or its error to every rank."""
+    result = None
+    with collective(comm):
+        if comm.rank == 0:
+            result = action()
+    return comm.bcast(result) if comm.size > 1 else result  # type: ignore[return-value]
+
+
+def global_sum(comm: MPI.Comm, values: ArrayLike) -> float:
+    """Add up ``values`` over all ranks."""
+    return comm.allreduce(float(np.sum(values)))
+
+
+def global_max(comm: MPI.Comm, values: ArrayLike) -> float:
+    """Return the largest of the non-negative ``values`` over all ranks."""
+    return comm.allreduce(float(np.max(values, initial=0.0)), MPI.MAX)
+
+
+def global_any(comm: MPI.Comm, flags: ArrayLike) -> bool:
+    """Tell whether any rank has a true flag."""
+    return comm.allreduce(bool(np.any(flags)), MPI.LOR)
+
+
+def slices(count: int, size: int) -> list[slice]:
+    """Cut ``range(count)`` into slices of at most ``size`` items."""
+    size = max(size, 1)
+    return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def in_step(comm: MPI.Comm, items: Sequence[T], filler: T) -> list[T]:
+    """Pad ``items`` to the same length on all ranks, so that a loop over them may communicate."""
+    return [*items, *[filler] * (comm.allreduce(len(items), MPI.MAX) - len(items))]

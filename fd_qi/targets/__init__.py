@@ -1,0 +1,1 @@
+"""The functions to be approximated, in whatever form users bring them."""

@@ -46,7 +46,7 @@ class _Nonconformity:
         self, enrichment: Enrichment, J: QuasiInterpolator, projection: FloatArray
     ) -> None:
         element, stars = enrichment.low.element, enrichment.low.stars
-        free = ~enrichment.high.fixed[enrichment.high.nodes[stars.own_cells, None]]
+        free = ~enrichment.high.all_fixed()[enrichment.high.nodes[stars.own_cells, None]]
         stiffness = stiffness_matrices(element, stars.metric[stars.own_cells])
         identity = np.broadcast_to(np.eye(element.size), stiffness.shape)
         self._J = J.matrix
@@ -98,9 +98,7 @@ def worst_case(
     J = QuasiInterpolator(FunctionSpace(V.mesh(), space.element.ufl), dirichlet=space.markers)
     enrichment = Enrichment(V, space, extra_degree)
     W, high = enrichment.V, enrichment.high
-    # A rank may own a cell that touches a Dirichlet facet of another's.
-    high.fixed = high.node_halo.extend(high.node_halo.reduce(high.fixed.astype(int))) > 0
-    fixed = high.fixed[: W.node_set.size]
+    fixed = high.all_fixed()[: W.node_set.size]
 
     projection, energy = enrichment.cell_matrices(np.arange(space.stars.cell_halo.owned))
     identity = np.broadcast_to(np.eye(high.element.size), energy.shape)

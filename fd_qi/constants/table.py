@@ -61,6 +61,7 @@ def _solve_checked(space: StarSpace, sharp: bool) -> FloatArray:
     The padded result is an upper bound, and its distance from the first shows what rounding can do.
     """
     stars = space.stars
+    stars.check_conforming()
     engine, padded = BatchedEngine(space), BatchedEngine(space, SLACK)
     with collective(stars.comm):
         values = engine.constants(engine.vertices, sharp)
@@ -89,6 +90,7 @@ def patch_mesh_table(space: StarSpace) -> Table:
     """Return the paper's constants from one Firedrake mesh for each patch."""
     stars = space.stars
     check_patch_sizes(space)
+    stars.check_conforming()
     values = np.empty((stars.vertex_halo.owned, 3))
     with collective(stars.comm):
         for vertex in progress(range(len(values)), "patch meshes", stars.comm):

@@ -10,13 +10,14 @@ from firedrake.petsc import PETSc
 
 from fd_qi.errors import place
 from fd_qi.meshes.checks import check_mesh
+from fd_qi.meshes.conformity import check_boundary
 from fd_qi.meshes.markers import Markers, marked_facets, resolve_markers
 from fd_qi.meshes.simplices import Simplices
 from fd_qi.patches.element import LagrangeElement
 from fd_qi.patches.spaces import check_space, global_cell_nodes
 from fd_qi.runtime.exchange import Halo, Route, owner_of, rank_offsets
 from fd_qi.runtime.parallel import collective, global_any
-from fd_qi.runtime.types import Dirichlet, FloatArray, IntArray
+from fd_qi.runtime.types import BoolArray, Dirichlet, FloatArray, IntArray
 
 
 class Stars(Simplices):
@@ -56,6 +57,13 @@ class Stars(Simplices):
         cell, corner = np.nonzero((cells < offsets[comm.rank]) | (cells >= offsets[comm.rank + 1]))
         route = Route(comm, owner_of(cells[cell, corner], offsets))
         return route.send(cell + rank_offsets(comm, len(cells))[comm.rank])
+
+    def check_conforming(self) -> None:
+        """Refuse hanging nodes and overlaps. J is well defined in spite of them, so it does not ask."""
+        if "conforming" not in self.memo:
+            owned = np.arange(len(self.points)) < self.vertex_halo.owned
+            check_boundary(self, self.vertex_halo.global_numbers(), owned, self.comm)
+            self.memo["conforming"] = True
 
     def over_stars(self, operation: np.ufunc, values: FloatArray) -> FloatArray:
         """Reduce over the star of each owned vertex.
@@ -127,6 +135,10 @@ class StarSpace:
         self.fixed = np.zeros(self.node_halo.size, bool)
         cell, facet = np.divmod(np.flatnonzero(self.dirichlet), stars.dim + 1)
         self.fixed[self.nodes[cell[:, None], element.facet_nodes[facet]]] = True
+
+    def all_fixed(self) -> BoolArray:
+        """Return ``fixed`` with the Dirichlet facets of all ranks counted. Collective."""
+        return self.node_halo.extend(self.node_halo.reduce(self.fixed.astype(int))) > 0
 
 
 def star_space(V: WithGeometry, dirichlet: Dirichlet) -> StarSpace:

@@ -1,0 +1,1 @@
+"""Meshes adapted to a function, by its localized bounds."""

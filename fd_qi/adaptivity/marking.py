@@ -1,0 +1,62 @@
+"""Choosing the cells to refine. No rank ever sees another's indicators."""
+
+from collections.abc import Callable
+
+import numpy as np
+from firedrake import Function
+from mpi4py import MPI
+
+from fd_qi.errors import OptionError
+from fd_qi.runtime.parallel import collective, global_any, global_max, global_sum
+from fd_qi.runtime.types import BoolArray, FloatArray
+
+# Indicators this close count as equal, so that rounding, and with it the partition, decides nothing.
+TIE = 1e-8
+
+Marking = str | Callable[[Function], object]
+
+
+def bulk(indicators: FloatArray, fraction: float, comm: MPI.Comm) -> BoolArray:
+    """Dörfler's marking: the fewest cells, up to ties, that hold ``fraction`` of Σ η_K²."""
+    ordered = np.sort(indicators)
+    tails = np.append(np.cumsum(ordered[::-1] ** 2)[::-1], 0)
+    goal = fraction * global_sum(comm, tails[0]) * (1 - 1e-13)
+
+    # Bisect for the largest threshold that reaches the goal. Doubles sort as their bits do.
+    low, high = 0, int(np.float64(global_max(comm, indicators)).view(np.int64))
+    while low < high:
+        middle = (low + high + 1) // 2
+        above = tails[np.searchsorted(ordered, np.int64(middle).view(np.float64))]
+        low, high = (middle, high) if global_sum(comm, above) >= goal else (low, middle - 1)
+    return indicators >= np.int64(low).view(np.float64) * (1 - TIE)
+
+
+def maximum(indicators: FloatArray, fraction: float, comm: MPI.Comm) -> BoolArray:
+    """Mark the cells whose indicator reaches ``fraction`` of the largest."""
+    return indicators >= fraction * global_max(comm, indicators) * (1 - TIE)
+
+
+def uniform(indicators: FloatArray, fraction: float, comm: MPI.Comm) -> BoolArray:
+    """Mark every cell."""
+    return np.ones(len(indicators), bool)
+
+
+MARKINGS = {"bulk": bulk, "maximum": maximum, "uniform": uniform}
+
+
+def mark(indicators: Function, marking: Marking, fraction: float) -> BoolArray:
+    """Flag owned cells by one of MARKINGS, or by a user's function of the ``indicators``."""
+    values, comm = indicators.dat.data_ro, indicators.comm
+    if isinstance(marking, str):
+        return MARKINGS[marking](values, fraction, comm)
+    with collective(comm):
+        chosen = marking(indicators)
+        flags = np.asarray(chosen.dat.data_ro if isinstance(chosen, Function) else chosen)
+        if flags.shape != values.shape or not np.isin(flags, (0, 1)).all():
+            raise OptionError(
+                "A marking function must return a DG0 Function, or an array, with True or False "
+                "for each owned cell."
+            )
+    if not global_any(comm, flags):
+        raise OptionError("The marking function marked no cell, so the mesh would never change.")
+    return flags.astype(bool)

@@ -1,0 +1,44 @@
+"""The ``fd-qi`` command. Firedrake is loaded only once the arguments have been parsed."""
+
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+
+from fd_qi.cli.arguments import parse
+from fd_qi.errors import FdQiError, FdQiWarning
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command, and return its exit status."""
+    arguments = parse(sys.argv[1:] if argv is None else argv)
+    os.environ.setdefault("OMP_NUM_THREADS", "1")
+    # PETSc would take our arguments for its own. Its options go in PETSC_OPTIONS.
+    saved, sys.argv = sys.argv, sys.argv[:1]
+    try:
+        command = import_module(f"fd_qi.cli.{arguments.command}")
+    except KeyboardInterrupt:
+        return 130
+    finally:
+        sys.argv = saved
+    from fd_qi.cli.common import note
+
+    handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", FdQiWarning)
+            warnings.showwarning = lambda message, *_: note(f"fd-qi: warning: {message}")  # type: ignore[assignment, misc]
+            return command.run(arguments)
+    except (FdQiError, OSError) as error:
+        note(f"fd-qi: error: {error}")
+    except MemoryError:
+        note("fd-qi: error: Out of memory. Use fewer levels, a lower degree or a smaller mesh.")
+    except KeyboardInterrupt:
+        hint = " Add --resume to continue." if arguments.command == "adapt" else ""
+        note(f"fd-qi: interrupted.{hint}")
+        return 130
+    finally:
+        signal.signal(signal.SIGTERM, handler)
+    return 1

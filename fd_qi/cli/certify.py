@@ -1,0 +1,27 @@
+"""``fd-qi certify``."""
+
+from argparse import Namespace
+
+from fd_qi.bounds.certificate import Approximation
+from fd_qi.bounds.formulas import BOUNDS
+from fd_qi.cli.common import Problem, say
+from fd_qi.output.tables import LABELS, aligned, ratio
+
+
+def run(arguments: Namespace) -> int:
+    problem = Problem(arguments)
+    approximation = Approximation(problem.formula, problem.V, problem.dirichlet)
+    # The sharp pass yields the paper's constants too, so it goes first.
+    kinds = [arguments.bound] if arguments.bound else reversed(BOUNDS)
+    certificates = [approximation.certificate(kind) for kind in kinds]
+
+    rows = [["norm", "error of Ju", "bound", "kind", "effectivity"]]
+    for norm in "h1", "l2":
+        for certificate in reversed(certificates):
+            error, bound = (getattr(certificate, f"{name}_{norm}") for name in ("error", "bound"))
+            row = f"{error:.6e}", f"{bound:.6e}", certificate.bound, ratio(bound, error)
+            rows.append([LABELS[norm], *row])
+    say(f"{problem.describe()}\nu = {problem.formula}\n\n{aligned(rows)}\n")
+    say(f"Local-best H¹ error: {certificates[0].local_best_h1:.6e}")
+    say(f"Estimated relative quadrature error: {approximation.quadrature_error:.1e}")
+    return 0

@@ -1,0 +1,94 @@
+"""What the commands share: their mesh, function and boundary condition, and their voice."""
+
+import sys
+import unicodedata
+from argparse import Namespace
+from pathlib import Path
+
+from firedrake import COMM_WORLD, FunctionSpace
+from firedrake.functionspaceimpl import WithGeometry
+from firedrake.mesh import MeshGeometry
+
+from fd_qi.errors import FileError, OptionError
+from fd_qi.meshes.markers import WHOLE_BOUNDARY, Markers, group_names, resolve_markers
+from fd_qi.meshes.read import read_mesh
+from fd_qi.patches.spaces import check_degree
+from fd_qi.studies.cases import CASES
+
+
+def say(text: str) -> None:
+    """Print a result, once."""
+    if COMM_WORLD.rank == 0:
+        encoding = sys.stdout.encoding or "utf-8"
+        print(text.encode(encoding, "replace").decode(encoding), flush=True)
+
+
+def note(text: str) -> None:
+    """Print progress or a problem, once."""
+    if COMM_WORLD.rank == 0:
+        print(text, file=sys.stderr, flush=True)
+
+
+class Problem:
+    """The mesh, the function and the boundary condition that the arguments name."""
+
+    def __init__(self, arguments: Namespace) -> None:
+        self._arguments, source = arguments, arguments.source
+        self.case = CASES.get(source)
+        if self.case is None and not Path(source).suffix and not Path(source).exists():
+            raise FileError(f"{source} is neither a mesh file nor a case: {', '.join(CASES)}.")
+        self.name = Path(source).stem
+        self.mesh = self.case.mesh() if self.case else read_mesh(source)
+        check_degree(self.mesh.topological_dimension, arguments.degree)
+        default = self.case.dirichlet if self.case else WHOLE_BOUNDARY
+        words = arguments.dirichlet
+        self.dirichlet = (
+            _markers(self.mesh, words) if words else resolve_markers(self.mesh, default)
+        )
+
+    @property
+    def formula(self) -> str:
+        if self._arguments.function is not None:
+            return self._arguments.function
+        if self.case is None:
+            raise OptionError('A mesh file needs a function. Add, say, --function "x*(1-x)".')
+        return self.case.formula
+
+    @property
+    def V(self) -> WithGeometry:
+        return FunctionSpace(self.mesh, "CG", self._arguments.degree)
+
+    @property
+    def output(self) -> Path:
+        return self._arguments.output or Path("results", f"{self._arguments.command}-{self.name}")
+
+    def describe(self) -> str:
+        """Return one line about the mesh and the space."""
+        vertices, cells = (FunctionSpace(self.mesh, *e).dim() for e in (("CG", 1), ("DG", 0)))
+        return (
+            f"{self.name}: {cells} cells and {vertices} vertices in "
+            f"{self.mesh.topological_dimension}D, degree {self._arguments.degree}, Dirichlet: "
+            f"{' '.join(map(str, self.dirichlet)) or 'none'}"
+        )
+
+
+def _markers(mesh: MeshGeometry, words: list[str]) -> Markers:
+    """Interpret the words after --dirichlet. A group's own name wins over any other reading."""
+    groups = group_names(mesh)
+    items: list[str | int] = []
+    for word in (unicodedata.normalize("NFC", word) for word in words):
+        for part in [word] if word in groups else filter(None, map(str.strip, word.split(","))):
+            if part in groups:
+                items.append(part)
+            elif part.lower() == "none" and len(words) == 1 and part == word:
+                return ()
+            elif part.removeprefix("-").isdecimal():
+                items.append(int(part))
+            else:
+                items.append(WHOLE_BOUNDARY if part == "all" else part)
+    return resolve_markers(mesh, items or words)
+
+
+def report_files(paths: list[Path]) -> None:
+    """Say what was written."""
+    say(f"\nWrote {', '.join(path.name for path in paths)} to {paths[0].parent}")

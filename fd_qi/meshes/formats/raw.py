@@ -1,0 +1,93 @@
+"""A mesh as a file states it, before any check."""
+
+import re
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from fd_qi.runtime.types import FloatArray, IntArray
+
+# The dimension and the corners of each shape. Names are meshio's: "tetra10" has ten nodes.
+_SHAPES = {
+    "vertex": (0, 1),
+    "line": (1, 2),
+    "triangle": (2, 3),
+    "quad": (2, 4),
+    "polygon": (2, 0),
+    "tetra": (3, 4),
+    "pyramid": (3, 5),
+    "wedge": (3, 6),
+    "hexahedron": (3, 8),
+    "polyhedron": (3, 0),
+}
+SIMPLICES = ("vertex", "line", "triangle", "tetra")
+
+
+class Damaged(Exception):
+    """What is wrong with a file, as a clause that follows its name."""
+
+
+def shape_of(kind: str) -> str:
+    """Return the shape of a kind of element, without its node count."""
+    shape = re.sub(r"\d+$", "", kind)
+    if shape not in _SHAPES:
+        raise Damaged(f"it has elements of the unknown kind {kind}")
+    return shape
+
+
+def node_count(kind: str) -> int:
+    """Return the number of nodes of a kind of element."""
+    shape = shape_of(kind)
+    return int(kind[len(shape) :] or _SHAPES[shape][1])
+
+
+class Block(NamedTuple):
+    """Elements of one kind."""
+
+    kind: str
+    nodes: IntArray  # (elements, nodes): rows of RawMesh.points, corners first
+    markers: IntArray | None = None
+
+    @property
+    def dim(self) -> int:
+        return _SHAPES[shape_of(self.kind)][0]
+
+
+@dataclass
+class RawMesh:
+    """The contents of a mesh file.
+
+    Attributes
+    ----------
+    names
+        The name of each group, by its dimension and marker.
+    node_sets
+        Markers for the boundary facets whose vertices all lie in a set of nodes.
+    repeats
+        Whether an element is listed once for each group that it belongs to.
+    """
+
+    points: FloatArray
+    blocks: list[Block]
+    names: dict[tuple[int, int], str] = field(default_factory=dict)
+    node_sets: dict[int, IntArray] = field(default_factory=dict)
+    repeats: bool = False
+    periodic: bool = False
+
+
+class Numbering:
+    """The rows that a file's arbitrary ``labels`` stand for, with no table as large as a label."""
+
+    def __init__(self, labels: IntArray, what: str = "node") -> None:
+        self._order, self._what = np.argsort(labels), what
+        self._sorted = labels[self._order]
+        for label in self._sorted[1:][self._sorted[1:] == self._sorted[:-1]][:1]:
+            raise Damaged(f"it defines {what} {label} twice")
+
+    def __call__(self, labels: IntArray) -> IntArray:
+        position = np.searchsorted(self._sorted, labels)
+        known = np.append(self._sorted, np.iinfo(np.int64).min)[position] == labels
+        for label in labels[~known][:1]:
+            raise Damaged(f"it refers to {self._what} {label}, which it does not define")
+        return self._order[position]

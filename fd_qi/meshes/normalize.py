@@ -1,0 +1,160 @@
+"""From what a file states to straight simplices with markers, or to a refusal."""
+
+from collections import Counter
+from math import comb
+
+import numpy as np
+
+from fd_qi.errors import MeshError, place
+from fd_qi.meshes.arrays import MeshArrays, by_marker
+from fd_qi.meshes.conformity import check_joined
+from fd_qi.meshes.formats.raw import SIMPLICES, Block, Damaged, RawMesh, shape_of
+from fd_qi.meshes.simplices import Simplices
+from fd_qi.runtime.types import FloatArray, IntArray
+
+_NAMES = {"quad": "quadrilateral", "hexahedron": "hexahedral", "tetra": "tetrahedral"}
+_UNMARKED = -1  # DMPlex's value for a point with no marker
+_STRAIGHT = 1e-5  # how far a node may be from its place on a straight cell, over h_K
+
+
+def normalize(raw: RawMesh) -> tuple[MeshArrays, list[str]]:
+    """Return the checked mesh, and a note for each thing in the file that it does not carry."""
+    notes = ["Its periodicity is ignored: opposite sides stay separate."] * raw.periodic
+    blocks = [block for block in raw.blocks if len(block.nodes)]
+    dim = max((block.dim for block in blocks), default=0)
+    if dim == 0:
+        raise Damaged("it holds no cells")
+    for block in blocks:
+        if block.nodes.min() < 0 or block.nodes.max() >= len(raw.points):
+            raise Damaged("an element in it refers to a node that it does not define")
+        if block.markers is not None and np.abs(block.markers).max() >= 2**31:
+            raise Damaged("a marker in it does not fit in 32 bits")
+
+    bodies = [block for block in blocks if block.dim == dim]
+    _check_shapes(bodies, raw.points, dim)
+    points = _flatten(raw.points, bodies, dim, notes)
+    listed = np.vstack([block.nodes[:, : dim + 1] for block in bodies])
+    cells, cell_of = _distinct(listed) if raw.repeats else (listed, np.arange(len(listed)))
+    used = np.flatnonzero(np.bincount(cells.ravel()))
+    renumber = np.full(len(points), -1)
+    renumber[used] = np.arange(len(used))
+    simplices = Simplices(points[used], renumber[cells])
+    for block in bodies:
+        _check_straight(block, points, dim)
+    notes += check_joined(simplices)
+
+    facets = _facet_markers(raw, blocks, simplices, renumber, notes)
+    groups: dict[str, tuple[int, ...]] = {}
+    for (group_dim, marker), name in raw.names.items():
+        if group_dim == dim - 1 and marker in facets:
+            groups[name] = (*groups.get(name, ()), marker)
+    cell_markers = _marked(cell_of, _markers_of(bodies))
+    return MeshArrays(simplices.points, simplices.cells, facets, cell_markers, groups), notes
+
+
+def _check_shapes(bodies: list[Block], points: FloatArray, dim: int) -> None:
+    counts: Counter[str] = Counter()
+    for block in bodies:
+        counts[shape_of(block.kind)] += len(block.nodes)
+    for block in bodies:
+        if shape_of(block.kind) != SIMPLICES[dim]:
+            listed = " and ".join(f"{n} {_NAMES.get(shape, shape)}" for shape, n in counts.items())
+            raise MeshError(
+                f"The mesh has {'mixed cells: ' if len(counts) > 1 else ''}{listed} cells. The first "
+                f"that is not a simplex is at {place(points[block.nodes[0]].mean(axis=0))}. Remesh "
+                f"with {'triangles' if dim == 2 else 'tetrahedra'} alone."
+            )
+
+
+def _flatten(points: FloatArray, bodies: list[Block], dim: int, notes: list[str]) -> FloatArray:
+    """Drop the coordinates beyond the first ``dim``, which must be constant."""
+    if points.shape[1] < dim:
+        raise Damaged(f"it has {dim}D cells, but {points.shape[1]} coordinates for each node")
+    used = points[np.concatenate([block.nodes.ravel() for block in bodies])]
+    for point in used[~np.isfinite(used).all(axis=1)][:1]:
+        raise Damaged(f"it has a node at {place(point)}")
+    tolerance = 1e-12 * np.ptp(used[:, :dim], axis=0).max()
+    offset = np.abs(used[:, dim:] - used[0, dim:]).max(axis=1, initial=0)
+    if offset.max() > tolerance:
+        kind, flat = ("surface", "plane z = 0") if dim == 2 else ("curve", "x-axis")
+        raise MeshError(
+            f"The mesh is a {kind} in {points.shape[1]}D: it runs through {place(used[0])} and "
+            f"{place(used[offset.argmax()])}. Use a mesh in the {flat}, or mesh the inside too."
+        )
+    if np.abs(used[0, dim:]).max(initial=0) > tolerance:
+        notes.append(f"Its constant last coordinates {place(used[0, dim:])} are dropped.")
+    return points[:, :dim]
+
+
+def _check_straight(block: Block, points: FloatArray, dim: int) -> None:
+    """Refuse cells whose further nodes are off the lattice of a straight cell, in any order."""
+    count = block.nodes.shape[1]
+    if count == dim + 1:
+        return
+    degree = next((k for k in range(2, 11) if comb(k + dim, dim) >= count), 10)
+    degree = 6 if count == 7 and dim == 2 else degree  # midpoints, and the centroid
+    nodes = points[block.nodes] - points[block.nodes[:, :1]]
+    edges = nodes[:, 1 : dim + 1]
+    lattice = np.round(nodes @ np.linalg.inv(edges) * degree) / degree
+    offset = np.linalg.norm(nodes - lattice @ edges, axis=2)
+    offset /= np.linalg.norm(edges, axis=2).max(axis=1, keepdims=True)
+    if offset.max() > _STRAIGHT:
+        raise MeshError(
+            f"The mesh has curved cells of higher order: the node at "
+            f"{place(points[block.nodes.flat[offset.argmax()]])} is off its straight cell by "
+            f"{offset.max():.2g} of the cell's size. Export a first-order mesh."
+        )
+
+
+def row_classes(rows: IntArray) -> tuple[IntArray, IntArray]:
+    """Number the sets of vertices in ``rows``. Return the first row of each, and each row's set."""
+    rows = np.sort(rows, axis=1)
+    order = np.lexsort(rows.T)
+    new = np.ones(len(rows), bool)
+    new[1:] = (rows[order[1:]] != rows[order[:-1]]).any(axis=1)
+    classes = np.empty(len(rows), int)
+    classes[order] = np.cumsum(new) - 1
+    return order[new], classes
+
+
+def _distinct(cells: IntArray) -> tuple[IntArray, IntArray]:
+    """Return the distinct cells in the order of the file, and which of them each row is."""
+    first, classes = row_classes(cells)
+    kept = np.sort(first)
+    return cells[kept], np.searchsorted(kept, first)[classes]
+
+
+def _markers_of(blocks: list[Block]) -> IntArray:
+    parts = [np.full(len(b.nodes), _UNMARKED) if b.markers is None else b.markers for b in blocks]
+    return np.concatenate([np.empty(0, int), *parts])
+
+
+def _marked(items: IntArray, markers: IntArray) -> dict[int, IntArray]:
+    return by_marker(items[markers != _UNMARKED], markers[markers != _UNMARKED])
+
+
+def _facet_markers(
+    raw: RawMesh, blocks: list[Block], simplices: Simplices, renumber: IntArray, notes: list[str]
+) -> dict[int, IntArray]:
+    dim = simplices.dim
+    skins = [block for block in blocks if block.dim == dim - 1]
+    nodes = np.vstack([np.empty((0, dim), int), *(block.nodes[:, :dim] for block in skins)])
+    listed = renumber[nodes]
+
+    touched = np.isin(simplices.cells, listed)
+    sides = np.flatnonzero(touched.sum(axis=1, keepdims=True) - touched == dim)
+    _, classes = row_classes(np.vstack([simplices.facet_vertices(sides), listed]))
+    real = np.isin(classes[len(sides) :], classes[: len(sides)])
+    if not real.all():
+        notes.append(
+            f"{np.count_nonzero(~real)} of its {dim - 1}D elements are no facet of any cell, and are "
+            f"ignored. The first is at {place(raw.points[nodes[~real][0]].mean(axis=0))}."
+        )
+    facets = _marked(listed[real], _markers_of(skins)[real])
+
+    boundary = simplices.facet_vertices(np.flatnonzero(simplices.across < 0))
+    for marker, members in raw.node_sets.items():
+        covered = np.isin(boundary, renumber[members]).all(axis=1)
+        if covered.any():
+            facets[marker] = boundary[covered]
+    return facets

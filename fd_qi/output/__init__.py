@@ -1,0 +1,1 @@
+"""Tables, graphs, pictures of meshes, and files for ParaView."""

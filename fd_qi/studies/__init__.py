@@ -1,0 +1,1 @@
+"""Convergence studies, on the paper's cases and on users' own."""

@@ -1,0 +1,171 @@
+"""A convergence study: four approximations and three bounds, on a sequence of meshes."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from itertools import count, islice
+from numbers import Integral
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+from firedrake import COMM_WORLD, FunctionSpace
+from firedrake.mesh import MeshGeometry
+from mpi4py import MPI
+
+from fd_qi.bounds.certificate import Approximation
+from fd_qi.bounds.formulas import BOUNDS
+from fd_qi.errors import OptionError
+from fd_qi.meshes.checks import check_mesh
+from fd_qi.meshes.refine import refine
+from fd_qi.patches.spaces import check_degree
+from fd_qi.runtime.files import write_csv
+from fd_qi.runtime.parallel import global_max, global_sum
+from fd_qi.runtime.types import Dirichlet, FloatArray
+from fd_qi.studies import rivals
+from fd_qi.studies.cases import CASES, case
+from fd_qi.targets.dispatch import is_plain_callable
+
+APPROXIMATIONS = ("local_best", "global_best", "lagrange", "error")  # the last one is Ju
+MAX_LEVELS = 24
+_OF_THE_CASE = "of the case"
+
+
+@dataclass(frozen=True)
+class Study:
+    """The result of ``study``. ``study[column]`` is an array with one entry for each mesh.
+
+    The columns are N (the unknowns off the Dirichlet facets), dofs, h, c_omega and
+    quadrature_error; and for each of the endings _h1 and _l2, the errors local_best, global_best,
+    lagrange and error (of Ju), and the bounds uniform, localized and sharp.
+    """
+
+    name: str
+    degree: int
+    expected_rates: tuple[float, float]
+    columns: dict[str, FloatArray]
+    comm: MPI.Comm
+
+    def __getitem__(self, column: str) -> FloatArray:
+        return self.columns[column]
+
+    def rates(self, column: str) -> FloatArray:
+        """Return the slope of a column against N, on logarithmic axes, between successive meshes."""
+        with np.errstate(all="ignore"):
+            slopes = np.diff(np.log(self[column])) / np.diff(np.log(self["N"]))
+        return np.where((self["N"][:-1] > 0) & np.isfinite(slopes), slopes, np.nan)
+
+    def effectivity(self, bound: str, norm: str) -> FloatArray:
+        """Return a bound over the error of Ju, in the norm "h1" or "l2"."""
+        with np.errstate(all="ignore"):
+            return self[f"{bound}_{norm}"] / self[f"error_{norm}"]
+
+    def table(self) -> str:
+        """Return the errors, rates and effectivities as text."""
+        from fd_qi.output.tables import study_table  # deferred: output builds on this layer
+
+        return study_table(self, BOUNDS)
+
+    def save(self, directory: str | PathLike) -> list[Path]:
+        """Write study.csv, and the paper's four-panel figure as study.png and study.pdf."""
+        return save_study(self, Path(directory), BOUNDS)
+
+
+def save_study(result: Study, directory: Path, bounds: tuple[str, ...]) -> list[Path]:
+    """Write the table, and a figure that shows the given ``bounds``."""
+    from fd_qi.output.graphs import save_figure, study_figure  # deferred, as above
+
+    paths = [directory / f"study.{suffix}" for suffix in ("csv", "png", "pdf")]
+    write_csv(
+        paths[0],
+        {name: values.tolist() for name, values in result.columns.items()},
+        result.comm,
+        shared=False,
+    )
+    save_figure(lambda: study_figure(result, bounds), paths[1:], result.comm)
+    return paths
+
+
+def study(
+    target: object,
+    mesh: MeshGeometry | None = None,
+    degree: int = 1,
+    levels: int | None = None,
+    *,
+    dirichlet: Dirichlet = _OF_THE_CASE,
+    callback: Callable[[dict[str, float]], object] | None = None,
+) -> Study:
+    """Compare the local-best, global-best, Lagrange and quasi-interpolants, and the three bounds.
+
+    Parameters
+    ----------
+    target
+        The name of a case; or, with a ``mesh``, a formula, a UFL expression, a Function, or a
+        callable that takes a mesh and returns a UFL expression.
+    mesh
+        A first mesh, which is refined uniformly. A case has meshes of its own.
+    degree
+        The degree of the Lagrange space.
+    levels
+        The number of meshes. The default is 5 for a case, one less in 3D, and 3 for a ``mesh``.
+    dirichlet
+        As in ``certify``. The default is that of the case, or else "on_boundary".
+    callback
+        Called with each row as it is finished.
+    """
+    named = case(target) if mesh is None or (isinstance(target, str) and target in CASES) else None  # type: ignore[arg-type]
+    if isinstance(dirichlet, str) and dirichlet == _OF_THE_CASE:
+        dirichlet = named.dirichlet if named else "on_boundary"
+    if mesh is None and named:
+        meshes, rates = map(named.mesh, count()), named.rates
+        levels = (4 if named.meshes == "cube" else 5) if levels is None else levels
+    else:
+        check_mesh(mesh)
+        meshes, rates, levels = _refinements(mesh), None, 3 if levels is None else levels
+    if not (isinstance(levels, Integral) and 1 <= levels <= MAX_LEVELS):
+        raise OptionError(f"levels={levels!r} must be a whole number from 1 to {MAX_LEVELS}.")
+
+    rows, function = [], named.formula if named else target
+    for level in islice(meshes, levels):
+        dim = level.topological_dimension
+        check_degree(dim, degree)
+        u = function(level) if is_plain_callable(function) else function  # type: ignore[operator]
+        rows.append(_measure(Approximation(u, FunctionSpace(level, "CG", degree), dirichlet)))
+        if callback:
+            callback(rows[-1])
+    name = named.name if named else target if isinstance(target, str) else "u"
+    columns = {column: np.array([row[column] for row in rows]) for column in rows[0]}
+    expected = rates or (-degree / dim, -(degree + 1) / dim)
+    return Study(name, degree, expected, columns, COMM_WORLD if mesh is None else mesh.comm)
+
+
+def _refinements(mesh: MeshGeometry) -> Iterator[MeshGeometry]:
+    while True:
+        yield mesh
+        mesh = refine(mesh)
+
+
+def _measure(approximation: Approximation) -> dict[str, float]:
+    space, resolved = approximation.space, approximation.resolved
+    comm, components = space.stars.comm, approximation.target.components
+    row: dict[str, float] = {
+        "N": components * int(global_sum(comm, ~space.all_fixed()[: space.node_halo.owned])),
+        "dofs": approximation.interpolant.function_space().dim(),
+        "h": global_max(comm, space.stars.diameter),
+    }
+    errors = (
+        (resolved.h1_squared, resolved.l2_squared),
+        resolved.squared_errors(rivals.global_best(approximation)),
+        resolved.squared_errors(rivals.lagrange(approximation)),
+        approximation.squared_errors,
+    )
+    # The sharp pass yields the paper's constants too, so it goes first.
+    certificates = {bound: approximation.certificate(bound) for bound in reversed(BOUNDS)}
+    for index, norm in enumerate(("h1", "l2")):
+        for name, squares in zip(APPROXIMATIONS, errors, strict=True):
+            row[f"{name}_{norm}"] = approximation.norm(squares[index])
+        for bound in BOUNDS:
+            row[f"{bound}_{norm}"] = getattr(certificates[bound], f"bound_{norm}")
+    return row | {
+        "c_omega": certificates["uniform"].c_omega,
+        "quadrature_error": approximation.quadrature_error,
+    }

@@ -9,7 +9,7 @@ from fd_qi.meshes.arrays import MeshArrays, build_mesh
 from fd_qi.meshes.mmg import remesh
 from fd_qi.runtime.parallel import collective
 
-_GRADING_PASSES = 4
+_GRADING_PASSES = 3
 
 
 def _polygon(corners: list[list[int]], cells: list[list[int]]) -> MeshArrays:
@@ -45,7 +45,8 @@ def mmg_mesh(domain: MeshArrays, h_max: float, graded: bool, comm: MPI.Comm) -> 
     arrays = None
     with collective(comm):
         if comm.rank == 0:
-            arrays = remesh(domain, h_max)
+            # One pass from a mesh this coarse can leave a sliver, which a second one removes.
+            arrays = remesh(remesh(domain, h_max), h_max)
             # mmg knows the size only at the vertices that it has, so each pass sees more of it.
             for _ in range(_GRADING_PASSES * graded):
                 arrays = remesh(arrays, graded_sizes(arrays.points, h_max))

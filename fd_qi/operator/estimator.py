@@ -44,8 +44,8 @@ class EstimatingRule(Rule):
         centre = np.eye(count) - self.weights / self.weights.sum()
         self._mismatch = (centre @ np.hstack([np.eye(count), -potential])).T
 
-    def misfit(self, fields: FloatArray, placed: PlacedRule, simplices: Simplices) -> Misfit:
-        """Estimate the error of the rule, given ``fields`` less any polynomial of degree p."""
+    def misfit(self, whole: FloatArray, fields: FloatArray, placed: PlacedRule, simplices: Simplices) -> Misfit:
+        """Estimate the error of the rule, from u (``whole``) and from u less its first guess."""
         corners = simplices.points[simplices.cells[placed.pieces.cells]]
         edges = placed.pieces.edges @ (corners[:, 1:] - corners[:, :1])
         length = np.sqrt((edges**2).sum(axis=2).max(axis=1))[:, None]
@@ -56,15 +56,26 @@ class EstimatingRule(Rule):
         mismatch = mismatch.reshape(fields[:, :, 0].shape)
         value = np.einsum("kcq,kcq->kq", mismatch, mismatch) / length**2
         unfitted = along_last(fields[:, :, 1:], self._unfitted)
-        slope = np.einsum("kcjq,kcjq->kq", unfitted, unfitted)
+        slope = _squares(unfitted)
 
         # A layer that only a probe sees holds about its slope times its rise, per unit of facet.
         layers = np.sqrt(slope[:, self.probes] * value[:, self.probes]).mean(axis=1)
+        # Where ∇u blows up at a corner, none of the piece's energy can be trusted.
+        steepness = _squares(whole[:, :, 1:])
+        peak = steepness[:, self.probes].max(axis=1)
+        rows = np.flatnonzero(peak > 2 * steepness[:, : self.probes.start].max(axis=1))
+        rows = rows[slope[rows, self.probes].max(axis=1) > peak[rows] / 10]
+        slope[rows] += _squares(fields[rows, :, 1:])
+
         volume, scale = self.weights.sum(), _SHARE * placed.scale
         return Misfit(
             scale * (slope @ self.weights + volume * layers),
             scale * (value @ self.weights + volume * value[:, self.probes].mean(axis=1)),
         )
+
+
+def _squares(gradients: FloatArray) -> FloatArray:
+    return np.einsum("kcjq,kcjq->kq", gradients, gradients)
 
 
 @cache

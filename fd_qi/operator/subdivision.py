@@ -162,7 +162,8 @@ class Integrator:
         sums.l2[:], sums.h1[:] = placed.squared_norms(remainder)
         sums.values[:], sums.gradients[:] = placed.moments(remainder)
         if isinstance(rule, EstimatingRule):
-            sums.roughness[:], sums.defect[:] = rule.misfit(remainder, placed, self._stars)
+            misfit = rule.misfit(samples.fields, remainder, placed, self._stars)
+            sums.roughness[:], sums.defect[:] = misfit
         if samples.grain is not None:
             spanned = placed.scale * rule.weights.sum() / samples.grain
             sums.unseen[:] = spanned * _POINTS_PER_FOREIGN_CELL > len(rule.points)

@@ -90,6 +90,8 @@ def study_figure(study: Study, bounds: Sequence[str]) -> Figure:
     for axes, title in zip(figure.axes, titles, strict=True):
         axes.set(title=title, xlabel="N")
     if ratios.get_yscale() == "log":
+        low, high = guarantees.get_ylim()
+        guarantees.set_ylim(low * (low / high) ** 0.15, high)  # room for the legends
         ratios.set_ylim(1, 4 * ratios.get_ylim()[1])
         ratios.yaxis.set(major_locator=LogLocator(subs=(1, 3)), minor_formatter=NullFormatter())
         ratios.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))

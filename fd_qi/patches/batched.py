@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from functools import cache
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from fd_qi.errors import LimitError
 from fd_qi.patches import reference
@@ -133,7 +134,12 @@ class BatchedEngine:
         mass = _on_inner_nodes(element, reference.mass(element)) if sharp else None
         squares = np.zeros((len(self.vertices), 3))
         corner_bytes = 8 * (element.facet_nodes.size + 1) ** 2
-        for library, chunk in self._chunks(vertices, corner_bytes, "patch constants"):
+        order = vertices
+        if sharp and element.dim == 3:
+            # In a compact chunk, the corners of a cell share its costly sharp energy.
+            order = vertices[KDTree(stars.points[vertices]).indices]
+            corner_bytes //= 2
+        for library, chunk in self._chunks(order, corner_bytes, "patch constants"):
             # Patches of the same size become neighbours, and so share a batch.
             chunk = chunk[np.argsort(self._valence[chunk], kind="stable")].astype(np.int32)
             cells, corners = np.divmod(stars.corners_at(chunk), element.dim + 1)

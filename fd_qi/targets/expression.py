@@ -22,12 +22,13 @@ from fd_qi.targets.base import Samples, Target
 
 _POINT = "rt_X"
 
-# The loop over points is vectorized, elementary functions included. That fails if the compiler
-# first fuses a sine and a cosine into one call, which the second flag prevents.
-_FLAGS = ("-fopenmp-simd", "-fno-builtin-cos", "-ffinite-math-only")
+# With Firedrake's own fast mathematics, GCC vectorizes the loop over points, elementary functions
+# included. That fails if it first fuses a sine and a cosine, so it is not told what cos is.
+_FLAGS = ("-ffast-math", "-fno-builtin-cos")
 _DRIVER = """
 #include <math.h>
 #include <stdint.h>
+__attribute__((const)) double cos(double);
 static inline __attribute__((always_inline)) {kernel}
 
 int sample(int64_t count, const int32_t *cells, int64_t points, int64_t point_stride,
@@ -36,7 +37,7 @@ int sample(int64_t count, const int32_t *cells, int64_t points, int64_t point_st
 {{
     for (int64_t k = 0; k < count; k++, X += point_stride, out += {fields} * points) {{
         {gather}
-        #pragma omp simd
+        #pragma GCC ivdep
         for (int64_t q = 0; q < points; q++) {{
             double A[{fields}] = {{0}}, {point}[{dim}];
             for (int i = 0; i < {dim}; i++) {point}[i] = X[i * points + q];

@@ -1,0 +1,181 @@
+"""Time fd_qi against Firedrake's own solve of the global-best problem, in the same run.
+
+    ./run python experiments/benchmark.py [operator] [scale] [engines] [valence] [adapt] [worst]
+    ./run mpiexec -n 2 python experiments/benchmark.py ranks
+
+Kernels are compiled before any clock starts, and all that fd_qi keeps on a mesh is dropped before
+each timing. Each time is the best of a few repeats.
+"""
+
+import argparse
+import resource
+import sys
+from collections.abc import Callable
+from math import prod
+from time import perf_counter
+
+import firedrake as fd
+import numpy as np
+from firedrake.functionspaceimpl import WithGeometry
+from firedrake.mesh import MeshGeometry
+from mpi4py import MPI
+from scipy.spatial import Delaunay
+from ufl.core.expr import Expr
+
+import fd_qi
+from fd_qi.meshes.arrays import MeshArrays, build_mesh
+from fd_qi.output.tables import aligned
+from fd_qi.patches.stars import forget
+
+
+def jittered(dim: int, count: int, comm: MPI.Comm = fd.COMM_WORLD) -> MeshGeometry:
+    """Return the unit square or cube with its inner vertices moved, so that no two patches agree."""
+    mesh = {2: fd.UnitSquareMesh, 3: fd.UnitCubeMesh}[dim](*[count] * dim, comm=comm)
+    x = mesh.coordinates.dat.data
+    inner = ((x > 0) & (x < 1)).all(axis=1)
+    x[inner] += np.random.default_rng(0).uniform(-0.15, 0.15, x[inner].shape) / count
+    return mesh
+
+
+def smooth(mesh: MeshGeometry) -> Expr:
+    return prod(fd.sin(fd.pi * x) for x in fd.SpatialCoordinate(mesh))
+
+
+def global_best(V: WithGeometry) -> None:
+    """The baseline: assemble with Firedrake's default quadrature, and solve by CG with GAMG."""
+    trial, test = fd.TrialFunction(V), fd.TestFunction(V)
+    left, right = (fd.inner(fd.grad(w), fd.grad(test)) * fd.dx for w in (trial, smooth(V.mesh())))
+    solver = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-10}
+    condition = fd.DirichletBC(V, 0, "on_boundary")
+    fd.solve(left == right, fd.Function(V), bcs=condition, solver_parameters=solver)
+
+
+def seconds(work: Callable[[], object], fresh: MeshGeometry | None, repeats: int = 3) -> float:
+    """Time ``work`` on the slowest rank. The first call only warms the kernels."""
+    times = []
+    for _ in range(1 + repeats):
+        if fresh is not None:
+            forget(fresh)
+        start = perf_counter()
+        work()
+        times.append(perf_counter() - start)
+    return min(times[1:])
+
+
+def operator() -> None:
+    """The main table."""
+    rows = [["space", "vertices", "baseline µs/vertex", "J, set up", "J again", "λ_a", "κ_a / λ_a"]]
+    for dim, degree, count in (2, 1, 400), (2, 2, 200), (2, 3, 150), (3, 1, 36), (3, 2, 20):
+        rows.append([f"{dim}D p={degree}", *operator_row(jittered(dim, count), degree)])
+    print(aligned(rows))
+
+
+def operator_row(mesh: MeshGeometry, degree: int) -> list[str]:
+    V, u = fd.FunctionSpace(mesh, "CG", degree), smooth(mesh)
+    baseline, J = seconds(lambda: global_best(V), None), fd_qi.QuasiInterpolator(V)
+    again = seconds(lambda: J(u), None)
+    set_up = seconds(lambda: fd_qi.quasi_interpolate(u, V), mesh)
+    paper = seconds(lambda: fd_qi.patch_constants(V), mesh)
+    sharp = seconds(lambda: fd_qi.sharp_constants(V), mesh)
+    ratios = set_up / baseline, again / baseline, paper / baseline, sharp / paper
+    vertices = mesh.num_vertices()
+    return [str(vertices), f"{1e6 * baseline / vertices:.1f}", *(f"{r:.2f}" for r in ratios)]
+
+
+def resident_bytes() -> int:
+    with open("/proc/self/statm") as status:
+        return int(status.read().split()[1]) * resource.getpagesize()
+
+
+def certify_cost(count: int) -> tuple[float, float]:
+    """Return the seconds and the peak gigabytes that certify takes, beyond the mesh."""
+    mesh = jittered(2, count)
+    V, before = fd.FunctionSpace(mesh, "CG", 1), resident_bytes()
+    with open("/proc/self/clear_refs", "w") as control:
+        control.write("5")  # Linux then forgets the peak that building the mesh reached
+    time = seconds(lambda: fd_qi.certify(smooth(mesh), V), mesh, repeats=2)
+    with open("/proc/self/status") as status:
+        peak = next(1024 * int(line.split()[1]) for line in status if line.startswith("VmHWM"))
+    return time, (peak - before) / 1e9
+
+
+def scale() -> None:
+    """certify on 10⁵ and on 10⁶ vertices."""
+    (small, _), (large, memory) = certify_cost(315), certify_cost(999)
+    print(f"certify, 10⁶ vertices: {large:.1f} s, {large / small:.1f} times 10⁵, {memory:.2f} GB")
+
+
+def engines() -> None:
+    """The batched engine against the patch meshes, for each patch."""
+    costs = {}
+    for method, count in ("patch_mesh", 10), ("batched", 300):
+        V = fd.FunctionSpace(jittered(2, count), "CG", 1)
+        costs[method] = seconds(lambda: fd_qi.patch_constants(V, method), V.mesh()) / V.dim()  # noqa: B023
+    slow, fast = costs.values()
+    print(f"a patch, 2D p=1: {1e3 * slow:.1f} ms, batched {1e6 * fast:.1f} µs, {slow / fast:.0f} times")
+
+
+def holed(spokes: int) -> WithGeometry:
+    """Return P1 on a Delaunay mesh of 10⁵ vertices, one of which has ``spokes`` cells."""
+    points = jittered(2, 315).coordinates.dat.data_ro
+    angles = 2 * np.pi * np.arange(spokes) / spokes
+    ring = 0.5 + 0.05 * np.column_stack([np.cos(angles), np.sin(angles)])
+    points = np.vstack([points[np.hypot(*(points - 0.5).T) > 0.052], ring, [[0.5, 0.5]]])
+    return fd.FunctionSpace(build_mesh(MeshArrays(points, Delaunay(points).simplices)), "CG", 1)
+
+
+def valence() -> None:
+    """One vertex with 200 cells, against one with 50."""
+    spaces = map(holed, (200, 50))
+    crowded, plain = (seconds(lambda V=V: fd_qi.patch_constants(V), V.mesh(), 5) for V in spaces)  # type: ignore[misc]
+    print(f"patch_constants with a vertex of 200 cells: {crowded / plain:.2f} times as long")
+
+
+def adapt() -> None:
+    """A whole adaptive run to 10⁵ unknowns, against its last step."""
+    case, stamps = fd_qi.case("lshape-corner"), []
+
+    def stamp(step: fd_qi.adaptivity.loop.Step, _: object) -> bool:  # type: ignore[name-defined]
+        stamps.append(perf_counter())
+        return step.dofs >= 10**5
+
+    fd_qi.adapt(case.function, case.mesh(), max_steps=2)
+    mesh, start = case.mesh(), perf_counter()
+    last = fd_qi.adapt(case.function, mesh, tolerance=0, callback=stamp).steps[-1]
+    whole, final = stamps[-1] - start, stamps[-1] - stamps[-2]
+    print(f"adapt to {last.dofs} unknowns: {whole:.1f} s, {whole / final:.1f} times its last step")
+
+
+def worst() -> None:
+    """worst_case on 10⁴ vertices."""
+    fd_qi.worst_case(fd.FunctionSpace(jittered(2, 3), "CG", 1))
+    V, start = fd.FunctionSpace(jittered(2, 99), "CG", 1), perf_counter()
+    ratio = fd_qi.worst_case(V).ratio
+    print(f"worst_case, {V.dim()} vertices: ratio {ratio:.4f} in {perf_counter() - start:.0f} s")
+
+
+def ranks() -> None:
+    """The constants on all ranks, against rank 0 alone. Run this under mpiexec."""
+    world = fd.COMM_WORLD
+    for dim, degree, count in (2, 1, 700), (2, 3, 250), (3, 1, 40), (3, 2, 24):
+
+        def cost(comm: MPI.Comm) -> float:
+            V = fd.FunctionSpace(jittered(dim, count, comm), "CG", degree)  # noqa: B023
+            return comm.allreduce(seconds(lambda: fd_qi.patch_constants(V), V.mesh()), MPI.MAX)
+
+        alone = world.bcast(cost(fd.COMM_SELF) if world.rank == 0 else None)
+        speed_up = alone / cost(world)
+        if world.rank == 0:
+            print(f"{dim}D p={degree}: {world.size} ranks are {speed_up:.2f} times as fast as one")
+
+
+if __name__ == "__main__":
+    serial = {part.__name__: part for part in (operator, scale, engines, valence, adapt, worst)}
+    parts = serial | {"ranks": ranks}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}")
+    for name in parser.parse_args().parts or serial:
+        if name not in parts:
+            parser.error(f"unknown part {name!r}")
+        parts[name]()
+        sys.stdout.flush()

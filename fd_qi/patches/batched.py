@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from functools import cache
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from fd_qi.errors import LimitError
 from fd_qi.patches import reference
@@ -42,6 +41,20 @@ def _on_inner_nodes(element: LagrangeElement, matrices: FloatArray) -> FloatArra
     """Restrict (..., nodes, nodes) to the inner nodes of each corner, on a new first axis."""
     blocks = [matrices[..., nodes[:, None], nodes] for nodes in element.inner_nodes]
     return np.ascontiguousarray(blocks)
+
+
+def _in_blocks(points: FloatArray, block: int = 128) -> IntArray:
+    """Order ``points`` by slabs, then rods, then along the rods, so that runs of them are compact.
+
+    SciPy's k-d tree would do, but it crashes once a Firedrake kernel has turned subnormals off.
+    """
+    count, dim = points.shape
+    cuts = int(np.ceil((count / block) ** (1 / dim)))
+    group = np.zeros(count, np.int64)
+    for axis in range(dim):
+        order = np.lexsort((points[:, axis], group))
+        group[order] = np.arange(count) * cuts ** (axis + 1) // max(count, 1)
+    return order
 
 
 @cache
@@ -137,7 +150,7 @@ class BatchedEngine:
         order = vertices
         if sharp and element.dim == 3:
             # In a compact chunk, the corners of a cell share its costly sharp energy.
-            order = vertices[KDTree(stars.points[vertices]).indices]
+            order = vertices[_in_blocks(stars.points[vertices])]
             corner_bytes //= 2
         for library, chunk in self._chunks(order, corner_bytes, "patch constants"):
             # Patches of the same size become neighbours, and so share a batch.

@@ -4,10 +4,11 @@
     ./run mpiexec -n 2 python experiments/benchmark.py ranks
 
 Kernels are compiled before any clock starts, and all that fd_qi keeps on a mesh is dropped before
-each timing. Each time is the best of a few repeats.
+each timing. Each time is the best of a few repeats. The memory figures need Linux.
 """
 
 import argparse
+import ctypes
 import resource
 import sys
 from collections.abc import Callable
@@ -23,6 +24,7 @@ from scipy.spatial import Delaunay
 from ufl.core.expr import Expr
 
 import fd_qi
+from fd_qi.adaptivity.loop import Step
 from fd_qi.meshes.arrays import MeshArrays, build_mesh
 from fd_qi.output.tables import aligned
 from fd_qi.patches.stars import forget
@@ -56,6 +58,8 @@ def seconds(work: Callable[[], object], fresh: MeshGeometry | None, repeats: int
     for _ in range(1 + repeats):
         if fresh is not None:
             forget(fresh)
+        # Small problems would reuse freed memory, while large ones pay for new pages.
+        ctypes.CDLL(None).malloc_trim(0)
         start = perf_counter()
         work()
         times.append(perf_counter() - start)
@@ -135,7 +139,7 @@ def adapt() -> None:
     """A whole adaptive run to 10⁵ unknowns, against its last step."""
     case, stamps = fd_qi.case("lshape-corner"), []
 
-    def stamp(step: fd_qi.adaptivity.loop.Step, _: object) -> bool:  # type: ignore[name-defined]
+    def stamp(step: Step, _: object) -> bool:
         stamps.append(perf_counter())
         return step.dofs >= 10**5
 

@@ -1,5 +1,7 @@
 """The three bounds, as formulas in the cell errors e_K and the patch errors E_a."""
 
+from functools import reduce
+
 import numpy as np
 
 from fd_qi.constants.table import batched_table
@@ -49,13 +51,17 @@ class Bound:
         """Bound both errors on each owned cell, given e_K there and E_a at the owned vertices."""
         d, E = self._stars.dim, self._stars.at_corners(patch_errors)
         if self._uniform:
-            c_cell = self._c.max(axis=1)
+            c_cell = reduce(np.maximum, self._c.T)
             return (
                 np.sqrt((1 / (d + 1) + (d + 1) * c_cell**2) * _sum_of_squares(E)),
-                (1 / np.pi + 2 * c_cell / d) * np.vecdot(self._h, E),
+                (1 / np.pi + 2 * c_cell / d) * _dot(self._h, E),
             )
-        return np.hypot(e, np.vecdot(self._c, E)), self._poincare * e + np.vecdot(self._c0, E)
+        return np.hypot(e, _dot(self._c, E)), self._poincare * e + _dot(self._c0, E)
+
+
+def _dot(x: FloatArray, y: FloatArray) -> FloatArray:
+    return np.einsum("ka,ka->k", x, y)
 
 
 def _sum_of_squares(values: FloatArray) -> FloatArray:
-    return np.einsum("ka,ka->k", values, values)
+    return _dot(values, values)

@@ -1,6 +1,7 @@
 """The constants of the owned vertices as arrays, computed once for each space and checked."""
 
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -14,7 +15,8 @@ from fd_qi.runtime.progress import progress
 from fd_qi.runtime.types import FloatArray
 
 ACCURACY = 1e-4  # a λ_a that rounding may have changed by more than this is refused
-_SAFE_STRETCH = 300  # aspect ratio times degree, below which rounding stays near 1e-10
+# Up to this degree, and this aspect ratio times the degree, rounding stays below about 1e-9.
+_SAFE_DEGREE, _SAFE_STRETCH = 6, 300
 
 
 @dataclass(frozen=True)
@@ -68,10 +70,10 @@ def _solve_checked(space: StarSpace, sharp: bool) -> FloatArray:
         for vertex in np.flatnonzero(np.isinf(values[:, 0]))[:1]:
             raise pinch_error(stars.vertex_name(vertex))
 
-        stretched = stars.diameter[:, None] * space.element.degree > _SAFE_STRETCH * stars.height
-        doubtful = np.isnan(values).any(axis=1) | (space.element.degree > 6)
-        if stretched.any():
-            doubtful |= stars.over_stars(np.logical_or, stretched.any(axis=1))
+        degree, least_height = space.element.degree, reduce(np.minimum, stars.height.T)
+        doubtful = np.isnan(values @ np.ones(3)) | (degree > _SAFE_DEGREE)
+        stretched = stars.cells[stars.diameter * degree > _SAFE_STRETCH * least_height]
+        doubtful[stretched[stretched < len(values)]] = True
         vertices = engine.vertices[doubtful]
         upper = padded.constants(vertices, sharp)
         agree = np.abs(upper[:, 0] - values[vertices, 0]) <= ACCURACY * upper[:, 0]
@@ -79,7 +81,7 @@ def _solve_checked(space: StarSpace, sharp: bool) -> FloatArray:
             raise LimitError(
                 f"Rounding leaves λ_a uncertain by more than {ACCURACY:g} at "
                 f"{stars.vertex_name(vertex)}, where the cells are too stretched for degree "
-                f"{space.element.degree}. Remesh there, or lower the degree."
+                f"{degree}. Remesh there, or lower the degree."
             )
         values[vertices] = np.fmax(upper, values[vertices])
     return values

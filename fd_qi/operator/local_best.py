@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from math import factorial
 from numbers import Integral
 
 import numpy as np
@@ -25,6 +26,7 @@ from fd_qi.targets.base import Target
 from fd_qi.targets.dispatch import as_target
 
 MAX_QUADRATURE_DEGREE = 100
+_CHUNK = 2**13  # cells
 
 
 def local_best(u: object, V: WithGeometry, *, quadrature_degree: int | None = None) -> Function:
@@ -144,7 +146,7 @@ class Resolved:
         """Return ‖∇(u − v)‖²_K and ‖u − v‖²_K for the piecewise polynomial v with ``values``."""
         h1, l2 = self.h1_squared.copy(), self.l2_squared.copy()
         tensor, mass = reference.stiffness(self.element), reference.mass(self.element)
-        for cells in slices(len(values), 2**14):
+        for cells in slices(len(values), _CHUNK):
             gap = values[cells] - self.coefficients[cells]
             volume = np.abs(self.stars.determinant[cells])
             l2[cells] += volume * _inner(gap, along_last(gap, mass))
@@ -175,28 +177,22 @@ def resolve(
     integrator = Integrator(target, element, stars, degree)
     if degree is None and target.degree is None:
         integrator.subdivide(tolerance, strict)
-    sums = integrator.sums
+    values, doubt = integrator.guess, 0.0
+    h1_squared, l2_squared = np.empty((2, len(values)))
+    moments = np.empty_like(values)
 
     # The integrals concern u less a first guess at πu. Project that remainder too.
-    cells = np.arange(stars.cell_halo.owned, dtype=np.int32)
-    means = sums.values.sum(axis=2) / stars.volume[cells, None]
-    step = solve_neumann(element, stars, cells, sums.gradients, means)
-    mass_step = np.abs(stars.determinant[cells, None, None]) * along_last(
-        step, reference.mass(element)
-    )
-    h1_squared = np.maximum(sums.h1 - _inner(step - step[..., :1], sums.gradients), 0)
-    l2_squared = np.maximum(sums.l2 + _inner(step, mass_step - 2 * sums.values), 0)
+    for part in slices(len(values), _CHUNK):
+        sums, cells = integrator.sums[part], np.arange(part.start, part.stop)
+        scale = np.abs(stars.determinant[part])[:, None, None]
+        means = sums.values.sum(axis=2) * factorial(stars.dim) / scale[:, 0]
+        step = solve_neumann(element, stars, cells, sums.gradients, means)
+        moments[part] = sums.values - scale * along_last(step, reference.mass(element))
+        h1_squared[part] = np.maximum(sums.h1 - _inner(step - step[..., :1], sums.gradients), 0)
+        l2_squared[part] = np.maximum(sums.l2 - _inner(step, moments[part] + sums.values), 0)
+        values[part] += step
+        doubt += np.maximum(sums.doubt - integrator.noise[part], 0).sum()
 
-    noise = global_sum(stars.comm, integrator.noise)
-    doubt = global_sum(stars.comm, np.maximum(integrator.doubt() - integrator.noise, 0))
-    error = doubt / (2 * (global_sum(stars.comm, h1_squared) + noise)) if doubt else 0.0
-    return Resolved(
-        element,
-        stars,
-        integrator.guess + step,
-        h1_squared,
-        l2_squared,
-        sums.values - mass_step,
-        min(error, 1.0),
-        np.sqrt(noise),
-    )
+    doubt, noise, total = (global_sum(stars.comm, x) for x in (doubt, integrator.noise, h1_squared))
+    error = min(doubt / (2 * (total + noise)), 1.0) if doubt else 0.0
+    return Resolved(element, stars, values, h1_squared, l2_squared, moments, error, np.sqrt(noise))

@@ -1,6 +1,7 @@
 """Adaptive quadrature: cells are subdivided where u has kinks, singularities or fine detail."""
 
 from dataclasses import dataclass
+from functools import reduce
 from math import factorial
 
 import numpy as np
@@ -18,7 +19,7 @@ from fd_qi.targets.base import Samples, Target
 
 DEFAULT_TOLERANCE = 5e-3
 
-_MAX_DEPTH = 40
+_FINEST = 2.0**39  # the most that the coordinates may exceed the height of a piece that is split
 _MAX_ROUNDS = 80
 _SHALLOW_ROUNDS = 12
 _PIECES_PER_CELL, _FEWEST_PIECES, _MOST_PIECES = 200, 2**18, 2**21
@@ -59,6 +60,14 @@ class Sums:
     @classmethod
     def zeros(cls, count: int, components: int, nodes: int) -> "Sums":
         return cls(np.zeros((count, 5 + 2 * components * nodes)), components)
+
+    def __getitem__(self, rows: slice) -> "Sums":
+        return Sums(self.table[rows], self.components)
+
+    @property
+    def doubt(self) -> FloatArray:
+        """The estimated error of ‖∇r‖²."""
+        return self.roughness + self.defect + self.h1 * (self.unseen > 0)
 
     def _moments(self, which: int) -> FloatArray:
         nodes = (self.table.shape[1] - 5) // (2 * self.components)
@@ -129,19 +138,17 @@ class Integrator:
         self.sums = Sums.zeros(count, target.components, element.size)
         self.noise = np.empty(count)
         self._chunks = whole_cells(stars, rule.chunk_size(target.components))
-        self._height = stars.height[:count].min(axis=1, initial=np.inf)
-        self._reach = (
-            np.abs(stars.points).max(axis=1)[stars.cells[:count, 0]] + stars.diameter[:count]
-        )
+        self._spread = np.empty(count)  # the size of the coordinates over the least height
         rounding = 32 * _EPS * (element.degree + 3) ** 2
         with np.errstate(all="ignore"):
             for pieces in progress(self._chunks, "quadrature", stars.comm):
                 cells, placed = pieces.cells, rule.on(pieces, stars)
                 samples = self._sample(placed)
                 l2, h1 = placed.squared_norms(samples.fields)
-                self.noise[cells] = (l2 + self._reach[cells] ** 2 * h1) * (
-                    rounding / self._height[cells]
-                ) ** 2
+                height = reduce(np.minimum, stars.height[cells].T)
+                origin = reduce(np.maximum, np.abs(stars.points[stars.cells[cells, 0]]).T)
+                self._spread[cells] = (origin + stars.diameter[cells]) / height
+                self.noise[cells] = rounding**2 * (l2 / height**2 + self._spread[cells] ** 2 * h1)
                 self.guess[cells] = project(samples.fields, placed, stars)
                 self.sums.table[cells] = self._integrate(samples, placed)
         check_finite(self.sums.table, stars)
@@ -169,27 +176,22 @@ class Integrator:
             sums.unseen[:] = spanned * _POINTS_PER_FOREIGN_CELL > len(rule.points)
         return sums.table
 
-    def doubt(self) -> FloatArray:
-        """Return the estimated error of ‖∇r‖² on each cell."""
-        return self.sums.roughness + self.sums.defect + self.sums.h1 * (self.sums.unseen > 0)
-
     def subdivide(self, tolerance: float, strict: bool) -> None:
         """Subdivide until the doubt is within ``tolerance`` of the error, or the budget is spent."""
         comm, dim, totals = self._stars.comm, self._stars.dim, self.sums
         count = comm.allreduce(len(self.noise))
         budget = np.clip(_PIECES_PER_CELL * count, _FEWEST_PIECES, _MOST_PIECES)
-        # Pieces stay large enough for their points to be told apart.
-        deepest = np.minimum(np.log2(self._height / self._reach / (2**12 * _EPS)), _MAX_DEPTH)
-        leaves, stuck = None, np.zeros(len(self.noise), bool)
+        leaves, stuck = None, np.empty(0, bool)
 
         for round_ in range(_MAX_ROUNDS):
             # These allowances add up to at most twice the tolerance, times the squared error.
             mean = global_sum(comm, totals.h1) / count
             allowed = tolerance * np.maximum(totals.h1, mean) + self.noise
-            unresolved = (self.doubt() > allowed) | (totals.unseen > 0)
+            unresolved = (totals.doubt > allowed) | (totals.unseen > 0)
             leaves = self._roots(unresolved) if leaves is None else leaves[unresolved[leaves.cells]]
             wanted = self._worst(leaves, allowed)
-            split = wanted & (leaves.depth + 1 <= deepest[leaves.cells])
+            # Pieces stay large enough for their points to be told apart.
+            split = wanted & (2.0**leaves.depth * self._spread[leaves.cells] < _FINEST)
             stuck = wanted & ~split
             splits = global_sum(comm, split)
             if splits == 0 or comm.allreduce(len(split)) + (2**dim - 1) * splits > budget:

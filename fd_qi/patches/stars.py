@@ -54,9 +54,10 @@ class Stars(Simplices):
         if comm.size == 1:
             return np.empty(0, int)
         offsets = rank_offsets(comm, owned_vertices)
-        cell, corner = np.nonzero((cells < offsets[comm.rank]) | (cells >= offsets[comm.rank + 1]))
-        route = Route(comm, owner_of(cells[cell, corner], offsets))
-        return route.send(cell + rank_offsets(comm, len(cells))[comm.rank])
+        first, end = offsets[comm.rank : comm.rank + 2].tolist()
+        corners = np.flatnonzero((cells < first) | (cells >= end))
+        route = Route(comm, owner_of(cells.take(corners), offsets))
+        return route.send(corners // cells.shape[1] + rank_offsets(comm, len(cells))[comm.rank])
 
     def check_conforming(self) -> None:
         """Refuse hanging nodes and overlaps. J is well defined in spite of them, so it does not ask."""
@@ -72,7 +73,7 @@ class Stars(Simplices):
         """
         start = self.star_start[: self.vertex_halo.owned + 1]
         corners = self.star_corners[: start[-1]]
-        gathered = values[corners // (self.dim + 1)] if values.ndim == 1 else values.flat[corners]
+        gathered = values[corners // (self.dim + 1)] if values.ndim == 1 else values.take(corners)
         return operation.reduceat(gathered, start[:-1])
 
     def at_corners(self, values: FloatArray) -> FloatArray:

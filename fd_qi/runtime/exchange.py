@@ -49,7 +49,7 @@ class Halo:
         self.owned = owned
         self._serial = comm.size == 1
         starts = rank_offsets(comm, owned)
-        self._first = starts[comm.rank]
+        self._first = int(starts[comm.rank])
         self._ghosts = np.empty(0, np.int64)
         if not self._serial:
             self._ghosts = np.unique(wanted[self._is_ghost(wanted)]).astype(np.int64)
@@ -64,9 +64,9 @@ class Halo:
         """Translate global numbers to local ones."""
         if self._serial:
             return np.ascontiguousarray(numbers, dtype=np.int32)
-        local = (numbers - self._first).astype(np.int32)
-        ghost = self._is_ghost(numbers)
-        local[ghost] = self.owned + np.searchsorted(self._ghosts, numbers[ghost])
+        local = (numbers - self._first).astype(np.int32, copy=False)
+        ghost = np.flatnonzero(self._is_ghost(numbers))
+        local.put(ghost, self.owned + np.searchsorted(self._ghosts, numbers.take(ghost)))
         return local
 
     def global_numbers(self) -> IntArray:

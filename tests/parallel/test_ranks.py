@@ -1,0 +1,180 @@
+"""Each test compares all ranks together with one rank alone."""
+
+import csv
+import json
+from pathlib import Path
+
+import firedrake as fd
+import meshio
+import numpy as np
+import pytest
+from samples import CG, arrays_of, coordinates, random_arrays, smooth, unit_box, values
+
+import fd_qi
+from fd_qi.adaptivity.marking import mark
+from fd_qi.cli import main
+from fd_qi.meshes.arrays import build_mesh
+
+pytestmark = pytest.mark.parallel([2, 3])
+WORLD = fd.COMM_WORLD
+SCALARS = ["local_best_h1", "error_h1", "error_l2", "bound_h1", "bound_l2", "c_omega"]
+
+
+def both(arrays):
+    return build_mesh(arrays, fd.COMM_SELF), build_mesh(arrays, WORLD)
+
+
+def by_place(function):
+    """Return all values of a Function, in an order that the partition does not affect."""
+    V = function.function_space()
+    points = np.empty((V.node_set.total_size, V.mesh().geometric_dimension))
+    nodes = [[*dual.pt_dict][0] for dual in V.finat_element.fiat_equivalent.dual_basis()]
+    geometry = V.mesh().coordinates
+    corners = geometry.dat.data_ro_with_halos.reshape(-1, points.shape[1])
+    corners = corners[geometry.function_space().cell_node_list]
+    points[V.cell_node_list] = corners[:, :1] + nodes @ (corners[:, 1:] - corners[:, :1])
+    keys = points[: V.node_set.size] @ np.sqrt([2, 3, 5])[: points.shape[1]]
+    keys, data = (np.concatenate(V.comm.allgather(array)) for array in (keys, values(function)))
+    return data[np.argsort(keys)]
+
+
+def assert_same(alone, together):
+    for name, value in vars(alone).items():
+        if isinstance(value, fd.Function):
+            expected = pytest.approx(by_place(value), rel=1e-10, abs=1e-12)
+            assert by_place(getattr(together, name)) == expected, name
+        elif name in SCALARS:
+            assert getattr(together, name) == pytest.approx(value, rel=1e-10), name
+
+
+@pytest.fixture
+def folder(tmp_path):
+    return WORLD.bcast(tmp_path)
+
+
+@pytest.mark.parametrize("dirichlet", [1, None])
+@pytest.mark.parametrize(("dim", "degree", "count"), [(1, 3, 7), (2, 1, 6), (2, 3, 4), (3, 2, 3)])
+def test_certificates(dim, degree, count, dirichlet):
+    spaces = [CG(mesh, degree) for mesh in both(random_arrays(dim, 1, count=count))]
+    u = "x * sqrt(r)"  # singular, so that cells are subdivided
+    assert_same(*(fd_qi.certify(u, V, "sharp", dirichlet=dirichlet) for V in spaces))
+    assert_same(*(fd_qi.patch_constants(V) for V in spaces))
+    alone, together = (by_place(fd_qi.quasi_interpolate(u, V)) for V in spaces)
+    assert together == pytest.approx(alone, abs=1e-12)
+
+
+def test_ranks_that_own_nothing():
+    spaces = [CG(mesh, 2) for mesh in both(arrays_of([[0, 0], [1, 0], [0, 1]], [[0, 1, 2]]))]
+    assert min(WORLD.allgather(spaces[1].mesh().cell_set.size)) == 0
+    assert_same(*(fd_qi.certify("x * exp(y)", V, "sharp", dirichlet=1) for V in spaces))
+    gradient = {"gradient": lambda x: (3 * x[0] ** 2, 0), "dirichlet": 1}
+    assert_same(*(fd_qi.certify(lambda x: x[0] ** 3, V, **gradient) for V in spaces))
+    assert_same(*(fd_qi.patch_constants(V, "patch_mesh") for V in spaces))
+    assert fd_qi.QuasiInterpolator(spaces[1]).matrix.getSize() == (6, 6)
+    assert fd_qi.adapt("x * exp(y)", spaces[1].mesh(), 1, 0.5, dirichlet=1).converged
+
+
+def test_matrix_patches_and_worst_case():
+    spaces = [CG(mesh, 2) for mesh in both(random_arrays(2, 2, count=4))]
+    J, u = fd_qi.QuasiInterpolator(spaces[1]), smooth(spaces[1].mesh())
+    image = fd.Function(J.V)
+    with fd_qi.local_best(u, J.V).dat.vec_ro as x, image.dat.vec_wo as y:
+        J.matrix.mult(x, y)
+    assert by_place(image) == pytest.approx(by_place(J(u)), abs=1e-12)
+
+    for measure in (
+        lambda V: fd_qi.Patch(V, (0.5, 0.5)).lambda_,
+        lambda V: fd_qi.a_priori(V).l2(1),
+        lambda V: by_place(fd_qi.sharp_constants(V).h1_lower),
+        lambda V: fd_qi.worst_case(V, tolerance=1e-8).ratio,
+    ):
+        assert measure(spaces[1]) == pytest.approx(measure(spaces[0]), rel=1e-10)
+
+
+def test_source_on_another_mesh():
+    def certificate(comm):
+        source = unit_box(2, 10, comm)
+        u = fd.Function(CG(source, 1)).interpolate(smooth(source))
+        return fd_qi.certify(u, CG(fd.UnitSquareMesh(3, 3, diagonal="right", comm=comm), 1))
+
+    assert_same(certificate(fd.COMM_SELF), certificate(WORLD))
+
+
+def test_an_error_on_one_rank_is_raised_on_all(folder):
+    mesh = unit_box(2, 6)
+    V = CG(mesh, 1)
+    poisoned, steps = fd.Function(V), fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+    poisoned.dat.data[:1] = np.nan if WORLD.rank == 1 else 0
+    steps.dat.data[:1] = WORLD.rank == 1
+
+    def fail(*_):
+        return 1 // (WORLD.rank - 1) == 5
+
+    for u in poisoned, steps:
+        with pytest.raises(fd_qi.TargetError):
+            fd_qi.certify(u, V, dirichlet=None)
+    with pytest.raises(fd_qi.TargetError, match="ZeroDivisionError"):
+        fd_qi.local_best(fail, V)
+    with pytest.raises(fd_qi.BoundaryError):
+        fd_qi.certify("max(0.1 - x - y, 0)", V)
+    with pytest.raises(ZeroDivisionError):
+        fd_qi.adapt(smooth, mesh, callback=fail)
+    with pytest.raises(fd_qi.FileError):
+        fd_qi.read_mesh(folder / "absent.msh")
+
+    hanging = [[0, 0], [1, 0], [1, 1], [0, 1], [0.5, 0.5]], [[0, 1, 2], [0, 4, 3], [4, 2, 3]]
+    bow_tie = [[0, 0], [1, -1], [1, 1], [-1, 1], [-1, -1]], [[0, 1, 2], [0, 3, 4]]
+    mesh.coordinates.dat.data[(coordinates(mesh) == 1).all(axis=1)] = 0.9
+    for bad in mesh, build_mesh(arrays_of(*hanging)), build_mesh(arrays_of(*bow_tie)):
+        with pytest.raises(fd_qi.MeshError):
+            fd_qi.patch_constants(CG(bad, 1), dirichlet=None)
+
+
+@pytest.mark.parametrize("marking", ["bulk", "maximum"])
+def test_the_same_cells_are_marked(marking):
+    def marked(comm):
+        mesh = unit_box(2, 8, comm)  # symmetric, so there are ties
+        flags = fd_qi.certify(smooth(mesh), CG(mesh, 1)).indicators
+        flags.dat.data[:] = mark(flags, marking, 0.6)
+        return by_place(flags).tolist()
+
+    assert marked(WORLD) == marked(fd.COMM_SELF)
+
+
+@pytest.mark.parametrize(("dim", "dofs"), [(1, 200), (2, 1500), (3, 800)])
+def test_adapt_stays_balanced(dim, dofs):
+    loads = []
+
+    def watch(step, certificate):
+        loads.append(WORLD.allgather(len(values(certificate.indicators))))
+
+    u = "x * exp(-30 * r^2)"
+    result = fd_qi.adapt(u, unit_box(dim, 4), 1, 0, dofs, dirichlet=1, callback=watch)
+    assert all(max(load) <= 1.3 * np.mean(load) for load in loads[2:]) and len(loads) > 3
+    assert all(step.error_h1 <= step.bound_h1 for step in result.steps)
+    for side, area in (1, 1), ("everywhere", 2 * dim):
+        assert fd.assemble(1 * fd.ds(side, domain=result.mesh)) == pytest.approx(area)
+    everywhere = fd_qi.patch_constants(CG(result.mesh, 1)).lambda_
+    by_marker = fd_qi.patch_constants(CG(result.mesh, 1), dirichlet=range(1, 2 * dim + 1)).lambda_
+    assert (by_place(everywhere) == by_place(by_marker)).all()
+
+
+def test_commands_write_once(folder, capsys):
+    path = str(Path(__file__).parents[2] / "meshes" / "lshape-graded.mesh")
+    V = CG(fd_qi.read_mesh(path, comm=fd.COMM_SELF), 1)
+    expected = fd_qi.patch_constants(V, dirichlet=[3, 4])
+    assert main(["constants", path, "--dirichlet", "3", "4", "--output", str(folder)]) == 0
+    assert capsys.readouterr().out.count("c_Ω =") == (WORLD.rank == 0)
+
+    summary = json.loads((folder / "constants.json").read_text())
+    assert summary["c_omega"] == pytest.approx(expected.c_omega, rel=1e-10)
+    rows = list(csv.DictReader((folder / "constants.csv").read_text().splitlines()))
+    for column in [float(row["lambda"]) for row in rows], meshio.read(folder / "constants.vtu").point_data["lambda"]:
+        assert np.sort(column) == pytest.approx(np.sort(values(expected.lambda_)), rel=1e-10)
+    assert fd.assemble(1 * fd.dx(fd_qi.read_mesh(folder / "constants.vtu"))) == pytest.approx(3)
+
+    adapt = ["adapt", "lshape-corner", "--output", str(folder), "--max-steps"]
+    assert main([*adapt, "2"]) == main([*adapt, "4", "--resume"]) == 0
+    assert len((folder / "steps.csv").read_text().splitlines()) == 5
+    assert main(["study", "smooth", "--levels", "2", "--output", str(folder)]) == 0
+    assert len((folder / "study.csv").read_text().splitlines()) == 3

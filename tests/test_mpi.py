@@ -1,0 +1,17 @@
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+
+@pytest.mark.parametrize("ranks", [2, 3])
+def test_under_mpiexec(ranks):
+    folder = Path(__file__).with_name("parallel")
+    command = ["mpiexec", "-n", str(ranks), sys.executable, "-m", "pytest", "-q", "-x", str(folder)]
+    command += ["-p", "no:cacheprovider", "-m", f"parallel[{ranks}]"]
+    # os.environ lacks the variables that this process's own MPI has set since.
+    done = subprocess.run(command, env=dict(os.environ), capture_output=True, text=True, timeout=400)
+    assert done.returncode == 0, done.stdout + done.stderr
+    assert done.stdout.count(" passed") == ranks

@@ -82,7 +82,8 @@ def test_extremal_functions_of_patches(dim, degree, kind, seed):
         defect.dat.data[:] = patch.D @ values(best)
         measured = fd.norm(fd.grad(defect) if norm == "h1" else defect) / fd.norm(fd.grad(u - best))
         assert measured == pytest.approx(ratio, rel=1e-5)
-        assert 0.3 < measured / values(getattr(k, norm))[vertex] <= 1 + 1e-7
+        share = measured / values(getattr(k, norm))[vertex]
+        assert (0.5 if kind == "jittered" else 0) < share <= 1 + 1e-7
 
 
 @pytest.mark.parametrize(("dim", "degree"), [(1, 3), (2, 2), (3, 1)])

@@ -47,9 +47,7 @@ def assert_engines_agree(V, dirichlet):
     ],
 )
 def test_engines_agree(dim, degree, variant, dirichlet):
-    mesh = random_mesh(dim, 10 * dim + degree, "delaunay", count={1: 4, 2: 2, 3: 1}[dim])
-    if dim == 3:
-        mesh = mesh_of(OCTAHEDRON[0] * [1, 0.7, 1.2], OCTAHEDRON[1][:4]) if degree < 3 else mesh
+    mesh = random_mesh(dim, 10 * dim + degree, "delaunay", count={1: 4, 2: 2, 3: 1 + (degree == 1)}[dim])
     assert_engines_agree(CG(mesh, degree, variant), dirichlet)
 
 

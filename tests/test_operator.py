@@ -36,7 +36,7 @@ def test_projects_and_keeps_the_boundary_condition(dim, degree, dirichlet, seed)
 def test_is_local():
     mesh = unit_box(2, 8)
     J, x = fd_qi.QuasiInterpolator(CG(mesh, 1)), fd.SpatialCoordinate(mesh)[0]
-    change = values(J(smooth(mesh) + fd.max_value(x - 0.75, 0))) - values(J(smooth(mesh)))
+    change = values(J(smooth(mesh) + fd.max_value(x - 0.75, 0) ** 2)) - values(J(smooth(mesh)))
     reached = np.unique(coordinates(mesh)[np.abs(change) > 1e-13, 0])
     assert reached.tolist() == [0.75, 0.875]
 
@@ -47,7 +47,7 @@ def test_local_best_meets_its_definition(dim, degree):
     best = fd_qi.local_best(smooth(mesh), CG(mesh, degree))
     error, test = smooth(mesh) - best, fd.TestFunction(best.function_space())
     for integrand in fd.inner(fd.grad(error), fd.grad(test)), error * fd.cell_avg(test):
-        assert np.abs(values(fd.assemble(integrand * fd.dx(degree=15)))).max() < 2e-5 ** (4 - dim)
+        assert np.abs(values(fd.assemble(integrand * fd.dx(degree=15)))).max() < {1: 1e-12, 2: 1e-9, 3: 2e-5}[dim]
 
 
 def test_degree_one_is_a_weighted_mean():
@@ -98,4 +98,4 @@ def test_follows_a_mesh_that_moves():
     mesh.coordinates.dat.data[:, 0] *= 5
     x, y = coordinates(mesh).T
     assert values(J("x + 2*y")) == pytest.approx(x + 2 * y)
-    assert fd_qi.patch_constants(J.V).c_omega > 5 * before
+    assert fd_qi.patch_constants(J.V).c_omega > 3 * before

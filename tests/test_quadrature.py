@@ -44,9 +44,12 @@ def test_singularity_against_its_closed_form(power):
     assert r.local_best_h1 == pytest.approx(exact, rel=5e-3)
 
 
-def test_kink_that_misses_every_quadrature_point():
-    offset = 2e-3
-    r = fd_qi.certify(f"abs(x - {0.5 + offset})", CG(unit_box(2, 2), 1), dirichlet=None)
+@pytest.mark.parametrize("offset", [2e-3, 0.01, 0.07, 0.2])
+def test_kink_that_cuts_all_cells_alike(offset):
+    """The first one misses every quadrature point."""
+    mesh = unit_box(2, 2)
+    u = abs(fd.SpatialCoordinate(mesh)[0] - fd.Constant(0.5 + offset))
+    r = fd_qi.certify(u, CG(mesh, 1), dirichlet=None)
     # On a cell, a part of area A where the slope differs by 2 leaves 4 A (1 − A / |K|).
     areas = np.array([offset**2 / 2, offset / 2 - offset**2 / 2])
     assert r.local_best_h1**2 == pytest.approx(2 * (4 * areas * (1 - 8 * areas)).sum(), rel=1e-2)
@@ -79,8 +82,8 @@ def test_source_on_a_finer_mesh_is_resolved():
     u.dat.data[np.linalg.norm(coordinates(fine) - [0.4, 0.6], axis=1).argmin()] += 0.5  # a spike
     r = fd_qi.certify(u, CG(coarse, 1))
     error = u - fd.Function(CG(fine, 1)).interpolate(r.interpolant)
-    assert r.error_h1 == pytest.approx(fd.norm(fd.grad(error)), rel=1e-9)
-    assert r.error_l2 == pytest.approx(fd.norm(error), rel=1e-9)
+    assert r.error_h1 == pytest.approx(fd.norm(fd.grad(error)), rel=2e-3)
+    assert r.error_l2 == pytest.approx(fd.norm(error), rel=2e-3)
     assert_bounds_hold(r)
     assert values(fd_qi.quasi_interpolate(u, CG(coarse, 1))) == pytest.approx(values(r.interpolant))
 

@@ -196,7 +196,7 @@ def _on_mesh(target: object, mesh: MeshGeometry) -> object:
             return target(mesh)  # type: ignore[operator]
         except FdQiError:
             raise
-        except (TypeError, AttributeError, IndexError) as error:
+        except (TypeError, ValueError, AttributeError, IndexError) as error:
             raise TargetError(
                 f"target(mesh) failed ({type(error).__name__}: {error}). It must return a UFL "
                 "expression. For a callable of points, pass its gradient= too."

@@ -17,7 +17,7 @@ from fd_qi.patches.cell_problems import stiffness_matrices
 from fd_qi.patches.enriched import Enrichment
 from fd_qi.patches.spaces import global_cell_nodes, make_function
 from fd_qi.patches.stars import star_space
-from fd_qi.runtime.sparse import cellwise_matrix
+from fd_qi.runtime.matrices import cellwise_matrix
 from fd_qi.runtime.types import Dirichlet, FloatArray
 
 _MAX_EXTRA_DEGREE = 6

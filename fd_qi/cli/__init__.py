@@ -10,6 +10,23 @@ from importlib import import_module
 from fd_qi.cli.arguments import parse
 from fd_qi.errors import FdQiError, FdQiWarning
 
+# The library's messages name keywords, for which the command has flags.
+_FLAGS = {
+    "dirichlet=None": "--dirichlet none",
+    "'on_boundary' or None": "on_boundary or none",
+    'strategy="refine"': "--strategy refine",
+    'strategy="mmg"': "--strategy mmg",
+    "marking=": "--marking",
+    "fraction=": "--fraction ",
+    "levels=": "--levels ",
+}
+
+
+def _in_flags(message: str) -> str:
+    for keyword, flag in _FLAGS.items():
+        message = message.replace(keyword, flag)
+    return message
+
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
@@ -32,7 +49,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_: note(f"fd-qi: warning: {message}")  # type: ignore[assignment, misc]
             return command.run(arguments)
     except (FdQiError, OSError) as error:
-        note(f"fd-qi: error: {error}")
+        note(f"fd-qi: error: {_in_flags(str(error))}")
     except MemoryError:
         note("fd-qi: error: Out of memory. Use fewer levels, a lower degree or a smaller mesh.")
     except KeyboardInterrupt:

@@ -7,7 +7,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from fd_qi.errors import LimitError
-from fd_qi.patches.batched import SLACK, BatchedEngine, check_patch_sizes
+from fd_qi.patches.batched import SLACK, BatchedEngine
 from fd_qi.patches.patch_mesh import Patch, pinch_error
 from fd_qi.patches.stars import Stars, StarSpace
 from fd_qi.runtime.parallel import collective
@@ -91,7 +91,6 @@ def _solve_checked(space: StarSpace, sharp: bool) -> FloatArray:
 def patch_mesh_table(space: StarSpace) -> Table:
     """Return the paper's constants from one Firedrake mesh for each patch."""
     stars = space.stars
-    check_patch_sizes(space)
     stars.check_conforming()
     values = np.empty((stars.vertex_halo.owned, 3))
     with collective(stars.comm):

@@ -19,7 +19,7 @@ _STRAIGHT = 1e-5  # how far a node may be from its place on a straight cell, ove
 
 def normalize(raw: RawMesh) -> tuple[MeshArrays, list[str]]:
     """Return the checked mesh, and a note for each thing in the file that it does not carry."""
-    notes = ["Its periodicity is ignored: opposite sides stay separate."] * raw.periodic
+    notes = raw.notes + ["Its periodicity is ignored: opposite sides stay separate."] * raw.periodic
     blocks = [block for block in raw.blocks if len(block.nodes)]
     dim = max((block.dim for block in blocks), default=0)
     if dim == 0:

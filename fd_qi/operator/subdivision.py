@@ -19,9 +19,10 @@ from fd_qi.targets.base import Samples, Target
 
 DEFAULT_TOLERANCE = 5e-3
 
-_FINEST = 2.0**39  # the most that the coordinates may exceed the height of a piece that is split
+_FINEST = 2.0**36  # the most that the coordinates may exceed the height of a piece that is split
 _MAX_ROUNDS = 80
 _SHALLOW_ROUNDS = 12
+_MOST_CAUTION = 10.0
 _PIECES_PER_CELL, _FEWEST_PIECES, _MOST_PIECES = 200, 2**18, 2**21
 _POINTS_PER_FOREIGN_CELL = 3
 _EPS = np.finfo(float).eps
@@ -181,7 +182,7 @@ class Integrator:
         comm, dim, totals = self._stars.comm, self._stars.dim, self.sums
         count = comm.allreduce(len(self.noise))
         budget = np.clip(_PIECES_PER_CELL * count, _FEWEST_PIECES, _MOST_PIECES)
-        leaves, stuck = None, np.empty(0, bool)
+        leaves, stuck, caution = None, np.empty(0, bool), 1.0
 
         for round_ in range(_MAX_ROUNDS):
             # These allowances add up to at most twice the tolerance, times the squared error.
@@ -189,7 +190,7 @@ class Integrator:
             allowed = tolerance * np.maximum(totals.h1, mean) + self.noise
             unresolved = (totals.doubt > allowed) | (totals.unseen > 0)
             leaves = self._roots(unresolved) if leaves is None else leaves[unresolved[leaves.cells]]
-            wanted = self._worst(leaves, allowed)
+            wanted = self._worst(leaves, allowed / caution)
             # Pieces stay large enough for their points to be told apart.
             split = wanted & (2.0**leaves.depth * self._spread[leaves.cells] < _FINEST)
             stuck = wanted & ~split
@@ -197,9 +198,14 @@ class Integrator:
             if splits == 0 or comm.allreduce(len(split)) + (2**dim - 1) * splits > budget:
                 break
             rule = estimating_rule(self._element, round_ >= _SHALLOW_ROUNDS)
-            leaves = leaves[~split].merged(self._split(leaves[split], rule))
+            parents = leaves[split]
+            children = self._split(parents, rule)
+            caution = max(caution, self._surprise(parents, children))
+            leaves = leaves[~split].merged(children)
             cells, starts = np.unique(leaves.cells, return_index=True)
             totals.table[cells] = np.add.reduceat(leaves.table, starts)
+            totals.roughness[cells] *= caution
+            totals.defect[cells] *= caution
             stuck = np.zeros(len(leaves.cells), bool)
             check_finite(totals.h1, self._stars)
         if strict and leaves is not None:
@@ -239,6 +245,16 @@ class Integrator:
                 children.table[part] = self._integrate(self._sample(placed), placed)
         return children
 
+    def _surprise(self, parents: _Leaves, children: _Leaves) -> float:
+        """Return how far a round has changed the total, in units of the doubt that prompted it.
+
+        Errors along a kink mostly cancel. They add up if it cuts all cells alike, and this shows it.
+        """
+        (before, doubt), (after, _) = self._doubts(parents), self._doubts(children)
+        change = abs(global_sum(self._stars.comm, after.h1.sum() - before.h1.sum()))
+        expected = global_sum(self._stars.comm, doubt)
+        return min(2 * change / expected, _MOST_CAUTION) if expected else 1.0
+
     def _check_h1(self, leaves: _Leaves, stuck: BoolArray) -> None:
         """Refuse u if what remains unresolved cannot come from a function in H¹."""
         sums, doubt = self._doubts(leaves)
@@ -253,12 +269,12 @@ class Integrator:
                 "its true gradient."
             )
         diverging = (
-            stuck & (leaves.depth > 2 * _SHALLOW_ROUNDS) & (doubt > 0.99 * leaves.parent_doubt)
+            stuck & (leaves.depth > 2 * _SHALLOW_ROUNDS) & (doubt > 0.95 * leaves.parent_doubt)
         )
         for leaf in np.flatnonzero(significant & diverging)[:1]:
             raise TargetError(
-                f"The integral of |∇u|² diverges near {self._place(leaves, leaf)}, so u is not in "
-                "H¹ and no bound would hold. Pass a function with a weaker singularity."
+                f"The integral of |∇u|² diverges near {self._place(leaves, leaf)}, or all but does, "
+                "so u is not in H¹ as far as quadrature can tell. Pass a function with a weaker singularity."
             )
 
     def _place(self, leaves: _Leaves, leaf: int) -> str:

@@ -24,7 +24,7 @@ _KERNELS = [f"patches/kernels/{name}.c" for name in ("dense", "potential", "jump
 SLACK = 2.0**-47
 
 
-def check_patch_sizes(space: StarSpace) -> None:
+def _check_patch_sizes(space: StarSpace) -> None:
     """Raise a LimitError if a patch is too large for dense linear algebra."""
     stars, element = space.stars, space.element
     most = MAX_PATCH_SLOTS // element.inner_nodes.shape[1]
@@ -78,7 +78,7 @@ class BatchedEngine:
     """
 
     def __init__(self, space: StarSpace, slack: float = 0.0) -> None:
-        check_patch_sizes(space)
+        _check_patch_sizes(space)
         self._space, self._slack = space, slack
         stars, element = space.stars, space.element
         stiffness = padded(reference.stiffness(element), element.dim, slack)

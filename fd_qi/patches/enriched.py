@@ -53,6 +53,8 @@ class Enrichment:
         low, stars, element = self.low, self.low.stars, self.low.element
         cells, corners = np.divmod(stars.corners_at(np.array([vertex])), element.dim + 1)
         numbers, free = self._unknowns(cells, corners)
+        if len(cells) == 1 and free.all():  # no active facet, so D_a vanishes
+            return (Attained(0.0, np.zeros(numbers.shape)),) * 2
         projection, cell_energy = self.cell_matrices(cells)
         energy = np.zeros((len(free), len(free)))
         np.add.at(energy, (numbers[:, :, None], numbers[:, None]), cell_energy)

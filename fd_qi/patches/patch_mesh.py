@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from finat.ufl import BrokenElement
-from firedrake import COMM_SELF, Function, FunctionSpace, TestFunction, TrialFunction, assemble
+from firedrake import COMM_SELF, Function, FunctionSpace, TestFunction, TrialFunction
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from numpy.typing import ArrayLike
@@ -14,17 +14,16 @@ from scipy.linalg import qr
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from slepc4py import SLEPc
-from ufl import Form
 
 from fd_qi.errors import LimitError, MeshError, OptionError, check_choice
 from fd_qi.meshes.arrays import MeshArrays, build_mesh
 from fd_qi.patches import forms
-from fd_qi.patches.batched import check_patch_sizes
 from fd_qi.patches.element import LagrangeElement
 from fd_qi.patches.enriched import Enrichment
 from fd_qi.patches.reference import facet_dofs, flux_element
 from fd_qi.patches.spaces import make_function
 from fd_qi.patches.stars import StarSpace, star_space
+from fd_qi.runtime.matrices import dense_matrix
 from fd_qi.runtime.types import Dirichlet, FloatArray, IntArray
 
 if TYPE_CHECKING:
@@ -35,6 +34,7 @@ OUTER, DIRICHLET, NEUMANN = 1, 2, 3
 
 # The dense pencil loses the square of the aspect ratio, and has no check on its rounding.
 MAX_ASPECT = 1e4
+MAX_FLUXES = 10_000
 
 
 def pinch_error(vertex_name: str) -> MeshError:
@@ -77,7 +77,6 @@ class Patch:
         self, V: WithGeometry, vertex: int | ArrayLike, *, dirichlet: Dirichlet = "on_boundary"
     ) -> None:
         space = star_space(V, dirichlet)
-        check_patch_sizes(space)
         comm, stars = space.stars.comm, space.stars
         owner, local = _find_vertex(space, vertex)
         found = (_extract(space, local), stars.vertex_name(local)) if comm.rank == owner else None
@@ -103,6 +102,12 @@ class Patch:
         flux = flux_element(element)
         self.flux_space = FunctionSpace(mesh, BrokenElement(flux) if self._slits.any() else flux)
 
+        if self.flux_space.dim() > MAX_FLUXES:
+            raise LimitError(
+                f"The patch of {name} has {self.flux_space.dim()} flux unknowns, and dense matrices "
+                f'allow {MAX_FLUXES}. Use patch_constants(V, method="batched").'
+            )
+
         P1 = FunctionSpace(mesh, "CG", 1)
         self.hat = make_function(P1, np.ones(P1.dim()), "hat")
         self.hat.dat.data[P1.boundary_nodes(OUTER)] = 0
@@ -123,13 +128,13 @@ class Patch:
     def K(self) -> FloatArray:
         """The stiffness matrix of ``broken_space``."""
         W = self.broken_space
-        return _dense(forms.stiffness(TrialFunction(W), TestFunction(W)))
+        return dense_matrix(forms.stiffness(TrialFunction(W), TestFunction(W)))
 
     @cached_property
     def M(self) -> FloatArray:
         """The mass matrix of ``flux_space``."""
         X = self.flux_space
-        return _dense(forms.mass(TrialFunction(X), TestFunction(X)))
+        return dense_matrix(forms.mass(TrialFunction(X), TestFunction(X)))
 
     @cached_property
     def D(self) -> FloatArray:
@@ -148,10 +153,10 @@ class Patch:
     def R(self) -> FloatArray:
         """The matrix of v ↦ r_h^a(v), from ``broken_space`` to ``flux_space``."""
         v, w = TrialFunction(self.broken_space), TestFunction(self.flux_space)
-        load = _dense(forms.gradient_pairing(self.hat * v, w))
+        load = dense_matrix(forms.gradient_pairing(self.hat * v, w))
         fluxes = self._admissible_fluxes()
         # The divergence has full rank, since the flux through the outer facets is free.
-        divergence = fluxes.T @ _dense(forms.divergence_pairing(v, w))
+        divergence = fluxes.T @ dense_matrix(forms.divergence_pairing(v, w))
         solenoidal = fluxes @ qr(divergence)[0][:, divergence.shape[1] :]
         return solenoidal @ np.linalg.solve(solenoidal.T @ self.M @ solenoidal, solenoidal.T @ load)
 
@@ -271,10 +276,6 @@ def _extract(space: StarSpace, vertex: int) -> MeshArrays:
         if len(facets)
     }
     return MeshArrays(stars.points[used], np.searchsorted(used, stars.cells[cells]), markers)
-
-
-def _dense(form: Form) -> FloatArray:
-    return assemble(form, mat_type="aij").M.values
 
 
 def _incidence(slots: IntArray, nodes: IntArray) -> FloatArray:

@@ -12,7 +12,7 @@ import numpy as np
 from finat.element_factory import create_element
 from finat.ufl import BrokenElement, FiniteElement, VectorElement
 from finat.ufl.finiteelementbase import FiniteElementBase
-from firedrake import COMM_SELF, Function, FunctionSpace, TestFunction, TrialFunction, assemble
+from firedrake import COMM_SELF, Function, FunctionSpace, TestFunction, TrialFunction
 from scipy.linalg import block_diag, cholesky, qr, solve_triangular
 from ufl import Form
 
@@ -20,6 +20,7 @@ from fd_qi.meshes.arrays import MeshArrays, build_mesh
 from fd_qi.meshes.simplices import Simplices
 from fd_qi.patches import forms
 from fd_qi.patches.element import LagrangeElement, reference_vertices
+from fd_qi.runtime.matrices import dense_matrix
 from fd_qi.runtime.types import FloatArray
 
 
@@ -64,7 +65,7 @@ class _Probe:
         if weight is not None:
             self._weight.dat.data[self._vertices] = weight
             u = self._weight * u
-        dense = assemble(form(u, TestFunction(V)), mat_type="aij").M.values
+        dense = dense_matrix(form(u, TestFunction(V)))
         return dense[np.ix_(V.cell_node_list[0], U.cell_node_list[0])]
 
     def tensor(

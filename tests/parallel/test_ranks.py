@@ -15,8 +15,8 @@ from fd_qi.adaptivity.marking import mark
 from fd_qi.cli import main
 from fd_qi.meshes.arrays import build_mesh
 
-pytestmark = pytest.mark.parallel([2, 3])
 WORLD = fd.COMM_WORLD
+pytestmark = pytest.mark.parallel(WORLD.size)
 SCALARS = ["local_best_h1", "error_h1", "error_l2", "bound_h1", "bound_l2", "c_omega"]
 
 

@@ -123,6 +123,13 @@ def read(path: Path) -> RawMesh:
     for card in cards:
         if card.keyword == "SURFACE" and card.options.get("TYPE", "ELEMENT").upper() == "ELEMENT":
             model.add_surface(card, sets)
+    # The format has no counts, so nodes that no element reaches are the only sign of a cut.
+    used = np.concatenate([block.nodes.ravel() for block in model.raw.blocks])
+    unused = len(model.raw.points) - len(np.unique(used))
+    if unused and "ELEMENT" in keywords[-2:] and not keywords[-1].startswith("END"):
+        if not decode(path.read_bytes()).rstrip(" \t").endswith("\n"):
+            raise Damaged(f"it is truncated: it stops within a line, and {unused} nodes are unused")
+        model.raw.notes.append(f"It ends with its elements and has {unused} unused nodes. Is it whole?")
     return model.raw
 
 

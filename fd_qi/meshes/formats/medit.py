@@ -47,9 +47,9 @@ def read_text(data: bytes) -> RawMesh:
         elif _OTHER_CELLS.fullmatch(keyword) and body.split() != ["0"]:
             raise Damaged(f"it has {match[1]}, which are not read")
     raw = _assemble(sections, "f8", "i4")
-    # FreeFem leaves End out, but then a cut between two sections cannot be told from the end.
+    # Nothing else reveals a cut between two sections.
     if not any(match[1].lower() == "end" for match in keywords):
-        raise Damaged("it is truncated: the keyword End is missing")
+        raise Damaged("it is truncated, or its last keyword, End, is missing")
     return raw
 
 

@@ -66,6 +66,8 @@ class RawMesh:
         Markers for the boundary facets whose vertices all lie in a set of nodes.
     repeats
         Whether an element is listed once for each group that it belongs to.
+    notes
+        Doubts to pass on to the user.
     """
 
     points: FloatArray
@@ -74,6 +76,7 @@ class RawMesh:
     node_sets: dict[int, IntArray] = field(default_factory=dict)
     repeats: bool = False
     periodic: bool = False
+    notes: list[str] = field(default_factory=list)
 
 
 class Numbering:

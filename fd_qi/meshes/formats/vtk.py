@@ -12,6 +12,7 @@ from xml.etree import ElementTree
 
 import meshio
 import numpy as np
+from meshio.xdmf.common import xdmf_to_meshio_type
 
 from fd_qi.meshes.formats.cursors import decode, integers, lines_of
 from fd_qi.meshes.formats.raw import Block, Damaged, RawMesh
@@ -109,6 +110,10 @@ def read_xdmf(path: Path) -> RawMesh:
             if not heavy.is_file():
                 raise Damaged(f"the data file {heavy.name} that it refers to is missing")
             item.text = str(path.parent.resolve() / text)
+    spelling = {name.lower(): name for name in xdmf_to_meshio_type}
+    for topology in root.iter("Topology"):
+        kind = topology.attrib.pop("Type", None) or topology.attrib["TopologyType"]
+        topology.set("TopologyType", spelling.get(kind.lower(), kind))
     grids = [grid for grid in root.iter("Grid") if grid.find("Topology") is not None]
     geometry = grids[0].find("Geometry") if grids else None
     if geometry is None:

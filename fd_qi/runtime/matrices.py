@@ -1,12 +1,20 @@
-"""PETSc matrices from the rows that each rank holds."""
+"""Conversions between PETSc matrices and arrays."""
 
 import numpy as np
+from firedrake import assemble
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 from scipy.sparse import csr_array
+from ufl import Form
 
 from fd_qi.runtime.types import FloatArray, IntArray
+
+
+def dense_matrix(form: Form) -> FloatArray:
+    """Assemble a bilinear form on a small serial mesh."""
+    matrix = assemble(form, mat_type="aij").petscmat
+    return csr_array(matrix.getValuesCSR()[::-1], matrix.getSize()).toarray()
 
 
 def petsc_matrix(rows: csr_array, domain: WithGeometry, comm: MPI.Comm) -> PETSc.Mat:

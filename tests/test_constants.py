@@ -74,7 +74,7 @@ def test_invariant_under_renumbering_and_similarity(dim, degree, seed):
         mesh = mesh_of(points[order] if cells is shuffled else points, cells)
         c, k = fd_qi.patch_constants(CG(mesh, degree)), fd_qi.sharp_constants(CG(mesh, degree))
         fields = [values(c.lambda_), values(c.rho), values(c.h) / scale]
-        fields += [values(k.h1), values(k.l2) / scale] if dim > 1 else []
+        fields += [values(k.h1), values(k.l2) / scale]
         return np.array(fields)[:, vertex_numbers(mesh, points)]
 
     expected = constants(arrays.points, arrays.cells, 1)

@@ -172,7 +172,7 @@ def test_truncated_files(name, fraction, tmp_path):
 
 
 def test_abaqus_file_cut_between_lines_has_only_its_unused_nodes_to_show_it(tmp_path):
-    path = rewritten("plate.inp", tmp_path, lambda text: text[: text.index("*Element, type=cps3")])
+    path = rewritten("plate.inp", tmp_path, lambda text: text.split("*Element, type=cps3")[0])
     with pytest.warns(fd_qi.MeshWarning, match="1 unused nodes"):
         fd_qi.read_mesh(path)
 

@@ -17,6 +17,8 @@ from fd_qi.runtime.types import FloatArray
 ACCURACY = 1e-4  # a λ_a that rounding may have changed by more than this is refused
 # Up to this degree, and this aspect ratio times the degree, rounding stays below about 1e-9.
 _SAFE_DEGREE, _SAFE_STRETCH = 6, 300
+# In 1D, from degree 2, κ_a is zero and what is computed is rounding. This makes it reproducible.
+_FLOOR = 5e-7
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,8 @@ class Table:
         if not sharp:
             return h1, l2
         assert self.kappa is not None and self.kappa0 is not None
-        return np.minimum(h1, self.kappa), np.minimum(l2, self.kappa0)
+        kappa, kappa0 = np.maximum(self.kappa, _FLOOR), np.maximum(self.kappa0, _FLOOR * self.h)
+        return np.minimum(h1, kappa), np.minimum(l2, kappa0)
 
 
 def shape_constants(stars: Stars) -> tuple[FloatArray, FloatArray]:

@@ -94,7 +94,8 @@ def coefficients(
         )
     rule = plain_rule(element, degree, by_parts=not target.has_gradient)
     values = np.empty((stars.cell_halo.owned, target.components, element.size))
-    chunks = whole_cells(stars, rule.chunk_size(target.components))
+    # The rules on intervals and triangles are symmetric, and those on tetrahedra are not.
+    chunks = whole_cells(stars, rule.chunk_size(target.components), symmetric=stars.dim < 3)
     with np.errstate(all="ignore"):
         for pieces in progress(chunks, "local best", stars.comm):
             placed = rule.on(pieces, stars)

@@ -1,7 +1,7 @@
 """One quadrature rule, applied to whole cells or to pieces of them."""
 
 from functools import cache
-from itertools import permutations
+from itertools import combinations, permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -37,24 +37,23 @@ class Pieces(NamedTuple):
         return self.corners[:, 1:] - self.corners[:, :1]
 
 
-def whole_cells(stars: Stars, size: int) -> list[Pieces]:
+def whole_cells(stars: Stars, size: int, symmetric: bool = False) -> list[Pieces]:
     """Return the owned cells in chunks of at most ``size``, as many on each rank.
 
-    Rules on the tetrahedron are not symmetric, and Firedrake's vertex order depends on the
-    partition. So tetrahedra take their corners in an order that follows from the coordinates.
+    Firedrake's vertex order depends on the partition. Unless what will be done to the cells is
+    ``symmetric`` in their corners, these get an order that follows from the coordinates.
     """
     dim, count = stars.dim, stars.cell_halo.owned
     vertices = reference_vertices(dim)
-    if dim < 3:
-        groups = [(np.arange(count, dtype=np.int32), vertices)]
-    else:
-        x, y, z = stars.points.T
-        key = (x + np.sqrt(0.2) * y + np.sqrt(0.03) * z)[stars.cells[:count]]
-        code = np.argsort(key, axis=1) @ 4 ** np.arange(4)
-        groups = [
-            (np.flatnonzero(code == np.dot(order, 4 ** np.arange(4))), vertices[list(order)])
-            for order in permutations(range(4))
-        ]
+    groups = [(np.arange(count, dtype=np.int32), vertices)]
+    if not symmetric:
+        key = (stars.points @ np.sqrt([1, 0.2, 0.03])[:dim])[stars.cells[:count].T]
+        pairs = list(combinations(range(dim + 1), 2))
+        code = sum((key[i] < key[j]) * np.uint8(2**bit) for bit, (i, j) in enumerate(pairs))
+        groups = []
+        for order in permutations(range(dim + 1)):
+            wanted = sum((order.index(i) < order.index(j)) << bit for bit, (i, j) in enumerate(pairs))
+            groups.append((np.flatnonzero(code == wanted), vertices[list(order)]))
     chunks = [
         Pieces(cells[part], corners[None])
         for cells, corners in groups

@@ -15,7 +15,7 @@ def lagrange(approximation: Approximation) -> FloatArray:
     """Return u at the nodes of the owned cells. It is NaN where u has no value."""
     element, target = approximation.space.element, approximation.target
     values = np.empty_like(approximation.resolved.coefficients)
-    for pieces in whole_cells(approximation.space.stars, 2**12):
+    for pieces in whole_cells(approximation.space.stars, 2**12, symmetric=True):
         values[pieces.cells] = target.sample(pieces.cells, element.hat[None, :, 1:]).fields[:, :, 0]
     return values
 

@@ -7,7 +7,7 @@ from fd_qi.errors import TargetError, place
 from fd_qi.meshes.simplices import Simplices
 from fd_qi.patches.stars import Stars
 from fd_qi.runtime.exchange import Route
-from fd_qi.runtime.parallel import collective
+from fd_qi.runtime.parallel import collective, global_max
 from fd_qi.runtime.types import FloatArray, IntArray
 from fd_qi.targets.base import Samples, Target
 
@@ -26,7 +26,10 @@ class ForeignTarget(Target):
     def __init__(self, inner: Target, source: MeshGeometry, cells: Simplices, stars: Stars) -> None:
         self.shape = inner.shape
         self._inner, self._source, self._stars = inner, source, stars
-        self._volume = cells.volume
+        self._volume, self._inverse_jacobian = cells.volume, cells.inverse_jacobian
+        # On a facet of the source the gradient has two values. A nudge picks one on any partition.
+        extent = global_max(stars.comm, np.abs(cells.points))
+        self._nudge = 1e-14 * extent * np.sqrt([7.0, 2.0, 0.3])[: stars.dim]
         margin = _REACH * cells.diameter.max(initial=0)
         low = cells.points.min(axis=0, initial=np.inf) - margin
         high = cells.points.max(axis=0, initial=-np.inf) + margin
@@ -57,8 +60,9 @@ class ForeignTarget(Target):
 
     def _evaluate(self, x: FloatArray) -> FloatArray:
         """Return a row for each point: its distance from the mesh, its cell's volume, its fields."""
-        cells, points, distance = self._source.locate_cells_ref_coords_and_dists(x)
+        cells, points, distance = self._source.locate_cells_ref_coords_and_dists(x + self._nudge)
         found = np.flatnonzero(cells >= 0)
+        points[found] -= self._inverse_jacobian[cells[found]] @ self._nudge
         width = self.components * (1 + x.shape[1])
         rows = np.full((len(x), 2 + width), np.inf)
         fields = self._inner.sample(cells[found], points[found, None]).fields

@@ -116,7 +116,9 @@ def engines() -> None:
         V = fd.FunctionSpace(jittered(2, count), "CG", 1)
         costs[method] = seconds(lambda: fd_qi.patch_constants(V, method), V.mesh()) / V.dim()  # noqa: B023
     slow, fast = costs.values()
-    print(f"a patch, 2D p=1: {1e3 * slow:.1f} ms, batched {1e6 * fast:.1f} µs, {slow / fast:.0f} times")
+    print(
+        f"a patch, 2D p=1: {1e3 * slow:.1f} ms, batched {1e6 * fast:.1f} µs, {slow / fast:.0f} times"
+    )
 
 
 def holed(spokes: int) -> WithGeometry:
@@ -176,7 +178,9 @@ def ranks() -> None:
 if __name__ == "__main__":
     serial = {part.__name__: part for part in (operator, scale, engines, valence, adapt, worst)}
     parts = serial | {"ranks": ranks}
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}")
     for name in parser.parse_args().parts or serial:
         if name not in parts:

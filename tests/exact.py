@@ -96,9 +96,7 @@ def pencil(points, cells, p, dirichlet):
     gradients = [[derivative(f, i) for i in range(d)] for f in basis]
     stiffness, mass = gram(gradients, gradients), gram(rt, rt)
     load = np.trace(gram(rt, [[derivative(times(hat, f), i) for i in range(d)] for f in basis]))
-    divergence = [
-        [sum(value(derivative(w[i], i), x) for i in range(d)) for w in rt] for x in nodes
-    ]
+    divergence = [[sum(value(derivative(w[i], i), x) for i in range(d)) for w in rt] for x in nodes]
 
     n, m, count = len(basis), len(rt), len(cells)
     K, M, G = zeros(count * n, count * n), zeros(count * m, count * m), zeros(count * m, count * n)

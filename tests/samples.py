@@ -39,7 +39,9 @@ def random_arrays(dim, seed, kind="jittered", count=None):
     """Return a mesh of the unit box. Only the side x = 0 stays flat."""
     rng, count = np.random.default_rng(seed), count or {1: 5, 2: 3, 3: 2}[dim]
     if kind == "delaunay" and dim == 2:
-        points = np.vstack([[[0, 0], [0, 1], [1, 0], [1, 1]], rng.uniform(0.05, 0.95, (count**2, 2))])
+        points = np.vstack(
+            [[[0, 0], [0, 1], [1, 0], [1, 1]], rng.uniform(0.05, 0.95, (count**2, 2))]
+        )
         return arrays_of(points, Delaunay(points).simplices)
     box = unit_box(dim, count, fd.COMM_SELF)
     points = coordinates(box)
@@ -112,5 +114,7 @@ def cell_norms(expression, mesh, degree):
 def assert_bounds_hold(certificate):
     for norm in "h1", "l2":
         assert getattr(certificate, f"error_{norm}") <= getattr(certificate, f"bound_{norm}")
-        error, bound = (values(getattr(certificate, f"cell_{k}_{norm}")) for k in ("error", "bound"))
+        error, bound = (
+            values(getattr(certificate, f"cell_{k}_{norm}")) for k in ("error", "bound")
+        )
         assert (error <= bound * (1 + 1e-12)).all()

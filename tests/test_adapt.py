@@ -58,7 +58,12 @@ def test_stops_at_the_tolerance(norm, tolerance, bound):
 def test_marking_follows_the_norm():
     for norm, name in ("h1", "indicators"), ("l2", "indicators_l2"):
         seen = []
-        run("circle", norm=norm, max_steps=2, marking=lambda eta: seen.append(eta.name()) or values(eta) > 0)  # noqa: B023
+        run(
+            "circle",
+            norm=norm,
+            max_steps=2,
+            marking=lambda eta: seen.append(eta.name()) or values(eta) > 0,
+        )  # noqa: B023
         assert seen == [name]
 
 
@@ -120,9 +125,13 @@ def test_markers_and_moved_vertices_survive(dim, strategy):
 
     final = mesh_arrays(result.mesh)
     volume = Simplices(final.points, final.cells).volume
-    assert (volume.sum(), volume[final.cell_markers[5]].sum()) == pytest.approx((2**dim, 2**dim / 2))
+    assert (volume.sum(), volume[final.cell_markers[5]].sum()) == pytest.approx(
+        (2**dim, 2**dim / 2)
+    )
     for marker, sides in (1, 1), (9, 2):
-        assert fd.assemble(1 * fd.ds(marker, domain=result.mesh)) == pytest.approx(sides * 2 ** (dim - 1))
+        assert fd.assemble(1 * fd.ds(marker, domain=result.mesh)) == pytest.approx(
+            sides * 2 ** (dim - 1)
+        )
     on_left = final.points[:, 0] == 0
     assert ((values(result.interpolant) == 0) == on_left).all() and final.groups == {"left": (1,)}
 

@@ -39,7 +39,9 @@ def test_random_functions(dim, degree, kind, dirichlet, seed):
         assert_bounds_hold(r)
     assert sharp.local_best_h1 <= sharp.error_h1
     for name in "bound_h1", "bound_l2":
-        assert getattr(sharp, name) <= getattr(localized, name) <= getattr(uniform, name) * (1 + 1e-12)
+        assert (
+            getattr(sharp, name) <= getattr(localized, name) <= getattr(uniform, name) * (1 + 1e-12)
+        )
     for r in sharp, localized:
         assert np.linalg.norm(values(r.indicators)) == pytest.approx(r.bound_h1)
         assert np.linalg.norm(values(r.indicators_l2)) == pytest.approx(r.bound_l2)
@@ -109,12 +111,18 @@ def test_formulas():
 
     r = fd_qi.certify(u, V)
     assert values(r.indicators) == pytest.approx(e * np.sqrt(1 + 3 * (c[cells] ** 2).sum(axis=1)))
-    assert r.bound_l2 == pytest.approx(np.linalg.norm(h_K * e) / np.pi + 3**0.5 * np.linalg.norm(h * c * E))
+    assert r.bound_l2 == pytest.approx(
+        np.linalg.norm(h_K * e) / np.pi + 3**0.5 * np.linalg.norm(h * c * E)
+    )
     assert values(r.cell_bound_h1) == pytest.approx(np.hypot(e, (c * E)[cells].sum(axis=1)))
-    assert values(r.cell_bound_l2) == pytest.approx(h_K * e / np.pi + (h * c * E)[cells].sum(axis=1))
+    assert values(r.cell_bound_l2) == pytest.approx(
+        h_K * e / np.pi + (h * c * E)[cells].sum(axis=1)
+    )
 
     r = fd_qi.certify(u, V, "uniform")
-    assert values(r.cell_bound_h1) ** 2 == pytest.approx((1 / 3 + 3 * c_K**2) * (E[cells] ** 2).sum(axis=1))
+    assert values(r.cell_bound_h1) ** 2 == pytest.approx(
+        (1 / 3 + 3 * c_K**2) * (E[cells] ** 2).sum(axis=1)
+    )
     assert values(r.cell_bound_l2) == pytest.approx((1 / np.pi + c_K) * (h * E)[cells].sum(axis=1))
 
 

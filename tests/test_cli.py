@@ -55,14 +55,35 @@ def test_study(fd_qi_command):
     assert column("results/study-smooth/study.csv", "error_h1") == pytest.approx(errors)
     assert is_a_picture("results/study-smooth/study.png")
 
-    text = fd_qi_command("study", PLATE, "--function", "-x^2", "--dirichlet", 1, "--bound", "sharp", "--output", "own")
+    text = fd_qi_command(
+        "study",
+        PLATE,
+        "--function",
+        "-x^2",
+        "--dirichlet",
+        1,
+        "--bound",
+        "sharp",
+        "--output",
+        "own",
+    )
     assert "sharp" in text and "uniform" not in text
     assert column("own/study.csv", "dofs") == [5, 13, 41]
 
 
 @pytest.mark.parametrize("source", [PLATE, READY / "cube.mesh", "root-1d"])
 def test_constants(fd_qi_command, source):
-    text = fd_qi_command("constants", source, "--dirichlet", "1,2", "--bound", "sharp", "--lower-bounds", "--output", ".")
+    text = fd_qi_command(
+        "constants",
+        source,
+        "--dirichlet",
+        "1,2",
+        "--bound",
+        "sharp",
+        "--lower-bounds",
+        "--output",
+        ".",
+    )
     V = CG(fd_qi.case(source).mesh() if source == "root-1d" else fd_qi.read_mesh(source), 1)
     c, k = fd_qi.patch_constants(V, dirichlet=[1, 2]), fd_qi.sharp_constants(V, dirichlet=[1, 2])
     assert f"c_Ω = {c.c_omega:.6g}" in text
@@ -86,7 +107,9 @@ def test_certify(fd_qi_command, words, dirichlet):
     text = fd_qi_command("certify", PLATE, "--function", "sin(pi*x)", "--dirichlet", *words)
     for bound in "uniform", "localized", "sharp":
         r = fd_qi.certify("sin(pi*x)", CG(fd_qi.read_mesh(PLATE), 1), bound, dirichlet=dirichlet)
-        assert re.search(rf"{r.error_l2:.6e} +{r.bound_l2:.6e} +{bound}".replace("e+", r"e\+"), text)
+        assert re.search(
+            rf"{r.error_l2:.6e} +{r.bound_l2:.6e} +{bound}".replace("e+", r"e\+"), text
+        )
 
 
 @pytest.mark.parametrize(
@@ -110,12 +133,18 @@ def test_mistakes(fd_qi_command, words, message):
 
 
 def test_adapt(fd_qi_command):
-    text = fd_qi_command("adapt", "lshape-corner", "--tolerance", 0.4, "--bound", "sharp", "--output", ".")
+    text = fd_qi_command(
+        "adapt", "lshape-corner", "--tolerance", 0.4, "--bound", "sharp", "--output", "."
+    )
     bounds = column("steps.csv", "bound_h1")
     assert "Converged" in text and bounds[-1] <= 0.4 < bounds[-2]
     assert all(f"{bound:.3e}" in text for bound in bounds)
-    assert all(is_a_picture(f"{name}.png") for name in ("convergence", "mesh", "indicators", "lambda"))
-    assert np.linalg.norm(meshio.read("result.vtu").cell_data["indicators"]) == pytest.approx(bounds[-1])
+    assert all(
+        is_a_picture(f"{name}.png") for name in ("convergence", "mesh", "indicators", "lambda")
+    )
+    assert np.linalg.norm(meshio.read("result.vtu").cell_data["indicators"]) == pytest.approx(
+        bounds[-1]
+    )
 
     with fd.CheckpointFile("checkpoint.h5", "r") as file:
         stored = file.load_function(file.load_mesh(), "interpolant")
@@ -124,7 +153,16 @@ def test_adapt(fd_qi_command):
 
 
 def test_an_interrupted_run_continues(fd_qi_command, monkeypatch):
-    command = "adapt", PLATE, "--function", "x * exp(3*y)", "--dirichlet", "entrée #1", "--max-steps", 5
+    command = (
+        "adapt",
+        PLATE,
+        "--function",
+        "x * exp(3*y)",
+        "--dirichlet",
+        "entrée #1",
+        "--max-steps",
+        5,
+    )
     assert "Not converged" in fd_qi_command(*command, "--output", "whole")
 
     saves, save = [], fd.CheckpointFile.save_function
@@ -143,7 +181,9 @@ def test_an_interrupted_run_continues(fd_qi_command, monkeypatch):
     resume = *command, "--output", "cut", "--resume"
     assert "another degree (1, not 2)" in fd_qi_command(*resume, "--degree", 2, status=1)
     fd_qi_command(*resume)
-    assert column("cut/steps.csv", "bound_h1") == pytest.approx(column("whole/steps.csv", "bound_h1"))
+    assert column("cut/steps.csv", "bound_h1") == pytest.approx(
+        column("whole/steps.csv", "bound_h1")
+    )
 
     with h5py.File("cut/checkpoint.h5", "a") as file:
         file.attrs["fd_qi_format_version"] = 2

@@ -29,7 +29,8 @@ from fd_qi.patches.batched import BatchedEngine
 
 def assert_engines_agree(V, dirichlet):
     batched, literal = (
-        fd_qi.patch_constants(V, method, dirichlet=dirichlet) for method in ("batched", "patch_mesh")
+        fd_qi.patch_constants(V, method, dirichlet=dirichlet)
+        for method in ("batched", "patch_mesh")
     )
     for name in "lambda_", "rho", "h", "c_cell":
         expected = values(getattr(literal, name))
@@ -47,7 +48,9 @@ def assert_engines_agree(V, dirichlet):
     ],
 )
 def test_engines_agree(dim, degree, variant, dirichlet):
-    mesh = random_mesh(dim, 10 * dim + degree, "delaunay", count={1: 4, 2: 2, 3: 1 + (degree == 1)}[dim])
+    mesh = random_mesh(
+        dim, 10 * dim + degree, "delaunay", count={1: 4, 2: 2, 3: 1 + (degree == 1)}[dim]
+    )
     assert_engines_agree(CG(mesh, degree, variant), dirichlet)
 
 
@@ -137,7 +140,9 @@ def test_crowded_vertex(spokes, degree):
         # This patch is solved by the kernel for single patches.
         assert lambda_ > values(fd_qi.patch_constants(CG(V.mesh(), 1)).lambda_)[centre]
         x = fd.Function(V).interpolate(fd.SpatialCoordinate(V.mesh())[0] ** 3)
-        assert values(fd_qi.quasi_interpolate(x, V, dirichlet=None)) == pytest.approx(values(x), abs=1e-9)
+        assert values(fd_qi.quasi_interpolate(x, V, dirichlet=None)) == pytest.approx(
+            values(x), abs=1e-9
+        )
 
 
 @pytest.mark.parametrize("method", ["batched", "patch_mesh"])
@@ -156,7 +161,9 @@ def test_constants_are_computed_once(monkeypatch):
     first = fd_qi.certify(smooth(mesh), CG(mesh, 1))
     fd_qi.patch_constants(CG(mesh, 1)).lambda_.assign(0)
     monkeypatch.delattr(BatchedEngine, "constants")
-    assert fd_qi.certify(2 * smooth(mesh), CG(mesh, 1)).bound_h1 == pytest.approx(2 * first.bound_h1)
+    assert fd_qi.certify(2 * smooth(mesh), CG(mesh, 1)).bound_h1 == pytest.approx(
+        2 * first.bound_h1
+    )
 
 
 def test_phases_are_logged():
@@ -172,7 +179,9 @@ def test_patch_shows_its_problems(dim):
     V = CG(random_mesh(dim, 6), 1)
     (vertex,) = vertex_numbers(V.mesh(), [[0.5] * dim])
     patch = fd_qi.Patch(V, vertex)
-    assert values(patch.hat) @ coordinates(patch.mesh) == pytest.approx(coordinates(V.mesh())[vertex])
+    assert values(patch.hat) @ coordinates(patch.mesh) == pytest.approx(
+        coordinates(V.mesh())[vertex]
+    )
     assert patch.mesh.num_cells() == (V.cell_node_list == vertex).sum()
 
     v = values(patch.extremal_function)

@@ -27,7 +27,9 @@ def summary(mesh):
     return {
         "points": sorted(arrays.points.tolist()),
         "volume": round(volume.sum(), 12),
-        "facets": {k: sorted(arrays.points[v, 0].mean(axis=1)) for k, v in arrays.facet_markers.items()},
+        "facets": {
+            k: sorted(arrays.points[v, 0].mean(axis=1)) for k, v in arrays.facet_markers.items()
+        },
         "cells": {k: len(v) for k, v in arrays.cell_markers.items()},
         "groups": arrays.groups,
     }
@@ -50,7 +52,11 @@ def test_plates(name):
         "plate-22.msh": gmsh | {"cells": {5: 2, 6: 2, 8: 1}},
         "plate-41.msh": gmsh,
         "plate.vol": {"groups": {"entrée": (1,), "outlet": (2,)}},
-        "plate.inp": {"facets": {1: [0], 3: [2]}, "cells": {2: 2}, "groups": {"entrée": (1,), "outlet": (3,)}},
+        "plate.inp": {
+            "facets": {1: [0], 3: [2]},
+            "cells": {2: 2},
+            "groups": {"entrée": (1,), "outlet": (3,)},
+        },
     }.get(name, {})
     assert summary(fd_qi.read_mesh(FOLDER / name)) == expected | {"points": POINTS, "volume": 2}
 

@@ -39,13 +39,25 @@ def second_order(offset):
         ("flat", [*SQUARE, [0.5, 0]], {"triangle": [*HALVES, [0, 4, 1]]}),
         ("tangled", SQUARE, {"triangle": [[0, 1, 2], [0, 1, 3]]}),
         ("tangled", SQUARE, {"triangle": [*HALVES, [0, 1, 2]]}),
-        ("overlap", [*SQUARE, [0.6, 0.1], [0.8, 0.1], [0.8, 0.3]], {"triangle": [*HALVES, [4, 5, 6]]}),
+        (
+            "overlap",
+            [*SQUARE, [0.6, 0.1], [0.8, 0.1], [0.8, 0.3]],
+            {"triangle": [*HALVES, [4, 5, 6]]},
+        ),
         ("hanging", [*SQUARE, [1 / 3, 0.333334]], {"triangle": [[0, 1, 2], [0, 4, 3], [4, 2, 3]]}),
-        ("mismatched", PYRAMIDS, {"tetra": [[0, 1, 2, 4], [0, 2, 3, 4], [0, 1, 3, 5], [1, 2, 3, 5]]}),
+        (
+            "mismatched",
+            PYRAMIDS,
+            {"tetra": [[0, 1, 2, 4], [0, 2, 3, 4], [0, 1, 3, 5], [1, 2, 3, 5]]},
+        ),
         ("Duplicate", [*SQUARE, [0, 0], [1, 1]], {"triangle": [[0, 1, 2], [4, 5, 3]]}),
         ("Duplicate", [*SQUARE, [0, 0]], {"triangle": [[0, 1, 2], [4, 2, 3]]}),
         ("Duplicate", [[0], [1], [1], [2]], {"line": [[0, 1], [2, 3]]}),
-        ("non-conforming", [*SQUARE, [1, 0.2], [2, 0.5], [1, 0.9]], {"triangle": [*HALVES, [4, 5, 6]]}),
+        (
+            "non-conforming",
+            [*SQUARE, [1, 0.2], [2, 0.5], [1, 0.9]],
+            {"triangle": [*HALVES, [4, 5, 6]]},
+        ),
     ],
 )
 def test_refused_with_a_cause_and_a_place(read, message, points, cells):
@@ -77,7 +89,9 @@ def test_valid_oddities(read):
 def test_a_slit_is_a_domain(read):
     points, cells = np.vstack([HEXAGON[0], [1, 0]]), HEXAGON[1].copy()
     cells[5, 2] = 7
-    result = fd_qi.adapt("sqrt(r) * cos(theta/2) + y^2", read(points, triangle=cells), 1, 0, 400, dirichlet=None)
+    result = fd_qi.adapt(
+        "sqrt(r) * cos(theta/2) + y^2", read(points, triangle=cells), 1, 0, 400, dirichlet=None
+    )
     assert_bounds_hold(result.certificate)
     assert result.steps[-1].error_h1 < result.steps[0].error_h1 / 2
 

@@ -12,6 +12,8 @@ def test_under_mpiexec(ranks):
     command = ["mpiexec", "-n", str(ranks), sys.executable, "-m", "pytest", "-q", "-x", str(folder)]
     command += ["-p", "no:cacheprovider", "-m", f"parallel[{ranks}]"]
     # os.environ lacks the variables that this process's own MPI has set since.
-    done = subprocess.run(command, env=dict(os.environ), capture_output=True, text=True, timeout=400)
+    done = subprocess.run(
+        command, env=dict(os.environ), capture_output=True, text=True, timeout=400
+    )
     assert done.returncode == 0, done.stdout + done.stderr
     assert done.stdout.count(" passed") == ranks

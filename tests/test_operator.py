@@ -47,7 +47,10 @@ def test_local_best_meets_its_definition(dim, degree):
     best = fd_qi.local_best(smooth(mesh), CG(mesh, degree))
     error, test = smooth(mesh) - best, fd.TestFunction(best.function_space())
     for integrand in fd.inner(fd.grad(error), fd.grad(test)), error * fd.cell_avg(test):
-        assert np.abs(values(fd.assemble(integrand * fd.dx(degree=15)))).max() < {1: 1e-12, 2: 1e-9, 3: 2e-5}[dim]
+        assert (
+            np.abs(values(fd.assemble(integrand * fd.dx(degree=15)))).max()
+            < {1: 1e-12, 2: 1e-9, 3: 2e-5}[dim]
+        )
 
 
 def test_degree_one_is_a_weighted_mean():
@@ -59,7 +62,9 @@ def test_degree_one_is_a_weighted_mean():
     area = np.abs(np.linalg.det(opposite[:, :2]))[:, None]
     weights = (opposite**2).sum(axis=2) / area  # |K| |∇ψ_a|², up to a factor
     weighted = weights * values(best)[best.function_space().cell_node_list]
-    mean = np.bincount(cells.ravel(), weighted.ravel()) / np.bincount(cells.ravel(), weights.ravel())
+    mean = np.bincount(cells.ravel(), weighted.ravel()) / np.bincount(
+        cells.ravel(), weights.ravel()
+    )
     assert values(fd_qi.quasi_interpolate(u, V, dirichlet=None)) == pytest.approx(mean)
 
 
@@ -84,7 +89,9 @@ def test_transfers_from_firedrakes_dg():
     mesh = random_mesh(2, 3)
     u = random_function(mesh, 2, 3)
     dg = fd.Function(fd.FunctionSpace(mesh, "DG", 2)).interpolate(u)
-    assert values(fd_qi.quasi_interpolate(dg, CG(mesh, 2), dirichlet=None)) == pytest.approx(values(u))
+    assert values(fd_qi.quasi_interpolate(dg, CG(mesh, 2), dirichlet=None)) == pytest.approx(
+        values(u)
+    )
     steps = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
     steps.dat.data[::2] = 1
     smoothed = values(fd_qi.quasi_interpolate(steps, CG(mesh, 1), dirichlet=None))

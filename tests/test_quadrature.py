@@ -40,7 +40,12 @@ def test_circle_against_integrals_along_the_edges(count):
 def test_singularity_against_its_closed_form(power):
     nodes = np.linspace(0, 1, 5)
     exact = np.sqrt(power**2 / (2 * power - 1) - 4 * (np.diff(nodes**power) ** 2).sum())
-    r = fd_qi.certify(lambda x: x**power, CG(unit_box(1, 4), 1), dirichlet=None, gradient=lambda x: power * x ** (power - 1))
+    r = fd_qi.certify(
+        lambda x: x**power,
+        CG(unit_box(1, 4), 1),
+        dirichlet=None,
+        gradient=lambda x: power * x ** (power - 1),
+    )
     assert r.local_best_h1 == pytest.approx(exact, rel=5e-3)
 
 

@@ -140,7 +140,7 @@ def test_a_continuous_function_in_a_broken_space_is_certified(V):
     assert fd_qi.certify(broken, V).bound_h1 == pytest.approx(fd_qi.certify(u, V).bound_h1)
 
 
-@pytest.mark.parametrize(("dim", "formula"), [(1, "sqrt(x)"), (2, "ln(r)")])
+@pytest.mark.parametrize(("dim", "formula"), [(1, "sqrt(x)"), (2, "ln(r)"), (2, "1/x")])
 def test_infinite_energy(dim, formula):
     with pytest.raises(TargetError, match=r"diverges near \(0"):
         fd_qi.certify(formula, CG(unit_box(dim, 4), 1), dirichlet=None)

@@ -88,4 +88,6 @@ def test_ready_meshes(name, measure, sides):
     mesh = fd_qi.read_mesh(Path(__file__).parents[1] / "meshes" / name)
     assert fd.assemble(1 * fd.dx(mesh)) == pytest.approx(measure)
     marked = fd_qi.patch_constants(CG(mesh, 1), dirichlet=range(1, sides + 1))
-    assert (marked.lambda_.dat.data_ro == fd_qi.patch_constants(CG(mesh, 1)).lambda_.dat.data_ro).all()
+    assert (
+        marked.lambda_.dat.data_ro == fd_qi.patch_constants(CG(mesh, 1)).lambda_.dat.data_ro
+    ).all()

@@ -25,7 +25,9 @@ def test_callables(dim, degree):
     V = CG(mesh, degree)
     expected = fd_qi.certify(smooth(mesh), V, dirichlet=None)
     r = fd_qi.certify(waves, V, dirichlet=None, gradient=wave_slopes)
-    assert (r.error_h1, r.bound_l2) == pytest.approx((expected.error_h1, expected.bound_l2), rel=1e-9)
+    assert (r.error_h1, r.bound_l2) == pytest.approx(
+        (expected.error_h1, expected.bound_l2), rel=1e-9
+    )
     for u in waves, lambda *x: waves(np.vstack(x)):
         image = fd_qi.quasi_interpolate(u, V, dirichlet=None)
         assert values(image) == pytest.approx(values(expected.interpolant), abs=1e-6)
@@ -36,7 +38,7 @@ def test_callable_conventions():
     expected = values(J("x + 2*y"))
     assert values(J(lambda x, y: x + 2 * y)) == pytest.approx(expected)
     pair = values(J(lambda x: (x[0] + 2 * x[1], 3)))
-    assert pair.T == pytest.approx(np.array([expected, 3 + 0 * expected]))
+    assert pytest.approx(np.array([expected, 3 + 0 * expected])) == pair.T
     for constant in 3, fd.Constant(3), lambda x: 3:
         assert values(J(constant)) == pytest.approx(3)
 
@@ -137,7 +139,9 @@ def test_formula_length_is_limited(cube):
 
 
 @settings(max_examples=400)
-@given(words=strategies.lists(strategies.sampled_from([*"xr0129.e+-*/^(),", "ln(", "max(", "acos("])))
+@given(
+    words=strategies.lists(strategies.sampled_from([*"xr0129.e+-*/^(),", "ln(", "max(", "acos("]))
+)
 def test_any_text_gives_an_expression_or_a_formula_error(cube, words):
     try:
         outcome = parse_formula("".join(words), cube)

@@ -44,7 +44,7 @@ class Certificate:
     bound_h1, bound_l2
         Their guaranteed upper bounds.
     c_omega
-        The largest patch constant of this bound: ρ_a λ_a, or κ_a for the sharp one.
+        The paper's c_Ω, whichever the bound.
     quadrature_error
         An estimate of the relative error that quadrature leaves in these numbers.
     cell_error_h1, cell_error_l2, cell_bound_h1, cell_bound_l2

@@ -25,7 +25,7 @@ class Bound:
         They differ only for the uniform bound, whose indicators are the localized ones.
     l2_weights, l2_indicator_weights : (terms, cells)
     c_omega
-        The largest patch constant: ρ_a λ_a, or κ_a for the sharp bound.
+        The paper's c_Ω, whichever the bound.
     """
 
     def __init__(self, space: StarSpace, kind: str) -> None:
@@ -33,7 +33,7 @@ class Bound:
         self._uniform, d = kind == "uniform", stars.dim
         table = batched_table(space, sharp=kind == "sharp")
         h1, l2 = table.factors(sharp=kind == "sharp")
-        self.c_omega = c = global_max(stars.comm, h1)
+        self.c_omega = c = global_max(stars.comm, table.rho * table.lambda_)
 
         # These three have shape (cells, d + 1).
         self._c, self._c0, self._h = (stars.at_corners(values) for values in (h1, l2, table.h))

@@ -27,7 +27,7 @@ _ENDINGS = {
     "tolerance": "Converged: the bound is within the tolerance.",
     "max_dofs": "Not converged: stopped at the limit of unknowns (--max-dofs).",
     "max_steps": "Not converged: stopped at the limit of steps (--max-steps).",
-    "rounding": "Not converged: the error is down to rounding, and the tolerance is below that.",
+    "rounding": "Stopped: u lies in the space, and the tolerance is below the level of rounding.",
 }
 
 
@@ -58,14 +58,18 @@ def run(arguments: Namespace) -> int:
         write_csv(table, {"step": range(len(steps)), **columns}, comm, shared=False)
         show(len(steps) - 1, step)
 
-    say(f"{problem.describe()}\n{LABELS[norm]} tolerance {arguments.tolerance:g}\n")
+    tolerance = arguments.tolerance
+    if tolerance is None:
+        first = adapt(problem.formula, problem.mesh, max_steps=1, **options).steps[0]
+        tolerance = float(f"{getattr(first, f'bound_{norm}') / 10:.2g}")
+    say(f"{problem.describe()}\n{LABELS[norm]} tolerance {tolerance:g}\n")
     say(_ROW.format("step", "unknowns", "error", "bound", "effectivity", "c_Ω"))
     for number, step in enumerate(steps):
         show(number, step)
     result = adapt(
         problem.formula,
         mesh,
-        tolerance=arguments.tolerance,
+        tolerance=tolerance,
         max_dofs=arguments.max_dofs,
         max_steps=max(arguments.max_steps - len(steps), 1),
         callback=keep,

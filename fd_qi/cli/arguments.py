@@ -52,7 +52,12 @@ def _add_common(parser: argparse.ArgumentParser, name: str) -> None:
 def _add_adapt(parser: argparse.ArgumentParser) -> None:
     option, count = parser.add_argument, _number(int, 1)
     shown = "default: %(default)s"
-    option("--tolerance", type=_number(float, 0), default=0.1, metavar="T", help=shown)
+    option(
+        "--tolerance",
+        type=_number(float, 0),
+        metavar="T",
+        help="default: a tenth of the first bound",
+    )
     option("--norm", choices=("h1", "l2"), default="h1", help=f"of the tolerance; {shown}")
     option("--max-dofs", type=count, default=10**6, metavar="N", help=shown)
     option("--max-steps", type=count, default=100, metavar="N", help=shown)

@@ -44,7 +44,9 @@ class EstimatingRule(Rule):
         centre = np.eye(count) - self.weights / self.weights.sum()
         self._mismatch = (centre @ np.hstack([np.eye(count), -potential])).T
 
-    def misfit(self, whole: FloatArray, fields: FloatArray, placed: PlacedRule, simplices: Simplices) -> Misfit:
+    def misfit(
+        self, whole: FloatArray, fields: FloatArray, placed: PlacedRule, simplices: Simplices
+    ) -> Misfit:
         """Estimate the error of the rule, from u (``whole``) and from u less its first guess."""
         corners = simplices.points[simplices.cells[placed.pieces.cells]]
         edges = placed.pieces.edges @ (corners[:, 1:] - corners[:, :1])

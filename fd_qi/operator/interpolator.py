@@ -18,8 +18,8 @@ from fd_qi.patches.spaces import (
     shaped_space,
 )
 from fd_qi.patches.stars import StarSpace, star_space
-from fd_qi.runtime.parallel import collective
 from fd_qi.runtime.matrices import petsc_matrix
+from fd_qi.runtime.parallel import collective
 from fd_qi.runtime.types import Dirichlet, FloatArray
 
 CITATION = "ChaumontFreletVohralik"

@@ -52,7 +52,9 @@ def whole_cells(stars: Stars, size: int, symmetric: bool = False) -> list[Pieces
         code = sum((key[i] < key[j]) * np.uint8(2**bit) for bit, (i, j) in enumerate(pairs))
         groups = []
         for order in permutations(range(dim + 1)):
-            wanted = sum((order.index(i) < order.index(j)) << bit for bit, (i, j) in enumerate(pairs))
+            wanted = sum(
+                (order.index(i) < order.index(j)) << bit for bit, (i, j) in enumerate(pairs)
+            )
             groups.append((np.flatnonzero(code == wanted), vertices[list(order)]))
     chunks = [
         Pieces(cells[part], corners[None])
@@ -86,8 +88,8 @@ class Rule:
         if extra is not None:
             self.points = np.vstack([self.points, extra])
             self.weights = np.pad(self.weights, (0, len(extra)))
-        self._table = element.tabulate(self.points)[0]
-        self._weighted = self.weights[:, None] * self._table
+        self.table = element.tabulate(self.points)[0]
+        self._weighted = self.weights[:, None] * self.table
 
     def chunk_size(self, components: int) -> int:
         """Return how many pieces to handle at once."""
@@ -114,7 +116,7 @@ class RuleByParts(Rule):
         normals = -dim * self.weights.sum() * np.vstack([-np.ones(dim), np.eye(dim)])
         boundary = (normals[:, None] * weights[:, None] / weights.sum()).reshape(-1, dim)
         derivatives = -self.weights[:, None] * element.tabulate(self.points)[1:]
-        derivatives[:, -len(boundary) :] = boundary.T[:, :, None] * self._table[-len(boundary) :]
+        derivatives[:, -len(boundary) :] = boundary.T[:, :, None] * self.table[-len(boundary) :]
         self._by_parts = np.hstack([self._weighted, *derivatives])
 
     def piece_moments(self, fields: FloatArray, placed: "PlacedRule") -> FloatArray:
@@ -176,7 +178,7 @@ class PlacedRule:
         nodal = nodal.reshape(*coefficients.shape[:2], 1 + element.dim, element.size)
         nodal[:, :, 0] += offset
         nodal[:, :, 1:] = self.inverse_jacobian.swapaxes(2, 3) @ nodal[:, :, 1:]
-        return along_last(nodal, self.rule._table.T)
+        return along_last(nodal, self.rule.table.T)
 
     def squared_norms(self, fields: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return ‖u‖² and ‖∇u‖² on each piece."""

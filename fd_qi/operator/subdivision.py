@@ -12,7 +12,7 @@ from fd_qi.operator.rule import Pieces, PlacedRule, Rule, plain_rule, whole_cell
 from fd_qi.patches.cell_problems import solve_neumann
 from fd_qi.patches.element import LagrangeElement
 from fd_qi.patches.stars import Stars
-from fd_qi.runtime.parallel import collective, global_sum, in_step, slices
+from fd_qi.runtime.parallel import collective, global_max, global_sum, in_step, slices
 from fd_qi.runtime.progress import progress
 from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
 from fd_qi.targets.base import Samples, Target
@@ -23,6 +23,7 @@ _FINEST = 2.0**36  # the most that the coordinates may exceed the height of a pi
 _MAX_ROUNDS = 80
 _SHALLOW_ROUNDS = 12
 _MOST_CAUTION = 10.0
+_EVIDENCE = 5  # depths over which the energy must keep growing to count as infinite
 _PIECES_PER_CELL, _FEWEST_PIECES, _MOST_PIECES = 200, 2**18, 2**21
 _POINTS_PER_FOREIGN_CELL = 3
 _EPS = np.finfo(float).eps
@@ -100,7 +101,6 @@ class _Leaves:
     cells: IntArray
     corners: FloatArray
     depth: IntArray
-    parent_doubt: FloatArray
     table: FloatArray
 
     def __getitem__(self, index: np.ndarray) -> "_Leaves":
@@ -140,7 +140,9 @@ class Integrator:
         self.noise = np.empty(count)
         self._chunks = whole_cells(stars, rule.chunk_size(target.components))
         self._spread = np.empty(count)  # the size of the coordinates over the least height
-        rounding = 32 * _EPS * (element.degree + 3) ** 2
+        # Equispaced basis functions of high degree are large between their nodes.
+        overshoot = max(np.abs(rule.table).max(), 1)
+        rounding = 32 * _EPS * ((element.degree + 3) * overshoot) ** 2
         with np.errstate(all="ignore"):
             for pieces in progress(self._chunks, "quadrature", stars.comm):
                 cells, placed = pieces.cells, rule.on(pieces, stars)
@@ -182,7 +184,8 @@ class Integrator:
         comm, dim, totals = self._stars.comm, self._stars.dim, self.sums
         count = comm.allreduce(len(self.noise))
         budget = np.clip(_PIECES_PER_CELL * count, _FEWEST_PIECES, _MOST_PIECES)
-        leaves, stuck, caution = None, np.empty(0, bool), 1.0
+        leaves, caution = None, 1.0
+        gains: dict[float, float] = {}  # what reaching each new depth added to the energy
 
         for round_ in range(_MAX_ROUNDS):
             # These allowances add up to at most twice the tolerance, times the squared error.
@@ -193,33 +196,36 @@ class Integrator:
             wanted = self._worst(leaves, allowed / caution)
             # Pieces stay large enough for their points to be told apart.
             split = wanted & (2.0**leaves.depth * self._spread[leaves.cells] < _FINEST)
-            stuck = wanted & ~split
             splits = global_sum(comm, split)
             if splits == 0 or comm.allreduce(len(split)) + (2**dim - 1) * splits > budget:
                 break
             rule = estimating_rule(self._element, round_ >= _SHALLOW_ROUNDS)
             parents = leaves[split]
             children = self._split(parents, rule)
-            caution = max(caution, self._surprise(parents, children))
+            (before, expected), (after, _) = self._doubts(parents), self._doubts(children)
+            gain = global_sum(comm, after.h1.sum() - before.h1.sum())
+            gains.setdefault(global_max(comm, children.depth), gain)
+            # Errors along a kink mostly cancel. If it cuts all cells alike they add up, and the
+            # gain outgrows the doubt.
+            surprise = 2 * abs(gain) / (global_sum(comm, expected) or np.inf)
+            caution = min(max(caution, surprise), _MOST_CAUTION)
             leaves = leaves[~split].merged(children)
             cells, starts = np.unique(leaves.cells, return_index=True)
             totals.table[cells] = np.add.reduceat(leaves.table, starts)
             totals.roughness[cells] *= caution
             totals.defect[cells] *= caution
-            stuck = np.zeros(len(leaves.cells), bool)
             check_finite(totals.h1, self._stars)
         if strict and leaves is not None:
             with collective(comm):
-                self._check_h1(leaves, stuck)
+                self._check_jumps(leaves)
+            self._check_energy(leaves, np.array([*gains.values()][-_EVIDENCE:]))
 
     def _roots(self, unresolved: BoolArray) -> _Leaves:
         cells = np.flatnonzero(unresolved)
         corners = np.empty((len(cells), self._stars.dim + 1, self._stars.dim))
         for pieces in self._chunks:
             corners[np.searchsorted(cells, pieces.cells[unresolved[pieces.cells]])] = pieces.corners
-        return _Leaves(
-            cells, corners, 0 * cells, np.full(len(cells), np.inf), self.sums.table[cells]
-        )
+        return _Leaves(cells, corners, 0 * cells, self.sums.table[cells])
 
     def _doubts(self, leaves: _Leaves) -> tuple[Sums, FloatArray]:
         sums = Sums(leaves.table, self._target.components)
@@ -234,7 +240,6 @@ class Integrator:
 
     def _split(self, parents: _Leaves, rule: Rule) -> _Leaves:
         children = parents[np.arange(len(parents.cells)).repeat(2**self._stars.dim)]
-        children.parent_doubt = self._doubts(children)[1]
         children.corners = _children(parents.corners)
         children.depth += 1
         parts = slices(len(children.cells), rule.chunk_size(self._target.components))
@@ -245,18 +250,8 @@ class Integrator:
                 children.table[part] = self._integrate(self._sample(placed), placed)
         return children
 
-    def _surprise(self, parents: _Leaves, children: _Leaves) -> float:
-        """Return how far a round has changed the total, in units of the doubt that prompted it.
-
-        Errors along a kink mostly cancel. They add up if it cuts all cells alike, and this shows it.
-        """
-        (before, doubt), (after, _) = self._doubts(parents), self._doubts(children)
-        change = abs(global_sum(self._stars.comm, after.h1.sum() - before.h1.sum()))
-        expected = global_sum(self._stars.comm, doubt)
-        return min(2 * change / expected, _MOST_CAUTION) if expected else 1.0
-
-    def _check_h1(self, leaves: _Leaves, stuck: BoolArray) -> None:
-        """Refuse u if what remains unresolved cannot come from a function in H¹."""
+    def _check_jumps(self, leaves: _Leaves) -> None:
+        """Refuse u if what remains unresolved are its values, and not its gradient."""
         sums, doubt = self._doubts(leaves)
         significant = doubt > 1e-4 * self.sums.h1[leaves.cells] + self.noise[leaves.cells]
         # By Poincaré's inequality, the values of an H¹ function are no rougher than its gradient.
@@ -268,13 +263,18 @@ class Integrator:
                 "gradient accounts for, so no bound would hold. Pass a continuous function, with "
                 "its true gradient."
             )
-        diverging = (
-            stuck & (leaves.depth > 2 * _SHALLOW_ROUNDS) & (doubt > 0.95 * leaves.parent_doubt)
-        )
-        for leaf in np.flatnonzero(significant & diverging)[:1]:
+
+    def _check_energy(self, leaves: _Leaves, gains: FloatArray) -> None:
+        """Refuse u if pieces remain unresolved, and each new depth found as much energy as the last."""
+        if len(gains) < _EVIDENCE or gains[0] <= 0 or (gains[1:] < 0.95 * gains[:-1]).any():
+            return
+        doubt = self._doubts(leaves)[1]
+        worst = (doubt.max(), self._place(leaves, int(doubt.argmax()))) if len(doubt) else (0, "")
+        remaining, where = max(self._stars.comm.allgather(worst))
+        if remaining:
             raise TargetError(
-                f"The integral of |∇u|² diverges near {self._place(leaves, leaf)}, or all but does, "
-                "so u is not in H¹ as far as quadrature can tell. Pass a function with a weaker singularity."
+                f"The integral of |∇u|² diverges near {where}, or all but does, so u is not in H¹ "
+                "as far as quadrature can tell. Pass a function with a weaker singularity."
             )
 
     def _place(self, leaves: _Leaves, leaf: int) -> str:

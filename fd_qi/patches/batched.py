@@ -21,7 +21,7 @@ _CHUNK_BYTES = 2**23
 _KERNELS = [f"patches/kernels/{name}.c" for name in ("dense", "potential", "jumps", "constants")]
 
 # Padding by this fraction outweighs the rounding errors in a cell matrix.
-SLACK = 2.0**-47
+SLACK = 2.0**-49
 
 
 def _check_patch_sizes(space: StarSpace) -> None:
@@ -66,8 +66,8 @@ def _paper_energy(element: LagrangeElement, slack: float) -> Condenser:
 
 @cache
 def _sharp_energy(element: LagrangeElement) -> Condenser:
-    # This energy is only semidefinite, so it is always padded.
-    tensor = padded(reference.sharp_flux_energy(element), element.dim, SLACK)
+    # This energy is only semidefinite, and is a difference of larger terms, so it is always padded.
+    tensor = padded(reference.sharp_flux_energy(element), element.dim, 4 * SLACK)
     return Condenser(tensor[None], element.dim, 0, element.facet_nodes.size)
 
 

@@ -63,7 +63,7 @@ class LagrangeElement:
         """Tell whether the element is plain P_p with point values as degrees of freedom."""
         duals = self._fiat.dual_basis()
         return len(duals) == self.size and all(
-            not dual.deriv_dict and [[(1.0, ())]] == list(dual.pt_dict.values()) for dual in duals
+            not dual.deriv_dict and list(dual.pt_dict.values()) == [[(1.0, ())]] for dual in duals
         )
 
     @cached_property

@@ -1,7 +1,6 @@
 """The patch-mesh engine: one vertex patch as a Firedrake mesh, with the paper's matrices."""
 
 from functools import cached_property
-from numbers import Integral
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,11 +14,12 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from slepc4py import SLEPc
 
-from fd_qi.errors import LimitError, MeshError, OptionError, check_choice
+from fd_qi.errors import LimitError, MeshError, check_choice
 from fd_qi.meshes.arrays import MeshArrays, build_mesh
 from fd_qi.patches import forms
 from fd_qi.patches.element import LagrangeElement
 from fd_qi.patches.enriched import Enrichment
+from fd_qi.patches.extraction import DIRICHLET, NEUMANN, OUTER, extract, find_vertex
 from fd_qi.patches.reference import facet_dofs, flux_element
 from fd_qi.patches.spaces import make_function
 from fd_qi.patches.stars import StarSpace, star_space
@@ -28,9 +28,6 @@ from fd_qi.runtime.types import Dirichlet, FloatArray, IntArray
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-# Facet markers of a patch mesh: opposite the vertex, or containing it and on the boundary.
-OUTER, DIRICHLET, NEUMANN = 1, 2, 3
 
 # The dense pencil loses the square of the aspect ratio, and has no check on its rounding.
 MAX_ASPECT = 1e4
@@ -78,15 +75,15 @@ class Patch:
     ) -> None:
         space = star_space(V, dirichlet)
         comm, stars = space.stars.comm, space.stars
-        owner, local = _find_vertex(space, vertex)
-        found = (_extract(space, local), stars.vertex_name(local)) if comm.rank == owner else None
+        owner, local = find_vertex(space, vertex)
+        found = (extract(space, local), stars.vertex_name(local)) if comm.rank == owner else None
         self._set_up(space.element, *comm.bcast(found, root=owner))
 
     @classmethod
     def _of_local_vertex(cls, space: StarSpace, vertex: int) -> "Patch":
         """Build the patch of an owned vertex, with no communication."""
         patch = cls.__new__(cls)
-        patch._set_up(space.element, _extract(space, vertex), space.stars.vertex_name(vertex))
+        patch._set_up(space.element, extract(space, vertex), space.stars.vertex_name(vertex))
         return patch
 
     def _set_up(self, element: LagrangeElement, arrays: MeshArrays, name: str) -> None:
@@ -173,11 +170,12 @@ class Patch:
         loose = np.eye(slots.size)[:, slots[cell[one_side, None], dofs].ravel()]
         return np.hstack([_incidence(slots, X.cell_node_list)[:, free], loose])
 
-    def _jump_slots(self) -> IntArray:
-        """Return the broken basis functions that span a complement of the conforming functions.
+    @cached_property
+    def _conforming(self) -> FloatArray:
+        """A basis of the conforming functions, on which both sides of the pencil vanish.
 
-        Both sides of the pencil vanish on the latter. Slots that are joined across the facets form
-        classes, and one slot is left out of each class that is not joined to a Dirichlet facet.
+        Broken basis functions that are joined across the facets form classes. Each class that is
+        not joined to a Dirichlet facet gives one column.
         """
         space, slots = self._space, self.broken_space.cell_node_list
         element, ground = self._element, slots.size
@@ -196,8 +194,7 @@ class Patch:
         loose = np.setdiff1d(classes[inner], classes[ground])
         if len(loose) != len(self._free_nodes(self.potential_space, OUTER, DIRICHLET)):
             raise pinch_error(self._name)
-        _, roots = np.unique(classes, return_index=True)
-        return np.setdiff1d(np.arange(ground), np.delete(roots, classes[ground]))
+        return (classes[:ground, None] == np.setdiff1d(classes, classes[ground])).astype(float)
 
     @cached_property
     def _eigenpair(self) -> tuple[float, FloatArray]:
@@ -207,7 +204,9 @@ class Patch:
                 f"The cells at {self._name} are stretched by more than {MAX_ASPECT:g}, which is "
                 'too much for the patch-mesh engine. Use patch_constants(V, method="batched").'
             )
-        jumps, v = self._jump_slots(), np.zeros(self.broken_space.dim())
+        # Leaving out one basis function of each class leaves a complement of the kernel.
+        v = np.zeros(self.broken_space.dim())
+        jumps = np.setdiff1d(np.arange(len(v)), self._conforming.argmax(axis=0))
         if len(jumps) == 0:
             return 0.0, v
         D, R = self.D[:, jumps], self.R[:, jumps]
@@ -222,8 +221,14 @@ class Patch:
 
     @property
     def extremal_function(self) -> Function:
-        """A broken function that attains λ_a, scaled to ‖r_h^a‖ = 1. Zero if there are no jumps."""
-        return make_function(self.broken_space, self._eigenpair[1], "extremal_function")
+        """A broken function that attains λ_a, with ‖r_h^a‖ = 1 and the least L² norm.
+
+        It is zero on a patch that has no jumps.
+        """
+        W, v, kernel = self.broken_space, self._eigenpair[1], self._conforming
+        load = kernel.T @ dense_matrix(forms.mass(TrialFunction(W), TestFunction(W)))
+        least = v - kernel @ np.linalg.solve(load @ kernel, load @ v)
+        return make_function(W, least, "extremal_function")
 
     def attained(self, norm: str = "h1") -> tuple[float, Function]:
         """Return a lower bound on the best κ_a ("h1") or κ⁰_a ("l2"), and a function attaining it.
@@ -242,40 +247,6 @@ class Patch:
         from fd_qi.output.pictures import patch_figure  # deferred: pictures build on this layer
 
         return patch_figure(self)
-
-
-def _find_vertex(space: StarSpace, vertex: int | ArrayLike) -> tuple[int, int]:
-    """Return the owner of a vertex, and its local number there."""
-    stars = space.stars
-    if isinstance(vertex, Integral):
-        distance = np.abs(stars.vertex_halo.global_numbers()[stars.own_vertices] - int(vertex))
-    elif np.shape(vertex) == (stars.dim,):
-        distance = np.linalg.norm(stars.points[stars.own_vertices] - np.asarray(vertex), axis=1)
-    else:
-        raise OptionError(f"vertex={vertex!r} is neither a number nor a point in {stars.dim}D.")
-    nearest = (distance.min(), int(distance.argmin())) if len(distance) else (np.inf, 0)
-    candidates = stars.comm.allgather((*nearest, stars.vertex_halo.owned))
-    owner = candidates.index(min(candidates))
-    if isinstance(vertex, Integral) and candidates[owner][0] > 0:
-        last = sum(count for _, _, count in candidates) - 1
-        raise OptionError(f"There is no vertex {vertex}. Choose a number from 0 to {last}.")
-    return owner, candidates[owner][1]
-
-
-def _extract(space: StarSpace, vertex: int) -> MeshArrays:
-    stars = space.stars
-    corners = stars.corners_at(np.array([vertex]))
-    cells = corners // (stars.dim + 1)
-    used = np.unique(stars.cells[cells])
-    active = np.setdiff1d(cells[:, None] * (stars.dim + 1) + np.arange(stars.dim + 1), corners)
-    dirichlet, boundary = space.dirichlet.flat[active], stars.across.flat[active] < 0
-    kinds = {OUTER: corners, DIRICHLET: active[dirichlet], NEUMANN: active[boundary & ~dirichlet]}
-    markers = {
-        kind: np.searchsorted(used, stars.facet_vertices(facets))
-        for kind, facets in kinds.items()
-        if len(facets)
-    }
-    return MeshArrays(stars.points[used], np.searchsorted(used, stars.cells[cells]), markers)
 
 
 def _incidence(slots: IntArray, nodes: IntArray) -> FloatArray:

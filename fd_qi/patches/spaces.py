@@ -15,7 +15,8 @@ from fd_qi.meshes.checks import check_mesh
 from fd_qi.patches.element import LagrangeElement, lagrange_element
 from fd_qi.runtime.types import FloatArray, IntArray
 
-MAX_DEGREE = {1: 20, 2: 12, 3: 6}
+# From degree 6 in 3D, Firedrake's kernel for the sharp flux energy overflows the stack.
+MAX_DEGREE = {1: 20, 2: 12, 3: 5}
 
 
 def scalar_element(V: WithGeometry) -> FiniteElementBase:

@@ -5,7 +5,7 @@ from numbers import Real
 
 import numpy as np
 import ufl
-from firedrake import Function, SpatialCoordinate
+from firedrake import Function, SpatialCoordinate, assemble
 from firedrake.mesh import MeshGeometry
 from mpi4py import MPI
 from ufl.algorithms import extract_arguments
@@ -13,7 +13,7 @@ from ufl.classes import Coefficient, Expr, GeometricQuantity
 from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.domain import extract_domains
 
-from fd_qi.errors import TargetError
+from fd_qi.errors import MeshError, TargetError
 from fd_qi.meshes.checks import check_mesh
 from fd_qi.meshes.simplices import Simplices
 from fd_qi.patches.stars import stars_of
@@ -55,7 +55,10 @@ def as_target(u: object, mesh: MeshGeometry, gradient: Callable | None = None) -
     if all(t == x for t in terminals if isinstance(t, Coefficient | GeometricQuantity)):
         return ExpressionTarget(ufl.replace(expression, {x: SpatialCoordinate(mesh)}), mesh)
 
-    check_mesh(source)
+    try:
+        check_mesh(source)
+    except MeshError as error:
+        raise MeshError(f"u lives on a mesh that cannot serve as a source. {error}") from None
     if source.comm.Compare(mesh.comm) not in (MPI.IDENT, MPI.CONGRUENT):
         raise TargetError("u lives on other MPI ranks than the mesh. Use one communicator.")
     points = source.coordinates.dat.data_ro_with_halos.reshape(-1, stars.dim)
@@ -74,6 +77,8 @@ def _on_own_mesh(expression: Expr, mesh: MeshGeometry, cells: Simplices) -> Targ
 def _as_expression(u: object, mesh: MeshGeometry) -> Expr:
     if isinstance(u, str):
         return parse_formula(u, mesh)
+    if isinstance(u, ufl.Interpolate) and len(u.arguments()) == 1:
+        return assemble(u)
     if isinstance(u, list | tuple) and u:
         return ufl.as_tensor([_as_expression(component, mesh) for component in u])
     if isinstance(u, Real):
@@ -82,7 +87,7 @@ def _as_expression(u: object, mesh: MeshGeometry) -> Expr:
         return ufl.as_ufl(float(u))
     if not isinstance(u, Expr) or u.ufl_free_indices or extract_arguments(u):
         raise TargetError(
-            f"A {type(u).__name__} like this is not a function to approximate. Pass a UFL "
+            f"This {type(u).__name__} is not a function to approximate. Pass a UFL "
             "expression, a Firedrake Function, a formula or a vectorized callable."
         )
     return u

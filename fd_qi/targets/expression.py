@@ -124,7 +124,7 @@ def _generate(expression: Expr, mesh: MeshGeometry) -> tuple:
         )
     except Exception as error:
         raise TargetError(
-            f"Firedrake cannot evaluate u and its gradient inside a cell ({error}). Pass an "
+            f"Firedrake cannot evaluate u and its gradient inside a cell ({error!r}). Pass an "
             "expression of the coordinates, Constants and Functions."
         ) from error
     return kernel, None

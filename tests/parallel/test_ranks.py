@@ -169,7 +169,10 @@ def test_commands_write_once(folder, capsys):
     summary = json.loads((folder / "constants.json").read_text())
     assert summary["c_omega"] == pytest.approx(expected.c_omega, rel=1e-10)
     rows = list(csv.DictReader((folder / "constants.csv").read_text().splitlines()))
-    for column in [float(row["lambda"]) for row in rows], meshio.read(folder / "constants.vtu").point_data["lambda"]:
+    for column in (
+        [float(row["lambda"]) for row in rows],
+        meshio.read(folder / "constants.vtu").point_data["lambda"],
+    ):
         assert np.sort(column) == pytest.approx(np.sort(values(expected.lambda_)), rel=1e-10)
     assert fd.assemble(1 * fd.dx(fd_qi.read_mesh(folder / "constants.vtu"))) == pytest.approx(3)
 

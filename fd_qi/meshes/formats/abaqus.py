@@ -129,7 +129,9 @@ def read(path: Path) -> RawMesh:
     if unused and "ELEMENT" in keywords[-2:] and not keywords[-1].startswith("END"):
         if not decode(path.read_bytes()).rstrip(" \t").endswith("\n"):
             raise Damaged(f"it is truncated: it stops within a line, and {unused} nodes are unused")
-        model.raw.notes.append(f"It ends with its elements and has {unused} unused nodes. Is it whole?")
+        model.raw.notes.append(
+            f"It ends with its elements and has {unused} unused nodes. Is it whole?"
+        )
     return model.raw
 
 

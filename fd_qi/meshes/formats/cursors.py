@@ -12,6 +12,7 @@ from fd_qi.runtime.types import FloatArray, IntArray
 
 # A quoted name is matched first, since it may hold the signs that start a comment.
 _COMMENT = re.compile(r'("[^"\n]*")|(?:#|//).*')
+_NOT_UTF8 = re.compile("[\udc80-\udcff]")  # such bytes are read as Windows-1252
 _TRUNCATED = "it is truncated, or a count in it claims more than it holds"
 
 
@@ -20,11 +21,9 @@ def decode(data: bytes) -> str:
     if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         text = data.decode("utf-16", "replace")
     else:
-        try:
-            text = data.decode("utf-8-sig")
-        except UnicodeDecodeError:
-            text = data.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
-    text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+        text = data.decode("utf-8-sig", "surrogateescape")
+        text = _NOT_UTF8.sub(lambda m: bytes([ord(m[0]) % 256]).decode("cp1252", "replace"), text)
+    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\xa0", " ").rstrip("\x1a")
     return unicodedata.normalize("NFC", text)
 
 

@@ -31,7 +31,7 @@ from fd_qi.patches.stars import forget
 
 
 def jittered(dim: int, count: int, comm: MPI.Comm = fd.COMM_WORLD) -> MeshGeometry:
-    """Return the unit square or cube with its inner vertices moved, so that no two patches agree."""
+    """Return the unit square or cube with its inner vertices moved, so no two patches agree."""
     mesh = {2: fd.UnitSquareMesh, 3: fd.UnitCubeMesh}[dim](*[count] * dim, comm=comm)
     x = mesh.coordinates.dat.data
     inner = ((x > 0) & (x < 1)).all(axis=1)
@@ -40,7 +40,7 @@ def jittered(dim: int, count: int, comm: MPI.Comm = fd.COMM_WORLD) -> MeshGeomet
 
 
 def smooth(mesh: MeshGeometry) -> Expr:
-    return prod(fd.sin(fd.pi * x) for x in fd.SpatialCoordinate(mesh))
+    return fd.as_ufl(prod(fd.sin(fd.pi * x) for x in fd.SpatialCoordinate(mesh)))
 
 
 def global_best(V: WithGeometry) -> None:
@@ -53,7 +53,7 @@ def global_best(V: WithGeometry) -> None:
 
 
 def seconds(work: Callable[[], object], fresh: MeshGeometry | None, repeats: int = 3) -> float:
-    """Time ``work`` on the slowest rank. The first call only warms the kernels."""
+    """Time ``work``. The first call only warms the kernels."""
     times = []
     for _ in range(1 + repeats):
         if fresh is not None:
@@ -64,6 +64,12 @@ def seconds(work: Callable[[], object], fresh: MeshGeometry | None, repeats: int
         work()
         times.append(perf_counter() - start)
     return min(times[1:])
+
+
+def constants_cost(V: WithGeometry, method: str = "batched") -> float:
+    """Time patch_constants on the slowest rank."""
+    time = seconds(lambda: fd_qi.patch_constants(V, method), V.mesh(), repeats=5)
+    return V.comm.allreduce(time, MPI.MAX)
 
 
 def operator() -> None:
@@ -79,7 +85,7 @@ def operator_row(mesh: MeshGeometry, degree: int) -> list[str]:
     baseline, J = seconds(lambda: global_best(V), None), fd_qi.QuasiInterpolator(V)
     again = seconds(lambda: J(u), None)
     set_up = seconds(lambda: fd_qi.quasi_interpolate(u, V), mesh)
-    paper = seconds(lambda: fd_qi.patch_constants(V), mesh)
+    paper = constants_cost(V)
     sharp = seconds(lambda: fd_qi.sharp_constants(V), mesh)
     ratios = set_up / baseline, again / baseline, paper / baseline, sharp / paper
     vertices = mesh.num_vertices()
@@ -114,10 +120,10 @@ def engines() -> None:
     costs = {}
     for method, count in ("patch_mesh", 10), ("batched", 300):
         V = fd.FunctionSpace(jittered(2, count), "CG", 1)
-        costs[method] = seconds(lambda: fd_qi.patch_constants(V, method), V.mesh()) / V.dim()  # noqa: B023
+        costs[method] = constants_cost(V, method) / V.dim()
     slow, fast = costs.values()
     print(
-        f"a patch, 2D p=1: {1e3 * slow:.1f} ms, batched {1e6 * fast:.1f} µs, {slow / fast:.0f} times"
+        f"patch, 2D p=1: {1e3 * slow:.1f} ms, batched {1e6 * fast:.1f} µs, {slow / fast:.0f} times"
     )
 
 
@@ -132,8 +138,7 @@ def holed(spokes: int) -> WithGeometry:
 
 def valence() -> None:
     """One vertex with 200 cells, against one with 50."""
-    spaces = map(holed, (200, 50))
-    crowded, plain = (seconds(lambda V=V: fd_qi.patch_constants(V), V.mesh(), 5) for V in spaces)  # type: ignore[misc]
+    crowded, plain = constants_cost(holed(200)), constants_cost(holed(50))
     print(f"patch_constants with a vertex of 200 cells: {crowded / plain:.2f} times as long")
 
 
@@ -164,14 +169,12 @@ def ranks() -> None:
     """The constants on all ranks, against rank 0 alone. Run this under mpiexec."""
     world = fd.COMM_WORLD
     for dim, degree, count in (2, 1, 700), (2, 3, 250), (3, 1, 40), (3, 2, 24):
-
-        def cost(comm: MPI.Comm) -> float:
-            V = fd.FunctionSpace(jittered(dim, count, comm), "CG", degree)  # noqa: B023
-            return comm.allreduce(seconds(lambda: fd_qi.patch_constants(V), V.mesh()), MPI.MAX)
-
-        alone = world.bcast(cost(fd.COMM_SELF) if world.rank == 0 else None)
-        speed_up = alone / cost(world)
+        comms = [fd.COMM_SELF, world] if world.rank == 0 else [world]
+        costs = [
+            constants_cost(fd.FunctionSpace(jittered(dim, count, c), "CG", degree)) for c in comms
+        ]
         if world.rank == 0:
+            speed_up = costs[0] / costs[1]
             print(f"{dim}D p={degree}: {world.size} ranks are {speed_up:.2f} times as fast as one")
 
 

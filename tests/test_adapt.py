@@ -55,16 +55,16 @@ def test_stops_at_the_tolerance(norm, tolerance, bound):
     assert getattr(again, f"bound_{norm}") == last
 
 
-def test_marking_follows_the_norm():
-    for norm, name in ("h1", "indicators"), ("l2", "indicators_l2"):
-        seen = []
-        run(
-            "circle",
-            norm=norm,
-            max_steps=2,
-            marking=lambda eta: seen.append(eta.name()) or values(eta) > 0,
-        )  # noqa: B023
-        assert seen == [name]
+@pytest.mark.parametrize("norm", ["h1", "l2"])
+def test_marking_follows_the_norm(norm):
+    totals = []
+
+    def everything(indicators):
+        totals.append(np.linalg.norm(values(indicators)))
+        return values(indicators) >= 0
+
+    first = run("circle", norm=norm, max_steps=2, marking=everything).steps[0]
+    assert totals == pytest.approx([getattr(first, f"bound_{norm}")])
 
 
 def test_other_endings():

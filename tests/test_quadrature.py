@@ -81,7 +81,7 @@ def test_warns_when_the_budget_runs_out():
 
 
 def test_source_on_a_finer_mesh_is_resolved():
-    """The source mesh is nested in the coarse one, so Firedrake can measure the true error on it."""
+    """The meshes are nested, so Firedrake can measure the true error on the finer one."""
     fine, coarse = unit_box(2, 48), unit_box(2, 3)
     u = fd.Function(CG(fine, 1)).interpolate(smooth(fine))
     u.dat.data[np.linalg.norm(coordinates(fine) - [0.4, 0.6], axis=1).argmin()] += 0.5  # a spike

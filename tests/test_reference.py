@@ -1,4 +1,4 @@
-"""Against reference.json: a dense NumPy implementation of the definitions, with equispaced nodes."""
+"""Against reference.json, from a dense NumPy version of the definitions with equispaced nodes."""
 
 import json
 from pathlib import Path

@@ -12,7 +12,7 @@ from firedrake.petsc import PETSc
 from fd_qi.adaptivity.marking import MARKINGS, Marking, mark
 from fd_qi.bounds.certificate import Approximation, Certificate
 from fd_qi.bounds.formulas import BOUNDS
-from fd_qi.errors import FdQiError, OptionError, TargetError, check_choice
+from fd_qi.errors import OptionError, check_choice
 from fd_qi.meshes.checks import check_mesh
 from fd_qi.meshes.markers import resolve_markers
 from fd_qi.meshes.refine import refine
@@ -20,7 +20,7 @@ from fd_qi.operator.subdivision import DEFAULT_TOLERANCE
 from fd_qi.patches.spaces import check_degree
 from fd_qi.runtime.parallel import collective, global_any
 from fd_qi.runtime.types import Dirichlet
-from fd_qi.targets.dispatch import is_plain_callable
+from fd_qi.targets.dispatch import made_for
 
 # Old meshes sit in reference cycles. Above this many cells, collecting them is worth its time.
 _COLLECT_CELLS = 20_000
@@ -128,7 +128,7 @@ def adapt(
     steps: list[Step] = []
     V = FunctionSpace(mesh, "CG", degree)
     while True:
-        u = _on_mesh(target, mesh) if is_plain_callable(target) and not gradient else target
+        u = target if gradient else made_for(target, mesh)
         approximation = Approximation(u, V, markers, gradient, None, quadrature_tolerance)
         certificate = approximation.certificate(bound)
         exact = certificate.local_best_h1 <= approximation.resolved.noise
@@ -188,19 +188,6 @@ def _check_options(
     check_choice("strategy", strategy, ("refine", "mmg"))
     if strategy == "mmg" and (mesh.comm.size > 1 or mesh.topological_dimension == 1):
         raise OptionError('mmg works in serial, in 2D and 3D. Use strategy="refine".')
-
-
-def _on_mesh(target: object, mesh: MeshGeometry) -> object:
-    with collective(mesh.comm):
-        try:
-            return target(mesh)  # type: ignore[operator]
-        except FdQiError:
-            raise
-        except (TypeError, ValueError, AttributeError, IndexError) as error:
-            raise TargetError(
-                f"target(mesh) failed ({type(error).__name__}: {error}). It must return a UFL "
-                "expression. For a callable of points, pass its gradient= too."
-            ) from error
 
 
 def _step(certificate: Certificate) -> Step:

@@ -10,7 +10,7 @@ from fd_qi.errors import OptionError
 from fd_qi.runtime.parallel import collective, global_any, global_max, global_sum
 from fd_qi.runtime.types import BoolArray, FloatArray
 
-# Indicators this close count as equal, so that rounding, and with it the partition, decides nothing.
+# Indicators this close count as equal, so that neither rounding nor the partition decides.
 TIE = 1e-8
 
 Marking = str | Callable[[Function], object]

@@ -16,7 +16,7 @@ _REGULAR_VOLUME = {2: np.sqrt(3) / 4, 3: np.sqrt(2) / 12}  # of the simplex with
 
 @PETSc.Log.EventDecorator("fd_qi.remesh")
 def remesh_by(indicators: Function, order: int) -> MeshGeometry:
-    """Return a finer mesh, for an error that falls as h to the power ``order`` where u is smooth."""
+    """Return a finer mesh, for an error that falls as h^``order`` where u is smooth."""
     mesh = indicators.function_space().mesh()
     stars = stars_of(mesh)
     dim, eta = stars.dim, indicators.dat.data_ro

@@ -22,9 +22,10 @@ from fd_qi.operator.local_best import (
 )
 from fd_qi.operator.subdivision import DEFAULT_TOLERANCE
 from fd_qi.patches.spaces import cell_function, cell_values
-from fd_qi.patches.stars import star_space
+from fd_qi.patches.stars import StarSpace, star_space
 from fd_qi.runtime.parallel import global_max, global_sum
 from fd_qi.runtime.types import Dirichlet, FloatArray
+from fd_qi.targets.base import Target
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,13 @@ class Certificate:
 class Approximation:
     """Ju for a function that has passed the checks, ready for any of the bounds."""
 
+    space: StarSpace
+    target: Target
+    resolved: Resolved
+    interpolant: Function
+    squared_errors: tuple[FloatArray, FloatArray]  # of Ju on each cell, in H¹ and in L²
+    quadrature_error: float
+
     def __init__(
         self,
         u: object,
@@ -88,7 +96,6 @@ class Approximation:
                 f"quadrature_tolerance={quadrature_tolerance!r} must lie between 0 and 1."
             )
         self.space = space = star_space(V, dirichlet)
-        self._comm = V.comm
         J = QuasiInterpolator(V, dirichlet=space.markers)
         self.target = target = target_for(u, V, gradient)
         if not target.has_gradient:
@@ -115,7 +122,7 @@ class Approximation:
 
     def norm(self, squares: FloatArray) -> float:
         """Return the square root of the sum of ``squares`` over all cells."""
-        return float(np.sqrt(global_sum(self._comm, squares)))
+        return float(np.sqrt(global_sum(self.space.stars.comm, squares)))
 
     def _norms(self) -> FloatArray:
         return np.array([*map(self.norm, (self.resolved.h1_squared, *self.squared_errors))])

@@ -4,6 +4,7 @@ import hashlib
 from argparse import Namespace
 from dataclasses import asdict
 from pathlib import Path
+from typing import Any
 
 from firedrake import Function, FunctionSpace
 from firedrake.mesh import MeshGeometry
@@ -79,7 +80,7 @@ def run(arguments: Namespace) -> int:
     say(f"\n{_ENDINGS[result.reason]}")
 
     note("Refining uniformly, for comparison.")
-    limit = {"tolerance": 0, "max_dofs": 2 * steps[-1].dofs}
+    limit: dict[str, Any] = {"tolerance": 0, "max_dofs": 2 * steps[-1].dofs}
     uniform = adapt(problem.formula, problem.mesh, marking="uniform", **limit, **options)
     runs = {"adaptive": steps, "uniform refinement": uniform.steps}
     slope = -(arguments.degree + (norm == "l2")) / mesh.topological_dimension

@@ -4,6 +4,7 @@ import argparse
 import math
 from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import Any
 
 from fd_qi import __version__
 from fd_qi.studies.cases import CASES
@@ -69,7 +70,7 @@ def _add_adapt(parser: argparse.ArgumentParser) -> None:
 
 def parse(argv: Sequence[str]) -> argparse.Namespace:
     """Parse the command line, or exit with a message."""
-    style = {
+    style: dict[str, Any] = {
         "epilog": _CASE_LIST,
         "formatter_class": argparse.RawDescriptionHelpFormatter,
         "allow_abbrev": False,  # an abbreviation would break with the next new option
@@ -77,13 +78,13 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         prog="fd-qi",
         description="Certified quasi-interpolation for Firedrake.",
-        **style,  # type: ignore[arg-type]
+        **style,
     )
     parser.add_argument("--version", action="version", version=f"fd-qi {__version__}")
     subparsers = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     commands = {}
     for name, summary in _COMMANDS.items():
-        commands[name] = subparsers.add_parser(name, help=summary, description=summary, **style)  # type: ignore[arg-type]
+        commands[name] = subparsers.add_parser(name, help=summary, description=summary, **style)
         _add_common(commands[name], name)
     commands["study"].add_argument(
         "--levels",

@@ -11,10 +11,11 @@ from fd_qi.studies.convergence import save_study, study
 def run(arguments: Namespace) -> int:
     problem = Problem(arguments)
     own_meshes = problem.case is not None and arguments.function is None
-    target = (arguments.source, None) if own_meshes else (problem.formula, problem.mesh)
+    target, mesh = (arguments.source, None) if own_meshes else (problem.formula, problem.mesh)
     note("Kernels are compiled on first use, which takes a moment.")
     result = study(
-        *target,
+        target,
+        mesh,
         arguments.degree,
         arguments.levels,
         dirichlet=problem.dirichlet,

@@ -12,8 +12,6 @@ from fd_qi.patches.stars import star_space
 from fd_qi.runtime.parallel import global_max
 from fd_qi.runtime.types import Dirichlet
 
-_METHODS = {"batched": batched_table, "patch_mesh": patch_mesh_table}
-
 
 @dataclass(frozen=True)
 class PatchConstants:
@@ -50,9 +48,9 @@ def patch_constants(
     dirichlet
         "on_boundary", facet markers or group names, or None.
     """
-    check_choice("method", method, _METHODS)
+    check_choice("method", method, ("batched", "patch_mesh"))
     space = star_space(V, dirichlet)
-    table, mesh = _METHODS[method](space), V.mesh()  # type: ignore[operator]
+    table, mesh = batched_table(space) if method == "batched" else patch_mesh_table(space), V.mesh()
     c = table.rho * table.lambda_
     return PatchConstants(
         vertex_function(mesh, table.lambda_, "lambda"),

@@ -100,8 +100,8 @@ def _look_behind(
 def _mismatch(simplices: Simplices, facet: int) -> MeshError:
     return MeshError(
         f"The mesh is non-conforming: the cells behind the facet at {simplices.facet_place(facet)} "
-        "do not match it (a hanging node, or mismatched faces). Remesh, so that cells meet in whole "
-        "facets."
+        "do not match it (a hanging node, or mismatched faces). Remesh, so that cells meet in "
+        "whole facets."
     )
 
 
@@ -131,8 +131,8 @@ def check_joined(simplices: Simplices) -> list[str]:
             "coincident vertices."
         )
     return [
-        f"It has a slit whose lips do not match, at {simplices.facet_place(facet)}. Both lips count "
-        "as boundary. If no slit is meant, these are hanging nodes."
+        f"It has a slit whose lips do not match, at {simplices.facet_place(facet)}. Both lips "
+        "count as boundary. If no slit is meant, these are hanging nodes."
         for facet in backed[~matched][:1]
     ]
 

@@ -1,5 +1,7 @@
 """Remeshing with mmg, in serial."""
 
+from typing import Any
+
 import numpy as np
 from mmgpy._mmgpy import MmgMesh2D, MmgMesh3D
 
@@ -33,6 +35,7 @@ def remesh(arrays: MeshArrays, sizes: float | FloatArray) -> MeshArrays:
     facet_refs, facet_sets = _encode(len(first), members)
     facets = listed[first].astype(np.int32)
 
+    mesh: Any
     if dim == 2:
         mesh = MmgMesh2D()
         mesh.set_mesh_size(vertices=len(old.points), triangles=len(cells), edges=len(facets))
@@ -65,7 +68,7 @@ def remesh(arrays: MeshArrays, sizes: float | FloatArray) -> MeshArrays:
     return MeshArrays(
         new.points,
         new.cells,
-        _decode(*new_facets, facet_sets),
+        _decode(new_facets[0], new_facets[1], facet_sets),
         _decode(np.arange(len(new.cells)), new_cells[1], cell_sets),
         arrays.groups,
     )

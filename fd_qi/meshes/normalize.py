@@ -60,7 +60,7 @@ def _check_shapes(bodies: list[Block], points: FloatArray, dim: int) -> None:
         if shape_of(block.kind) != SIMPLICES[dim]:
             listed = " and ".join(f"{n} {_NAMES.get(shape, shape)}" for shape, n in counts.items())
             raise MeshError(
-                f"The mesh has {'mixed cells: ' if len(counts) > 1 else ''}{listed} cells. The first "
+                f"The mesh has {'mixed cells: ' if len(counts) > 1 else ''}{listed} cells. One "
                 f"that is not a simplex is at {place(points[block.nodes[0]].mean(axis=0))}. Remesh "
                 f"with {'triangles' if dim == 2 else 'tetrahedra'} alone."
             )
@@ -147,8 +147,8 @@ def _facet_markers(
     real = np.isin(classes[len(sides) :], classes[: len(sides)])
     if not real.all():
         notes.append(
-            f"{np.count_nonzero(~real)} of its {dim - 1}D elements are no facet of any cell, and are "
-            f"ignored. The first is at {place(raw.points[nodes[~real][0]].mean(axis=0))}."
+            f"{np.count_nonzero(~real)} of its {dim - 1}D elements are no facet of any cell, and "
+            f"are ignored. One is at {place(raw.points[nodes[~real][0]].mean(axis=0))}."
         )
     facets = _marked(listed[real], _markers_of(skins)[real])
 

@@ -40,7 +40,9 @@ class EstimatingRule(Rule):
         self._unfitted = (np.eye(count) - values @ np.linalg.pinv(root[:, None] * values) * root).T
         table = element.with_degree(degree + 1).tabulate(self.points)[..., 1:]
         roots = np.tile(root, dim)
-        potential = table[0] @ np.linalg.pinv(roots[:, None] * np.vstack(table[1:])) * roots
+        potential = (
+            table[0] @ np.linalg.pinv(roots[:, None] * table[1:].reshape(dim * count, -1)) * roots
+        )
         centre = np.eye(count) - self.weights / self.weights.sum()
         self._mismatch = (centre @ np.hstack([np.eye(count), -potential])).T
 

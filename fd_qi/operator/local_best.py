@@ -64,7 +64,7 @@ def check_quadrature_degree(degree: int | None) -> None:
         isinstance(degree, Integral) and 0 <= degree <= MAX_QUADRATURE_DEGREE
     ):
         raise OptionError(
-            f"quadrature_degree={degree!r} must be a whole number from 0 to {MAX_QUADRATURE_DEGREE}."
+            f"quadrature_degree={degree!r} must be an integer from 0 to {MAX_QUADRATURE_DEGREE}."
         )
 
 

@@ -45,7 +45,7 @@ def whole_cells(stars: Stars, size: int, symmetric: bool = False) -> list[Pieces
     """
     dim, count = stars.dim, stars.cell_halo.owned
     vertices = reference_vertices(dim)
-    groups = [(np.arange(count, dtype=np.int32), vertices)]
+    groups: list[tuple[IntArray, FloatArray]] = [(np.arange(count, dtype=np.int32), vertices)]
     if not symmetric:
         key = (stars.points @ np.sqrt([1, 0.2, 0.03])[:dim])[stars.cells[:count].T]
         pairs = list(combinations(range(dim + 1), 2))

@@ -46,7 +46,7 @@ def _children(corners: FloatArray) -> FloatArray:
 
 @dataclass
 class Sums:
-    """Integrals of the remainder r = u − guess, with one row of ``table`` for each cell or piece."""
+    """Integrals of the remainder r = u − guess, with a row of ``table`` for each cell or piece."""
 
     table: FloatArray
     components: int
@@ -180,7 +180,7 @@ class Integrator:
         return sums.table
 
     def subdivide(self, tolerance: float, strict: bool) -> None:
-        """Subdivide until the doubt is within ``tolerance`` of the error, or the budget is spent."""
+        """Subdivide until the relative doubt is within ``tolerance``, or the budget is spent."""
         comm, dim, totals = self._stars.comm, self._stars.dim, self.sums
         count = comm.allreduce(len(self.noise))
         budget = np.clip(_PIECES_PER_CELL * count, _FEWEST_PIECES, _MOST_PIECES)
@@ -265,7 +265,7 @@ class Integrator:
             )
 
     def _check_energy(self, leaves: _Leaves, gains: FloatArray) -> None:
-        """Refuse u if pieces remain unresolved, and each new depth found as much energy as the last."""
+        """Refuse u if it is unresolved, and each new depth found as much energy as the last."""
         if len(gains) < _EVIDENCE or gains[0] <= 0 or (gains[1:] < 0.95 * gains[:-1]).any():
             return
         doubt = self._doubts(leaves)[1]

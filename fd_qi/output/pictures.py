@@ -97,10 +97,10 @@ def save_picture(
     width = min(1.2, 25 / np.sqrt(global_sum(comm, len(cells)) + 1)) if stars.dim > 1 else 0.8
     scale = None if values is None else _colour_scale(values[cells], comm)
     if values is None or scale is None:
-        collection = PolyCollection(polygons, fc="white", ec="black", lw=max(width, 0.15))
+        collection = PolyCollection(list(polygons), fc="white", ec="black", lw=max(width, 0.15))
     else:
         colours = colormaps["viridis"](scale(np.maximum(values[cells], scale.vmin or 0)))
-        collection = PolyCollection(polygons, fc=colours, ec=colours, lw=0.3)
+        collection = PolyCollection(list(polygons), fc=colours, ec=colours, lw=0.3)
     # The background is white, so the darkest pixel is that of the rank that drew there.
     image = _render(collection, box, (_PIXELS, round(_PIXELS * aspect)))
     comm.Allreduce(MPI.IN_PLACE, image, MPI.MIN)
@@ -149,8 +149,8 @@ def patch_figure(patch: "Patch") -> Figure:
     if stars.dim == 3:
         axes.add_collection3d(Poly3DCollection(polygons, facecolors=faces, edgecolors=faces))  # type: ignore[attr-defined]
     else:
-        axes.add_collection(PolyCollection(polygons, fc=faces, ec=faces, lw=0.5))
-        axes.add_collection(PolyCollection(corners, fc="none", ec="black"))
+        axes.add_collection(PolyCollection(list(polygons), fc=faces, ec=faces, lw=0.5))
+        axes.add_collection(PolyCollection(list(corners), fc="none", ec="black"))
         axes.autoscale_view()
     axes.set_aspect("equal" if patch.rho < 5 else "auto")
     figure.colorbar(colours, ax=axes, shrink=0.8)

@@ -32,7 +32,7 @@ def barycentric(points: FloatArray) -> FloatArray:
 
 
 def facet_points(dim: int, points: FloatArray) -> FloatArray:
-    """Place ``points`` (points, dim - 1) on the facet opposite each corner: (dim + 1, points, dim)."""
+    """Place ``points`` (points, dim - 1) on the facet opposite each corner, on a new axis."""
     vertices = reference_vertices(dim)
     return np.array([barycentric(points) @ np.delete(vertices, i, 0) for i in range(dim + 1)])
 
@@ -85,7 +85,7 @@ class LagrangeElement:
         return weights @ self.tabulate(points)[0] / weights.sum()
 
     def tabulate(self, points: FloatArray) -> FloatArray:
-        """Return values and reference derivatives at (..., points, d): (..., 1 + d, points, size)."""
+        """Return values and derivatives at (..., points, d): (..., 1 + d, points, size)."""
         if points.size == 0:
             return np.empty((*points.shape[:-2], 1 + self.dim, points.shape[-2], self.size))
         table = self._fiat.tabulate(1, points.reshape(-1, self.dim))

@@ -101,8 +101,8 @@ class Patch:
 
         if self.flux_space.dim() > MAX_FLUXES:
             raise LimitError(
-                f"The patch of {name} has {self.flux_space.dim()} flux unknowns, and dense matrices "
-                f'allow {MAX_FLUXES}. Use patch_constants(V, method="batched").'
+                f"The patch of {name} has {self.flux_space.dim()} flux unknowns, and dense "
+                f'matrices allow {MAX_FLUXES}. Use patch_constants(V, method="batched").'
             )
 
         P1 = FunctionSpace(mesh, "CG", 1)

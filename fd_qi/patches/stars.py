@@ -60,7 +60,7 @@ class Stars(Simplices):
         return route.send(corners // cells.shape[1] + rank_offsets(comm, len(cells))[comm.rank])
 
     def check_conforming(self) -> None:
-        """Refuse hanging nodes and overlaps. J is well defined in spite of them, so it does not ask."""
+        """Refuse hanging nodes and overlaps. Only the constants ask: J is defined regardless."""
         if "conforming" not in self.memo:
             owned = np.arange(len(self.points)) < self.vertex_halo.owned
             check_boundary(self, self.vertex_halo.global_numbers(), owned, self.comm)

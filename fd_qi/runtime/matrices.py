@@ -28,7 +28,7 @@ def petsc_matrix(rows: csr_array, domain: WithGeometry, comm: MPI.Comm) -> PETSc
 
 
 def cellwise_matrix(blocks: FloatArray, nodes: IntArray, domain: WithGeometry) -> PETSc.Mat:
-    """Return the matrix that applies ``blocks`` (cells, rows, nodes) to each cell's global ``nodes``."""
+    """Return the matrix that applies ``blocks`` (cells, rows, nodes) to the global ``nodes``."""
     count, width = blocks.shape[0] * blocks.shape[1], blocks.shape[2]
     columns = np.broadcast_to(nodes[:, None], blocks.shape).flatten()
     starts = width * np.arange(count + 1)

@@ -14,7 +14,7 @@ from mpi4py import MPI
 
 from fd_qi.bounds.certificate import Approximation
 from fd_qi.bounds.formulas import BOUNDS
-from fd_qi.errors import OptionError
+from fd_qi.errors import OptionError, check_choice
 from fd_qi.meshes.checks import check_mesh
 from fd_qi.meshes.refine import refine
 from fd_qi.patches.spaces import check_degree
@@ -22,8 +22,8 @@ from fd_qi.runtime.files import write_csv
 from fd_qi.runtime.parallel import global_max, global_sum
 from fd_qi.runtime.types import Dirichlet, FloatArray
 from fd_qi.studies import rivals
-from fd_qi.studies.cases import CASES, case
-from fd_qi.targets.dispatch import is_plain_callable
+from fd_qi.studies.cases import CASES
+from fd_qi.targets.dispatch import made_for
 
 APPROXIMATIONS = ("local_best", "global_best", "lagrange", "error")  # the last one is Ju
 MAX_LEVELS = 24
@@ -49,7 +49,7 @@ class Study:
         return self.columns[column]
 
     def rates(self, column: str) -> FloatArray:
-        """Return the slope of a column against N, on logarithmic axes, between successive meshes."""
+        """Return the slope of a column against N, on logarithmic axes, from mesh to mesh."""
         with np.errstate(all="ignore"):
             slopes = np.diff(np.log(self[column])) / np.diff(np.log(self["N"]))
         return np.where((self["N"][:-1] > 0) & np.isfinite(slopes), slopes, np.nan)
@@ -112,9 +112,12 @@ def study(
     callback
         Called with each row as it is finished.
     """
-    named = case(target) if mesh is None or (isinstance(target, str) and target in CASES) else None  # type: ignore[arg-type]
+    if mesh is None:
+        check_choice("case", target, CASES)
+    named = CASES.get(target) if isinstance(target, str) else None
     if isinstance(dirichlet, str) and dirichlet == _OF_THE_CASE:
         dirichlet = named.dirichlet if named else "on_boundary"
+    meshes: Iterator[MeshGeometry]
     if mesh is None and named:
         meshes, rates = map(named.mesh, count()), named.rates
         levels = (4 if named.meshes == "cube" else 5) if levels is None else levels
@@ -128,7 +131,7 @@ def study(
     for level in islice(meshes, levels):
         dim = level.topological_dimension
         check_degree(dim, degree)
-        u = function(level) if is_plain_callable(function) else function  # type: ignore[operator]
+        u = made_for(function, level)
         rows.append(_measure(Approximation(u, FunctionSpace(level, "CG", degree), dirichlet)))
         if callback:
             callback(rows[-1])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from numbers import Real
+from typing import TypeGuard
 
 import numpy as np
 import ufl
@@ -13,7 +14,7 @@ from ufl.classes import Coefficient, Expr, GeometricQuantity
 from ufl.corealg.traversal import traverse_unique_terminals
 from ufl.domain import extract_domains
 
-from fd_qi.errors import MeshError, TargetError
+from fd_qi.errors import FdQiError, MeshError, TargetError
 from fd_qi.meshes.checks import check_mesh
 from fd_qi.meshes.simplices import Simplices
 from fd_qi.patches.stars import stars_of
@@ -26,16 +27,32 @@ from fd_qi.targets.nodal import NodalTarget, nodal_element
 from fd_qi.targets.pointwise import PointwiseTarget
 
 
-def is_plain_callable(u: object) -> bool:
+def _is_plain_callable(u: object) -> TypeGuard[Callable]:
     """Tell a Python callable from a UFL expression, which is callable too."""
     return callable(u) and not isinstance(u, Expr | ufl.BaseForm)
+
+
+def made_for(target: object, mesh: MeshGeometry) -> object:
+    """Return ``target(mesh)`` for a Python callable, and any other target as it is."""
+    if not _is_plain_callable(target):
+        return target
+    with collective(mesh.comm):
+        try:
+            return target(mesh)
+        except FdQiError:
+            raise
+        except (TypeError, ValueError, AttributeError, IndexError) as error:
+            raise TargetError(
+                f"target(mesh) failed ({type(error).__name__}: {error}). It must return a UFL "
+                "expression. To adapt to a callable of points, pass its gradient= too."
+            ) from error
 
 
 def as_target(u: object, mesh: MeshGeometry, gradient: Callable | None = None) -> Target:
     """Wrap a UFL expression, a Function, a formula, a number or a callable for use on ``mesh``."""
     stars = stars_of(mesh)
-    if is_plain_callable(u):
-        return PointwiseTarget(u, gradient, stars)  # type: ignore[arg-type]
+    if _is_plain_callable(u):
+        return PointwiseTarget(u, gradient, stars)
     if gradient is not None:
         raise TargetError("gradient= goes with a Python callable. Leave it out: u has its own.")
     expression = _as_expression(u, mesh)
@@ -45,7 +62,7 @@ def as_target(u: object, mesh: MeshGeometry, gradient: Callable | None = None) -
     if len(sources) > 1:
         raise TargetError("u mixes several meshes. Interpolate its parts onto one of them first.")
 
-    (source,) = sources
+    source: MeshGeometry = sources[0]
     if source.geometric_dimension != stars.dim:
         raise TargetError(
             f"u lives in {source.geometric_dimension}D, and the mesh in {stars.dim}D."

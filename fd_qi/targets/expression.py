@@ -10,6 +10,7 @@ from firedrake import Constant, SpatialCoordinate
 from firedrake.mesh import MeshGeometry
 from firedrake.pointeval_utils import runtime_quadrature_element
 from tsfc import compile_expression_dual_evaluation
+from tsfc.kernel_interface.firedrake_loopy import ExpressionKernel
 from tsfc.ufl_utils import extract_firedrake_constants, hash_expr
 from ufl.algorithms import extract_coefficients
 from ufl.core.expr import Expr
@@ -130,9 +131,11 @@ def _generate(expression: Expr, mesh: MeshGeometry) -> tuple:
     return kernel, None
 
 
-def _source(kernel: tuple, layout: list[tuple[int, int, int]], components: int, dim: int) -> str:
+def _source(
+    kernel: ExpressionKernel, layout: list[tuple[int, int, int]], components: int, dim: int
+) -> str:
     """Wrap the compiled ``kernel`` in a loop over cells and points."""
-    program = kernel.ast  # type: ignore[attr-defined]
+    program = kernel.ast
     head, _, body = loopy.generate_code_v2(program).device_code().partition("void evaluate")
     gather = [
         _GATHER.format(i=i, arity=arity, stride=stride, block=block)

@@ -59,7 +59,7 @@ class ForeignTarget(Target):
         return Samples(np.ascontiguousarray(fields), rows[:, 1].reshape(shape).min(axis=1))
 
     def _evaluate(self, x: FloatArray) -> FloatArray:
-        """Return a row for each point: its distance from the mesh, its cell's volume, its fields."""
+        """Return for each point its distance from the mesh, its cell's volume and its fields."""
         cells, points, distance = self._source.locate_cells_ref_coords_and_dists(x + self._nudge)
         found = np.flatnonzero(cells >= 0)
         points[found] -= self._inverse_jacobian[cells[found]] @ self._nudge

@@ -133,7 +133,8 @@ class _Parser:
         return self._apply(token, function, *(self._balanced(token, function, h) for h in halves))
 
     def _product(self) -> Expr:
-        above, below, last = [self._signed()], [], self._tokens[-1]
+        below: list[Expr] = []
+        above, last = [self._signed()], self._tokens[-1]
         while token := self._take("*", "/"):
             (above if token.text == "*" else below).append(self._signed())
             last = token

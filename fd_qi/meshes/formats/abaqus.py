@@ -101,10 +101,10 @@ def read(path: Path) -> RawMesh:
             points.append(values[:, 1:])
         elif card.keyword == "ELEMENT":
             kind = _kind(card.options.get("TYPE", "").upper())
-            values = integers(numbers(card.words))
-            if len(values) % (1 + node_count(kind)):
+            entries = integers(numbers(card.words))
+            if len(entries) % (1 + node_count(kind)):
                 raise Damaged("it is truncated inside an *Element block")
-            elements.append((kind, values.reshape(-1, 1 + node_count(kind))))
+            elements.append((kind, entries.reshape(-1, 1 + node_count(kind))))
             members = elements[-1][1][:, 0]
         elif card.keyword in ("NSET", "ELSET") and (index < end or "INSTANCE" in card.options):
             defined = labels if card.keyword == "NSET" else [rows[:, 0] for _, rows in elements]
@@ -182,7 +182,8 @@ class _Model:
             self._add(block.kind, block.nodes[np.isin(labels, members)], marker)
 
     def add_surface(self, card: _Card, sets: dict[tuple[str, str], list[IntArray]]) -> None:
-        marker, by_side = self._new_marker(card.options.get("NAME", "")), defaultdict(list)
+        marker = self._new_marker(card.options.get("NAME", ""))
+        by_side: dict[str, list] = defaultdict(list)
         for line in card.lines:
             owner, side = (word.strip().strip('"').upper() for word in line.partition(",")[::2])
             owner = owner if ("ELSET", owner) in sets else owner.rpartition(".")[2]

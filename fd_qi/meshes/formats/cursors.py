@@ -78,8 +78,8 @@ class Cursor:
         self._order, self.position = order, 0
 
     def read(self, count: int, dtype: DTypeLike) -> NDArray:
-        """Read ``count`` numbers, stored as ``dtype`` if binary, into doubles or 64-bit integers."""
-        dtype, count = np.dtype(dtype).newbyteorder(self._order), int(count)
+        """Read ``count`` numbers, stored as ``dtype`` if binary, into 64-bit numbers."""
+        dtype, count = np.dtype(dtype).newbyteorder(">" if self._order == ">" else "<"), int(count)
         size = count * (dtype.itemsize if isinstance(self._data, bytes) else 1)
         if not 0 <= size <= len(self._data) - self.position:
             raise Damaged(_TRUNCATED)

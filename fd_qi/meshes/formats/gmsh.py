@@ -48,8 +48,9 @@ def read(data: bytes) -> RawMesh:
         return Cursor(prefix + body, order)
 
     if version == "4.1":
-        size, groups = f"u{int(header[3])}", {}
-        for name in {"Entities", "PartitionedEntities"} & set(sections):
+        size = f"u{int(header[3])}"
+        groups: Groups = {}
+        for name in filter(sections.get, ("Entities", "PartitionedEntities")):
             groups |= _entities(cursor(name), size, partitioned=name != "Entities")
         points, numbering = _nodes_41(cursor("Nodes"), size)
         blocks = _elements_41(cursor("Elements"), size, numbering, groups)

@@ -43,13 +43,14 @@ def smooth(mesh: MeshGeometry) -> Expr:
     return fd.as_ufl(prod(fd.sin(fd.pi * x) for x in fd.SpatialCoordinate(mesh)))
 
 
-def global_best(V: WithGeometry) -> None:
+def global_best(V: WithGeometry) -> fd.Function:
     """The baseline: assemble with Firedrake's default quadrature, and solve by CG with GAMG."""
     trial, test = fd.TrialFunction(V), fd.TestFunction(V)
     left, right = (fd.inner(fd.grad(w), fd.grad(test)) * fd.dx for w in (trial, smooth(V.mesh())))
     solver = {"ksp_type": "cg", "pc_type": "gamg", "ksp_rtol": 1e-10}
-    condition = fd.DirichletBC(V, 0, "on_boundary")
-    fd.solve(left == right, fd.Function(V), bcs=condition, solver_parameters=solver)
+    best, condition = fd.Function(V), fd.DirichletBC(V, 0, "on_boundary")
+    fd.solve(left == right, best, bcs=condition, solver_parameters=solver)
+    return best
 
 
 def seconds(work: Callable[[], object], fresh: MeshGeometry | None, repeats: int = 3) -> float:

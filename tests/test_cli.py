@@ -2,6 +2,7 @@ import csv
 import json
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -190,9 +191,39 @@ def test_an_interrupted_run_continues(fd_qi_command, monkeypatch):
     assert "Upgrade fd_qi" in fd_qi_command(*resume, status=1)
 
 
+def test_a_request_to_stop_is_heard_after_mmg_has_run(tmp_path):
+    command = [
+        sys.executable,
+        "-m",
+        "fd_qi",
+        "adapt",
+        "lshape",
+        "--tolerance",
+        "0",
+        "--output",
+        tmp_path,
+    ]
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    with subprocess.Popen(command, env=dict(os.environ), **pipes) as process:
+        next(line for line in process.stdout if line.split()[:1] == ["2"])
+        process.terminate()
+        assert "interrupted" in process.communicate(timeout=120)[0] and process.returncode == 130
+    assert sorted(os.listdir(tmp_path)) == ["checkpoint.h5", "steps.csv"]
+
+
 @pytest.mark.parametrize("terminal", [True, False])
 def test_progress_shows_on_a_terminal(capsys, monkeypatch, terminal):
     monkeypatch.setattr("fd_qi.runtime.progress.PATIENCE", 0)
     monkeypatch.setattr(sys.stderr, "isatty", lambda: terminal)
     fd_qi.patch_constants(CG(fd_qi.read_mesh(PLATE), 1))
     assert ("patch constants [" in capsys.readouterr().err) == terminal
+
+
+def test_a_run_stored_in_format_version_1_continues(fd_qi_command):
+    shutil.copytree(Path(__file__).with_name("stored") / "version-1", "old")
+    fd_qi_command("adapt", "circle", "--max-steps", 3, "--output", "old", "--resume")
+    fd_qi_command("adapt", "circle", "--max-steps", 3, "--output", "new")
+    for name in "dofs", "bound_h1":
+        assert column("old/steps.csv", name) == pytest.approx(
+            column("new/steps.csv", name), rel=5e-3
+        )

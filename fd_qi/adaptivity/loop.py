@@ -3,7 +3,7 @@
 import gc
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from numbers import Integral, Real
+from numbers import Real
 
 from firedrake import Function, FunctionSpace
 from firedrake.mesh import MeshGeometry
@@ -173,8 +173,6 @@ def _check_options(
     fraction: float,
     strategy: str,
 ) -> None:
-    if not isinstance(degree, Integral):
-        raise OptionError(f"degree={degree!r} must be a whole number.")
     check_degree(mesh.topological_dimension, degree)
     for name, value, least in (
         ("tolerance", tolerance, 0),

@@ -42,7 +42,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.argv = saved
     from fd_qi.cli.common import note
 
-    handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    # PETSc's handlers would report a request to stop, or a closed pipe, as a crash.
+    wanted = {signal.SIGTERM: signal.default_int_handler, signal.SIGPIPE: signal.SIG_DFL}
+    handlers = {number: signal.signal(number, handler) for number, handler in wanted.items()}  # type: ignore[arg-type]
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", FdQiWarning)
@@ -57,5 +59,6 @@ def main(argv: Sequence[str] | None = None) -> int:
         note(f"fd-qi: interrupted.{hint}")
         return 130
     finally:
-        signal.signal(signal.SIGTERM, handler)
+        for number, handler in handlers.items():
+            signal.signal(number, handler or signal.SIG_DFL)
     return 1

@@ -1,5 +1,7 @@
 """Remeshing with mmg, in serial."""
 
+import signal
+import threading
 from typing import Any
 
 import numpy as np
@@ -56,7 +58,10 @@ def remesh(arrays: MeshArrays, sizes: float | FloatArray) -> MeshArrays:
         options |= {"hmin": sizes.min() / 2, "hgrad": 2.0}
     else:
         options["hmax"] = sizes
-    mesh.remesh(**options)
+    try:
+        mesh.remesh(**options)
+    finally:
+        _restore_signal_handlers()
 
     if dim == 2:
         new_cells, new_facets = mesh.get_triangles_with_refs(), mesh.get_edges_with_refs()
@@ -72,6 +77,14 @@ def remesh(arrays: MeshArrays, sizes: float | FloatArray) -> MeshArrays:
         _decode(np.arange(len(new.cells)), new_cells[1], cell_sets),
         arrays.groups,
     )
+
+
+def _restore_signal_handlers() -> None:
+    """mmg leaves the default actions behind, with which Ctrl-C would kill Python outright."""
+    if threading.current_thread() is threading.main_thread():
+        for number in signal.SIGINT, signal.SIGTERM:
+            if callable(handler := signal.getsignal(number)):
+                signal.signal(number, handler)
 
 
 def _encode(count: int, members: dict[int, IntArray]) -> tuple[IntArray, list[list[int]]]:

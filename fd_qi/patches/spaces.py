@@ -29,7 +29,7 @@ def scalar_element(V: WithGeometry) -> FiniteElementBase:
 
 def check_degree(dim: int, degree: int) -> None:
     """Raise a LimitError if ``degree`` is beyond the supported range."""
-    if not 1 <= degree <= MAX_DEGREE[dim]:
+    if degree not in range(1, MAX_DEGREE[dim] + 1):
         raise LimitError(
             f"Degree {degree} is out of range. In {dim}D, choose one from 1 to {MAX_DEGREE[dim]}."
         )

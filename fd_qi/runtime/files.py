@@ -28,14 +28,14 @@ def atomic(path: Path, comm: MPI.Comm) -> Iterator[Path]:
         except OSError as error:
             raise FileError(f"Cannot write {path}: {error.strerror}.") from None
 
-    on_root(comm, create)
     try:
+        on_root(comm, create)
         yield scratch
         comm.barrier()
         on_root(comm, lambda: os.replace(scratch, path))
     finally:
-        if comm.rank == 0:
-            scratch.unlink(missing_ok=True)
+        if comm.rank == 0 and scratch.is_file():
+            scratch.unlink()
 
 
 def write_shares(path: Path, shares: Iterable[bytes], comm: MPI.Comm) -> None:

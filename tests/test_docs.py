@@ -1,0 +1,92 @@
+"""The code in the docs and in experiments/ runs, and gives the figures that the docs quote."""
+
+import re
+import shlex
+from pathlib import Path
+
+import adaptive_studies
+import benchmark
+import compare_constants
+import firedrake as fd
+import numpy as np
+import paper_studies
+import pytest
+
+import fd_qi
+from fd_qi.cli.arguments import parse
+from fd_qi.studies.cases import CASES
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def run_page(name):
+    code, names = "\n".join(re.findall(r"```python\n(.*?)```", (ROOT / name).read_text(), re.S)), {}
+    exec(code, names)
+    return code, names
+
+
+def test_readme(capsys):
+    code, _ = run_page("README.md")
+    assert f"# {capsys.readouterr().out}" in code
+
+
+def test_tutorial(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    _, names = run_page("docs/tutorial.md")
+    assert names["adaptive"].converged and (tmp_path / "tutorial.png").exists()
+    assert names["first"].bound_h1 / names["first"].error_h1 == pytest.approx(2, abs=0.2)
+    dofs, errors, graded = names["dofs"], names["errors"], names["graded"]
+    assert np.polyfit(np.log(dofs[-4:]), np.log(errors[-4:]), 1)[0] == pytest.approx(-0.5, abs=0.05)
+    by_hand = graded["error_h1"][-1] * graded["dofs"][-1] ** 0.5
+    assert errors[-1] * dofs[-1] ** 0.5 == pytest.approx(by_hand, rel=0.05)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_and_commands(page):
+    text = page.read_text()
+    for file, anchor in re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)\)", text):
+        assert (page.parent / file).exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", (page.parent / file).read_text(), re.M)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+    for command in re.findall(r"^    .*\bfd-qi (.*)", text, re.M):
+        source = parse(shlex.split(command)).source
+        assert source in CASES or (ROOT / source).exists()
+
+
+def test_every_public_name_and_case_is_documented():
+    interface, commands = (
+        (ROOT / f"docs/{page}.md").read_text() for page in ("interface", "commands")
+    )
+    assert [name for name in fd_qi.__all__ if getattr(fd_qi, name).__name__ not in interface] == []
+    assert [name for name in CASES if f"`{name}`" not in commands] == []
+
+
+def test_paper_studies(tmp_path):
+    header, row = paper_studies.main([("circle", 1, 3)], tmp_path)
+    assert float(dict(zip(header, row, strict=True))["H¹ sharp"]) == pytest.approx(2.5, abs=0.1)
+    assert (tmp_path / "circle-p1" / "study.pdf").exists()
+
+
+def test_adaptive_studies(tmp_path):
+    adaptive, uniform, optimal = map(
+        float, adaptive_studies.slopes("lshape-corner", 2, 3000, tmp_path)[3:]
+    )
+    assert adaptive == pytest.approx(optimal, abs=0.1) and uniform > -0.6
+    uniform, localized, sharp = map(int, adaptive_studies.unknowns(1, 2.0)[2:])
+    assert uniform > localized > sharp
+
+
+def test_compare_constants():
+    lines = compare_constants.figure([1, 2], [1, 1000]).axes[1].lines
+    assert [line.get_ydata()[1] for line in lines] == pytest.approx(
+        [353800, 357.3, 277.9], rel=1e-3
+    )
+
+
+def test_benchmark_baseline_is_the_global_best():
+    mesh = benchmark.jittered(2, 8)
+    best = benchmark.global_best(fd.FunctionSpace(mesh, "CG", 1))
+    expected = fd_qi.study(benchmark.smooth, mesh, levels=1)["global_best_h1"][0]
+    assert fd.norm(fd.grad(benchmark.smooth(mesh) - best)) == pytest.approx(expected, rel=1e-4)

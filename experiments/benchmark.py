@@ -67,10 +67,15 @@ def seconds(work: Callable[[], object], fresh: MeshGeometry | None, repeats: int
     return min(times[1:])
 
 
-def constants_cost(V: WithGeometry, method: str = "batched") -> float:
+def constants_cost(V: WithGeometry, method: str = "batched", repeats: int = 3) -> float:
     """Time patch_constants on the slowest rank."""
-    time = seconds(lambda: fd_qi.patch_constants(V, method), V.mesh(), repeats=5)
+    time = seconds(lambda: fd_qi.patch_constants(V, method), V.mesh(), repeats)
     return V.comm.allreduce(time, MPI.MAX)
+
+
+def costs_in_turn(spaces: list[WithGeometry]) -> np.ndarray:
+    """Time patch_constants on each space. Taking turns evens out a machine's slow spells."""
+    return np.min([[constants_cost(V, repeats=1) for V in spaces] for _ in range(6)], axis=0)
 
 
 def operator() -> None:
@@ -139,7 +144,7 @@ def holed(spokes: int) -> WithGeometry:
 
 def valence() -> None:
     """One vertex with 200 cells, against one with 50."""
-    crowded, plain = constants_cost(holed(200)), constants_cost(holed(50))
+    crowded, plain = costs_in_turn([holed(200), holed(50)])
     print(f"patch_constants with a vertex of 200 cells: {crowded / plain:.2f} times as long")
 
 
@@ -171,9 +176,9 @@ def ranks() -> None:
     world = fd.COMM_WORLD
     for dim, degree, count in (2, 1, 700), (2, 3, 250), (3, 1, 40), (3, 2, 24):
         comms = [fd.COMM_SELF, world] if world.rank == 0 else [world]
-        costs = [
-            constants_cost(fd.FunctionSpace(jittered(dim, count, c), "CG", degree)) for c in comms
-        ]
+        costs = costs_in_turn(
+            [fd.FunctionSpace(jittered(dim, count, c), "CG", degree) for c in comms]
+        )
         if world.rank == 0:
             speed_up = costs[0] / costs[1]
             print(f"{dim}D p={degree}: {world.size} ranks are {speed_up:.2f} times as fast as one")

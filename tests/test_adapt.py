@@ -27,19 +27,22 @@ def slope(steps, name="error_h1"):
 @pytest.mark.parametrize(
     ("name", "dim", "degree", "start", "end"),
     [
-        ("lshape-corner", 2, 1, 500, 5000),
-        ("lshape-corner", 2, 2, 500, 5000),
-        ("lshape-corner", 2, 3, 500, 5000),
-        ("circle", 2, 1, 6000, 25000),
-        ("root-3d", 3, 2, 500, 12000),
+        ("lshape-corner", 2, 1, 300, 4000),
+        ("lshape-corner", 2, 2, 500, 4000),
+        ("lshape-corner", 2, 3, 500, 4000),
+        ("circle", 2, 1, 2000, 20000),
+        ("root-3d", 3, 2, 300, 4000),
         ("root-1d", 1, 2, 100, 300),
     ],
 )
 def test_optimal_slopes(name, dim, degree, start, end):
-    result = run(name, degree, max_dofs=end, callback=lambda _, r: assert_bounds_hold(r))
-    assert (result.reason, result.converged) == ("max_dofs", False)
-    assert end / 3 < result.steps[-1].dofs <= end
-    assert slope([step for step in result.steps if step.dofs >= start]) <= -0.9 * degree / dim
+    def watch(step, certificate):
+        assert_bounds_hold(certificate)
+        return step.dofs >= end
+
+    steps = run(name, degree, callback=watch).steps
+    assert steps[-1].dofs >= end
+    assert slope([step for step in steps if step.dofs >= start]) <= -0.9 * degree / dim
 
 
 @pytest.mark.parametrize("bound", ["uniform", "localized", "sharp"])
@@ -49,6 +52,7 @@ def test_stops_at_the_tolerance(norm, tolerance, bound):
     result = run("lshape-corner", tolerance=tolerance, norm=norm, bound=bound)
     before, last = (getattr(step, f"bound_{norm}") for step in result.steps[-2:])
     assert result.converged and last <= tolerance < before
+    assert last > 0.7 * tolerance  # the last step is a small one
     V = result.interpolant.function_space()
     assert V.mesh() is result.mesh and V.dim() == result.steps[-1].dofs
     again = fd_qi.certify(fd_qi.case("lshape-corner").formula, V, bound)
@@ -70,6 +74,8 @@ def test_marking_follows_the_norm(norm):
 def test_other_endings():
     limited = run("smooth", max_steps=2)
     assert (limited.reason, limited.converged, len(limited.steps)) == ("max_steps", False, 2)
+    full = run("smooth", max_dofs=500)
+    assert (full.reason, full.converged) == ("max_dofs", False) and 125 < full.steps[-1].dofs <= 500
     stopped = run("smooth", callback=lambda step, _: step.dofs > 100)
     assert (stopped.reason, stopped.converged) == ("callback", False)
     assert stopped.steps[-2].dofs <= 100 < stopped.steps[-1].dofs

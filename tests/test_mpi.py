@@ -10,7 +10,7 @@ import pytest
 def test_under_mpiexec(ranks):
     folder = Path(__file__).with_name("parallel")
     command = ["mpiexec", "-n", str(ranks), sys.executable, "-m", "pytest", "-q", "-x", str(folder)]
-    command += ["-p", "no:cacheprovider", "-m", f"parallel[{ranks}]"]
+    command += ["-p", "no:cacheprovider", "--color=no", "-m", f"parallel[{ranks}]"]
     # os.environ lacks the variables that this process's own MPI has set since.
     done = subprocess.run(
         command, env=dict(os.environ), capture_output=True, text=True, timeout=400

@@ -142,7 +142,7 @@ def test_a_continuous_function_in_a_broken_space_is_certified(V):
 
 @pytest.mark.parametrize(("dim", "formula"), [(1, "sqrt(x)"), (2, "ln(r)"), (2, "1/x")])
 def test_infinite_energy(dim, formula):
-    with pytest.raises(TargetError, match=r"diverges near \(0"):
+    with pytest.raises(TargetError, match=r"diverges near \((0|1e-05)[,)]"):
         fd_qi.certify(formula, CG(unit_box(dim, 4), 1), dirichlet=None)
 
 

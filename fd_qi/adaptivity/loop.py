@@ -9,7 +9,7 @@ from firedrake import Function, FunctionSpace
 from firedrake.mesh import MeshGeometry
 from firedrake.petsc import PETSc
 
-from fd_qi.adaptivity.marking import MARKINGS, Marking, mark
+from fd_qi.adaptivity.marking import MARKINGS, Marking, default_fraction, mark
 from fd_qi.bounds.certificate import Approximation, Certificate
 from fd_qi.bounds.formulas import BOUNDS
 from fd_qi.errors import OptionError, check_choice
@@ -77,7 +77,7 @@ def adapt(
     dirichlet: Dirichlet = "on_boundary",
     norm: str = "h1",
     marking: Marking = "bulk",
-    fraction: float = 0.5,
+    fraction: float | None = None,
     strategy: str = "refine",
     max_steps: int = 100,
     callback: Callable[[Step, Certificate], object] | None = None,
@@ -104,8 +104,12 @@ def adapt(
     dirichlet
         "on_boundary", facet markers or group names, or None.
     marking
-        "bulk", "maximum" or "uniform", each with its ``fraction``; or a function that takes the DG0
-        indicators and returns a flag for each owned cell.
+        "bulk", "maximum" or "uniform"; or a function that takes the DG0 indicators and returns a
+        flag for each owned cell.
+    fraction
+        The share of Σ η_K² that bulk marking takes, or of the largest η_K that maximum marking
+        asks for. The default is 0.5. For bulk marking it is 0.7 at degree 1, and falls to as little
+        as 0.2 near the tolerance, so that the last step does not overshoot it.
     strategy
         "refine" splits the marked cells. "mmg" remeshes instead, in serial, in 2D and 3D.
     callback
@@ -136,8 +140,9 @@ def adapt(
         steps.append(_step(certificate))
         with collective(comm):
             stop = callback is not None and bool(callback(steps[-1], certificate))
+        reached = getattr(certificate, f"bound_{norm}")
         reasons = {
-            "tolerance": getattr(certificate, f"bound_{norm}") <= tolerance,
+            "tolerance": reached <= tolerance,
             "callback": global_any(comm, stop),
             "rounding": exact,
             "max_dofs": steps[-1].dofs >= max_dofs,
@@ -150,7 +155,8 @@ def adapt(
 
                 finer = remesh_by(indicators, degree + (norm == "l2"))
             else:
-                finer = refine(mesh, mark(indicators, marking, fraction))
+                share = fraction or default_fraction(marking, degree, tolerance / reached)
+                finer = refine(mesh, mark(indicators, marking, share))
             V = FunctionSpace(finer, "CG", degree)
             reasons["max_dofs"] = V.dim() * certificate.interpolant.dat.cdim > max_dofs
         for reason in filter(reasons.get, reasons):
@@ -170,7 +176,7 @@ def _check_options(
     tolerance: float,
     max_dofs: int,
     max_steps: int,
-    fraction: float,
+    fraction: float | None,
     strategy: str,
 ) -> None:
     check_degree(mesh.topological_dimension, degree)
@@ -181,7 +187,7 @@ def _check_options(
     ):
         if not (isinstance(value, Real) and value >= least):
             raise OptionError(f"{name}={value!r} must be a number of at least {least}.")
-    if not (isinstance(fraction, Real) and 0 < fraction <= 1):
+    if fraction is not None and not (isinstance(fraction, Real) and 0 < fraction <= 1):
         raise OptionError(f"fraction={fraction!r} must be above 0 and at most 1.")
     check_choice("strategy", strategy, ("refine", "mmg"))
     if strategy == "mmg" and (mesh.comm.size > 1 or mesh.topological_dimension == 1):

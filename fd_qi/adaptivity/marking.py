@@ -44,6 +44,17 @@ def uniform(indicators: FloatArray, fraction: float, comm: MPI.Comm) -> BoolArra
 MARKINGS = {"bulk": bulk, "maximum": maximum, "uniform": uniform}
 
 
+def default_fraction(marking: Marking, degree: int, reduction: float) -> float:
+    """Choose the fraction for a bound that must still fall by the factor ``reduction``."""
+    if marking != "bulk":
+        return 0.5
+    # Larger steps follow a kink better. Higher degrees need small ones to grade a corner.
+    usual = 0.7 if degree == 1 else 0.5
+    # Halving a cell divides its squared indicator by about 4^p.
+    needed = (1 - reduction**2) / (1 - 4.0**-degree)
+    return min(usual, max(needed, 0.2))
+
+
 def mark(indicators: Function, marking: Marking, fraction: float) -> BoolArray:
     """Flag owned cells by one of MARKINGS, or by a user's function of the ``indicators``."""
     values, comm = indicators.dat.data_ro, indicators.comm

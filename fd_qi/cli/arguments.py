@@ -63,7 +63,9 @@ def _add_adapt(parser: argparse.ArgumentParser) -> None:
     option("--max-dofs", type=count, default=10**6, metavar="N", help=shown)
     option("--max-steps", type=count, default=100, metavar="N", help=shown)
     option("--marking", choices=("bulk", "maximum", "uniform"), default="bulk", help=shown)
-    option("--fraction", type=float, default=0.5, metavar="F", help=f"of the marking; {shown}")
+    option(
+        "--fraction", type=float, metavar="F", help="of the marking; default: chosen for each step"
+    )
     option("--strategy", choices=("refine", "mmg"), default="refine", help=shown)
     option("--resume", action="store_true", help="continue the run that is stored in DIR")
 

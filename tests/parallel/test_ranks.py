@@ -150,7 +150,7 @@ def test_adapt_stays_balanced(dim, dofs):
 
     u = "x * exp(-30 * r^2)"
     result = fd_qi.adapt(u, unit_box(dim, 4), 1, 0, dofs, dirichlet=1, callback=watch)
-    assert all(max(load) <= 1.3 * np.mean(load) for load in loads[2:]) and len(loads) > 3
+    assert all(max(load) <= 1.3 * np.mean(load) for load in loads[1:]) and len(loads) > 2
     assert all(step.error_h1 <= step.bound_h1 for step in result.steps)
     for side, area in (1, 1), ("everywhere", 2 * dim):
         assert fd.assemble(1 * fd.ds(side, domain=result.mesh)) == pytest.approx(area)

@@ -128,6 +128,28 @@ def test_other_files_in_3d(name, tmp_path):
     assert (len(found["points"]), found["volume"]) == (27, 1)
 
 
+def test_binary_vtk_without_its_last_line_end(tmp_path):
+    path = write_cube(tmp_path / "cube.vtk")
+    path.write_bytes(path.read_bytes().removesuffix(b"\n"))
+    assert summary(fd_qi.read_mesh(path))["cells"] == {5: 48}
+
+
+def test_abaqus_includes_and_second_order_sides(tmp_path):
+    nodes = "*Node\n1,0,0\n2,2,0\n3,0,2\n4,1,0\n5,1,1\n6,0,1\n"
+    cells = "*Element, type=CPS6\n1,1,2,3,\n4,5,6\n*Element, type=T3D3, elset=slope\n2,2,5,3\n"
+    (tmp_path / "nodes.txt").write_text(nodes)
+    (tmp_path / "wedge.inp").write_text(f"*Include, input=nodes.txt\n{cells}")
+    found = summary(fd_qi.read_mesh(tmp_path / "wedge.inp"))
+    assert (found["volume"], found["facets"], found["groups"]) == (2, {1: [1]}, {"slope": (1,)})
+
+
+def test_freefem_in_3d(tmp_path):
+    path = tmp_path / "corner.msh"
+    path.write_text("4 1 1\n0 0 0 0\n6 0 0 0\n0 1 0 0\n0 0 1 0\n1 2 3 4 7\n1 3 4 2\n")
+    found = summary(fd_qi.read_mesh(path))
+    assert (found["volume"], found["facets"], found["cells"]) == (1, {2: [0]}, {7: 1})
+
+
 def test_checkpoints(tmp_path):
     path, plate = tmp_path / "run.h5", fd_qi.read_mesh(FOLDER / "plate.mesh")
     with fd.CheckpointFile(str(path), "w") as file:

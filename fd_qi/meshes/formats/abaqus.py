@@ -106,6 +106,8 @@ def read(path: Path) -> RawMesh:
                 raise Damaged("it is truncated inside an *Element block")
             elements.append((kind, entries.reshape(-1, 1 + node_count(kind))))
             members = elements[-1][1][:, 0]
+            if kind == "line3":  # only here does Abaqus not list the corners first
+                elements[-1] = kind, elements[-1][1][:, [0, 1, 3, 2]]
         elif card.keyword in ("NSET", "ELSET") and (index < end or "INSTANCE" in card.options):
             defined = labels if card.keyword == "NSET" else [rows[:, 0] for _, rows in elements]
             members = _members(card, sets, np.concatenate([np.empty(0, int), *defined]))

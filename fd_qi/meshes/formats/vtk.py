@@ -36,6 +36,7 @@ def read_legacy(data: bytes) -> RawMesh:
     """Read the contents of a .vtk file."""
     if not re.search(rb"^\s*BINARY\s*$", data[:1024], re.M | re.I):
         data = _plain_legacy(decode(data))
+    data += b"\n"  # Gmsh leaves out the last one, on which meshio insists
     counts = {m[1]: (int(m[2]), int(m[3] or 0)) for m in _COUNTED.finditer(data)}
     claims = [*map(max, counts.values()), *(int(m[1]) * int(m[2]) for m in _FIELD.finditer(data))]
     if max(claims, default=0) > len(data):

@@ -9,9 +9,8 @@ import numpy as np
 from firedrake import COMM_WORLD
 
 import fd_qi
-from fd_qi.cli.common import say
-from fd_qi.output.graphs import adaptation_figure, save_figure
-from fd_qi.output.tables import aligned
+from fd_qi.output.graphs import convergence_figure, save_figure
+from fd_qi.output.tables import aligned, say
 
 # The case and the degree.
 RUNS = [
@@ -26,17 +25,23 @@ RUNS = [
 def slopes(name: str, degree: int, max_dofs: int, output: Path) -> list[str]:
     """Return the H¹ slopes of adaptive and uniform refinement, over the last factor of 20 in N."""
     case = fd_qi.case(name)
-    mesh, runs, fitted = case.mesh(), {}, []
+    mesh, fitted = case.mesh(), []
+    runs: dict[str, dict[str, list[float]]] = {}
     for label, marking in ("adaptive", "bulk"), ("uniform refinement", "uniform"):
-        runs[label] = steps = fd_qi.adapt(
+        steps = fd_qi.adapt(
             case.function, mesh, degree, 0, max_dofs, dirichlet=case.dirichlet, marking=marking
         ).steps
+        runs[label] = {
+            "dofs": [step.dofs for step in steps],
+            "error": [step.error_h1 for step in steps],
+            "bound": [step.bound_h1 for step in steps],
+        }
         tail = [(step.dofs, step.error_h1) for step in steps if 20 * step.dofs >= steps[-1].dofs]
         fitted.append(np.polyfit(*np.log(tail).T, 1)[0])  # type: ignore[call-overload]
     optimal, title = -degree / mesh.topological_dimension, f"{name}, degree {degree}"
     path = output / f"{name}-p{degree}.png"
-    save_figure(lambda: adaptation_figure(runs, "h1", optimal, title), [path], COMM_WORLD)
-    sizes = name, degree, runs["adaptive"][-1].dofs
+    save_figure(convergence_figure(runs, optimal, "H¹ error", title), COMM_WORLD, path)
+    sizes = name, degree, runs["adaptive"]["dofs"][-1]
     return [*map(str, sizes), *(f"{slope:.2f}" for slope in (*fitted, optimal))]
 
 

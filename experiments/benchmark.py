@@ -24,10 +24,9 @@ from scipy.spatial import Delaunay
 from ufl.core.expr import Expr
 
 import fd_qi
-from fd_qi.adaptivity.loop import Step
 from fd_qi.meshes.arrays import MeshArrays, build_mesh
+from fd_qi.meshes.stars import forget
 from fd_qi.output.tables import aligned
-from fd_qi.patches.stars import forget
 
 
 def jittered(dim: int, count: int, comm: MPI.Comm = fd.COMM_WORLD) -> MeshGeometry:
@@ -152,7 +151,7 @@ def adapt() -> None:
     """A whole adaptive run to 10⁵ unknowns, against its last step."""
     case, stamps = fd_qi.case("lshape-corner"), []
 
-    def stamp(step: Step, _: object) -> bool:
+    def stamp(step: fd_qi.Step, _: object) -> bool:
         stamps.append(perf_counter())
         return step.dofs >= 10**5
 

@@ -47,5 +47,5 @@ def figure(degrees: Sequence[int], stretches: Sequence[float]) -> Figure:
 
 if __name__ == "__main__":
     path = Path("results/constants.png")
-    save_figure(lambda: figure(range(1, 7), list(np.logspace(0, 4, 9))), [path], fd.COMM_WORLD)
+    save_figure(figure(range(1, 7), list(np.logspace(0, 4, 9))), fd.COMM_WORLD, path)
     print(f"Wrote {path}")

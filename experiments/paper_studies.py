@@ -10,8 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import fd_qi
-from fd_qi.cli.common import say
-from fd_qi.output.tables import aligned
+from fd_qi.output.tables import aligned, say
 
 BOUNDS = "uniform", "localized", "sharp"
 

@@ -22,23 +22,29 @@ from fd_qi.errors import (
 )
 
 if TYPE_CHECKING:
-    from fd_qi.adaptivity.loop import adapt
-    from fd_qi.bounds.a_priori import a_priori
-    from fd_qi.bounds.certificate import certify
-    from fd_qi.bounds.worst_case import worst_case
-    from fd_qi.constants.paper import patch_constants
-    from fd_qi.constants.sharp import sharp_constants
+    from fd_qi.adaptivity.adapt import Adaptation, Step, adapt
+    from fd_qi.bounds.approximation import certify
+    from fd_qi.bounds.certificate import Certificate
+    from fd_qi.bounds.worst_case import WorstCase, worst_case
+    from fd_qi.constants.a_priori import APrioriConstants, a_priori
+    from fd_qi.constants.paper import PatchConstants, patch_constants
+    from fd_qi.constants.sharp import SharpConstants, sharp_constants
     from fd_qi.meshes.read import read_mesh
     from fd_qi.operator.interpolator import QuasiInterpolator, quasi_interpolate
     from fd_qi.operator.local_best import local_best
     from fd_qi.patches.patch_mesh import Patch
-    from fd_qi.studies.cases import case
+    from fd_qi.studies.cases import Case, case
     from fd_qi.studies.convergence import study
+    from fd_qi.studies.result import Study
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "APrioriConstants",
+    "Adaptation",
     "BoundaryError",
+    "Case",
+    "Certificate",
     "FdQiError",
     "FdQiWarning",
     "FileError",
@@ -48,10 +54,15 @@ __all__ = [
     "MeshWarning",
     "OptionError",
     "Patch",
+    "PatchConstants",
     "QuadratureWarning",
     "QuasiInterpolator",
+    "SharpConstants",
     "SpaceError",
+    "Step",
+    "Study",
     "TargetError",
+    "WorstCase",
     "a_priori",
     "adapt",
     "case",
@@ -67,12 +78,21 @@ __all__ = [
 
 # Importing Firedrake takes seconds and makes PETSc read sys.argv, so it waits until first use.
 _MODULES = {
+    "APrioriConstants": "constants.a_priori",
+    "Adaptation": "adaptivity.adapt",
+    "Case": "studies.cases",
+    "Certificate": "bounds.certificate",
     "Patch": "patches.patch_mesh",
+    "PatchConstants": "constants.paper",
     "QuasiInterpolator": "operator.interpolator",
-    "a_priori": "bounds.a_priori",
-    "adapt": "adaptivity.loop",
+    "SharpConstants": "constants.sharp",
+    "Step": "adaptivity.adapt",
+    "Study": "studies.result",
+    "WorstCase": "bounds.worst_case",
+    "a_priori": "constants.a_priori",
+    "adapt": "adaptivity.adapt",
     "case": "studies.cases",
-    "certify": "bounds.certificate",
+    "certify": "bounds.approximation",
     "local_best": "operator.local_best",
     "patch_constants": "constants.paper",
     "quasi_interpolate": "operator.interpolator",

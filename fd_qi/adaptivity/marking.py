@@ -1,12 +1,13 @@
 """Choosing the cells to refine. No rank ever sees another's indicators."""
 
 from collections.abc import Callable
+from numbers import Real
 
 import numpy as np
 from firedrake import Function
 from mpi4py import MPI
 
-from fd_qi.errors import OptionError
+from fd_qi.errors import OptionError, check_choice
 from fd_qi.runtime.parallel import collective, global_any, global_max, global_sum
 from fd_qi.runtime.types import BoolArray, FloatArray
 
@@ -42,6 +43,14 @@ def uniform(indicators: FloatArray, fraction: float, comm: MPI.Comm) -> BoolArra
 
 
 MARKINGS = {"bulk": bulk, "maximum": maximum, "uniform": uniform}
+
+
+def check_marking(marking: Marking, fraction: float | None) -> None:
+    """Raise an OptionError for an unknown marking, or a fraction out of range."""
+    if not callable(marking):
+        check_choice("marking", marking, MARKINGS)
+    if fraction is not None and not (isinstance(fraction, Real) and 0 < fraction <= 1):
+        raise OptionError(f"fraction={fraction!r} must be above 0 and at most 1.")
 
 
 def default_fraction(marking: Marking, degree: int, reduction: float) -> float:

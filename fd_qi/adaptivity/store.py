@@ -1,48 +1,84 @@
-"""The checkpoint of an adaptive run: its last mesh and interpolant, its steps and its settings."""
+"""The files from which a run can continue: a checkpoint, and a table of its steps."""
 
 import json
 from dataclasses import asdict
+from functools import cached_property
+from math import isclose
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 import h5py
 from firedrake import CheckpointFile, Function
 from firedrake.mesh import MeshGeometry
-from mpi4py import MPI
 
-from fd_qi.adaptivity.loop import Step
-from fd_qi.errors import FileError
+from fd_qi.adaptivity.goal import Goal
+from fd_qi.errors import FileError, OptionError
 from fd_qi.meshes.formats.checkpoint import save_mesh
+from fd_qi.meshes.identity import fingerprint, origin_of
 from fd_qi.meshes.read import read_mesh
-from fd_qi.runtime.files import FORMAT_VERSION, atomic
+from fd_qi.runtime.files import FORMAT_VERSION, atomic, write_csv
 from fd_qi.runtime.parallel import on_root
 
 _VERSION, _RUN = "fd_qi_format_version", "fd_qi_run"
+_CHECKPOINT, _TABLE = "checkpoint.h5", "steps.csv"
+_START_AGAIN = "or leave out resume=True to start again."
+_SAME = 0.02  # a bound that is computed again may differ by this much, through quadrature
 
 
-class StoredRun(NamedTuple):
-    """What a run needs to continue. The last step belongs to ``mesh``."""
+class Store:
+    """Saves and loads the runs for one ``goal`` that start from one ``first`` mesh."""
 
-    mesh: MeshGeometry
-    steps: list[Step]
-    settings: dict[str, object]
+    def __init__(self, goal: Goal, first: MeshGeometry, options: dict[str, object]) -> None:
+        self._goal, self._first, self._options = goal, first, options
 
+    @cached_property
+    def _settings(self) -> dict[str, object]:
+        return {"mesh": fingerprint(self._first), **self._goal.settings, **self._options}
 
-def save_run(path: Path, interpolant: Function, steps: list[Step], settings: dict) -> None:
-    """Replace the checkpoint at ``path`` in one move."""
-    comm = interpolant.comm
-    with atomic(path, comm) as scratch, CheckpointFile(str(scratch), "w", comm=comm) as file:
-        save_mesh(file, interpolant.function_space().mesh())
-        file.save_function(interpolant, name="interpolant")
-        file.set_attr("/", _VERSION, FORMAT_VERSION)
-        file.set_attr("/", _RUN, json.dumps({"steps": [*map(asdict, steps)], "settings": settings}))
+    def save(self, directory: Path, function: Function, steps: list[Any]) -> list[Path]:
+        """Replace each of the two files in one move, and return their paths."""
+        comm, rows = function.comm, [*map(asdict, steps)]
+        record = json.dumps({"steps": rows, "settings": self._settings})
+        with (
+            atomic(directory / _CHECKPOINT, comm) as scratch,
+            CheckpointFile(str(scratch), "w", comm=comm) as file,
+        ):
+            save_mesh(file, function.function_space().mesh())
+            file.save_function(function, name=self._goal.stored_name)
+            file.set_attr("/", _VERSION, FORMAT_VERSION)
+            file.set_attr("/", _RUN, record)
+        columns = {name: [row[name] for row in rows] for name in rows[0]}
+        write_csv(directory / _TABLE, {"step": range(len(rows)), **columns}, comm, shared=False)
+        return [directory / _TABLE, directory / _CHECKPOINT]
 
+    def load(self, directory: Path) -> tuple[MeshGeometry, list[Any]]:
+        """Return the last stored mesh and all steps, if the run has the same settings."""
+        path, comm = directory / _CHECKPOINT, self._first.comm
+        if not on_root(comm, path.exists):
+            raise FileError(f"There is no run to resume: {path} is missing. Leave out resume=True.")
+        mesh = read_mesh(path, comm=comm)
+        run = on_root(comm, lambda: _read_record(path))
+        if run["settings"].keys() != self._settings.keys():
+            raise OptionError(
+                f"The run in {directory} is of another kind. Choose another folder, {_START_AGAIN}"
+            )
+        for name, value in run["settings"].items():
+            by_origin = name == "mesh" and value == origin_of(self._first).label
+            if self._settings[name] != value and not by_origin:
+                raise OptionError(
+                    f"The run in {directory} has another {name} ({value}, not "
+                    f"{self._settings[name]}). Repeat its options, {_START_AGAIN}"
+                )
+        return mesh, [self._goal.step_type(**step) for step in run["steps"]]
 
-def load_run(path: Path, comm: MPI.Comm) -> StoredRun:
-    """Read a checkpoint of ``save_run``."""
-    mesh = read_mesh(path, comm=comm)
-    run = on_root(comm, lambda: _read_record(path))
-    return StoredRun(mesh, [Step(**step) for step in run["steps"]], run["settings"])
+    def check_repeated(self, stored: Any, repeated: Any) -> None:
+        """Tell by the last step whether the data that have no text are the stored run's."""
+        before, now = (self._goal.curves(step)["bound"] for step in (stored, repeated))
+        if None in self._goal.settings.values() and not isclose(before, now, rel_tol=_SAME):
+            raise OptionError(
+                f"The stored run is for another function: its last bound is {before:.4g}, and on "
+                f"the same mesh this one's is {now:.4g}. Pass the same one, {_START_AGAIN}"
+            )
 
 
 def _read_record(path: Path) -> dict:

@@ -1,1 +1,1 @@
-"""Guaranteed error bounds: for a given function, for every function, and from below."""
+"""Guaranteed error bounds for a given function, and the functions that test them most."""

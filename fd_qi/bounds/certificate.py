@@ -1,34 +1,27 @@
-"""Ju with its errors and their guaranteed bounds."""
+"""The result of ``certify``, with its pictures and files."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from numbers import Real
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
 
-import numpy as np
 from firedrake import Function
-from firedrake.functionspaceimpl import WithGeometry
-from firedrake.petsc import PETSc
+from matplotlib.figure import Figure
 
-from fd_qi.bounds.formulas import BOUNDS, Bound
-from fd_qi.bounds.hypotheses import check_traces
-from fd_qi.errors import OptionError, TargetError, check_choice
-from fd_qi.operator.interpolator import QuasiInterpolator
-from fd_qi.operator.local_best import (
-    Resolved,
-    check_quadrature_degree,
-    resolve,
-    target_for,
-    warn_if_coarse,
-)
-from fd_qi.operator.subdivision import DEFAULT_TOLERANCE
-from fd_qi.patches.spaces import cell_function, cell_values
-from fd_qi.patches.stars import StarSpace, star_space
-from fd_qi.runtime.parallel import global_max, global_sum
-from fd_qi.runtime.types import Dirichlet, FloatArray
-from fd_qi.targets.base import Target
+from fd_qi.constants.report import lambda_figure
+from fd_qi.constants.table import batched_table
+from fd_qi.elements.layout import star_space
+from fd_qi.elements.spaces import at_vertices, vertex_function
+from fd_qi.errors import check_choice
+from fd_qi.meshes.markers import Markers
+from fd_qi.output.graphs import save_figure
+from fd_qi.output.pictures import cell_figure
+from fd_qi.output.tables import NORMS, summary
+from fd_qi.output.vtu import save_vtu
+from fd_qi.runtime.files import write_json
+from fd_qi.runtime.types import Dirichlet
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Certificate:
     """The result of ``certify``. H¹ errors are in the seminorm.
 
@@ -54,7 +47,7 @@ class Certificate:
         DG0 Functions whose squares sum to the squares of the localized, or sharp, bounds.
     """
 
-    interpolant: Function = field(repr=False)
+    interpolant: Function
     bound: str
     local_best_h1: float
     error_h1: float
@@ -63,140 +56,59 @@ class Certificate:
     bound_l2: float
     c_omega: float
     quadrature_error: float
-    cell_error_h1: Function = field(repr=False)
-    cell_error_l2: Function = field(repr=False)
-    cell_bound_h1: Function = field(repr=False)
-    cell_bound_l2: Function = field(repr=False)
-    indicators: Function = field(repr=False)
-    indicators_l2: Function = field(repr=False)
+    cell_error_h1: Function
+    cell_error_l2: Function
+    cell_bound_h1: Function
+    cell_bound_l2: Function
+    indicators: Function
+    indicators_l2: Function
+    _markers: Markers
 
+    def indicators_for(self, norm: str) -> Function:
+        """Return the indicators of the norm "h1" or "l2"."""
+        check_choice("norm", norm, NORMS)
+        return self.indicators if norm == "h1" else self.indicators_l2
 
-class Approximation:
-    """Ju for a function that has passed the checks, ready for any of the bounds."""
-
-    space: StarSpace
-    target: Target
-    resolved: Resolved
-    interpolant: Function
-    squared_errors: tuple[FloatArray, FloatArray]  # of Ju on each cell, in H¹ and in L²
-    quadrature_error: float
-
-    def __init__(
-        self,
-        u: object,
-        V: WithGeometry,
-        dirichlet: Dirichlet,
-        gradient: Callable | None = None,
-        quadrature_degree: int | None = None,
-        quadrature_tolerance: float = DEFAULT_TOLERANCE,
-    ) -> None:
-        check_quadrature_degree(quadrature_degree)
-        if not (isinstance(quadrature_tolerance, Real) and 0 < quadrature_tolerance < 1):
-            raise OptionError(
-                f"quadrature_tolerance={quadrature_tolerance!r} must lie between 0 and 1."
-            )
-        self.space = space = star_space(V, dirichlet)
-        J = QuasiInterpolator(V, dirichlet=space.markers)
-        self.target = target = target_for(u, V, gradient)
-        if not target.has_gradient:
-            raise TargetError(
-                "A certificate needs the gradient of a Python callable. Pass gradient=, a callable "
-                "that returns the partial derivatives, or write u as a UFL expression."
-            )
-
-        def measure(degree: int | None) -> tuple[Resolved, Function, tuple[FloatArray, FloatArray]]:
-            resolved = resolve(target, space.element, space.stars, quadrature_tolerance, degree)
-            interpolant = J._reconstruct(resolved.coefficients, target.shape)
-            return resolved, interpolant, resolved.squared_errors(cell_values(interpolant))
-
-        self.resolved, self.interpolant, self.squared_errors = measure(None)
-        check_traces(target, space, global_max(V.comm, np.abs(self.resolved.coefficients)))
-        self.quadrature_error = self.resolved.quadrature_error
-        if quadrature_degree is not None:
-            # The adaptive result tells how good the user's rule is.
-            exact = self._norms()
-            self.resolved, self.interpolant, self.squared_errors = measure(quadrature_degree)
-            if exact[0] > self.resolved.noise:
-                self.quadrature_error += float(np.abs(self._norms() / exact - 1).max())
-        warn_if_coarse(self.quadrature_error, quadrature_tolerance)
-
-    def norm(self, squares: FloatArray) -> float:
-        """Return the square root of the sum of ``squares`` over all cells."""
-        return float(np.sqrt(global_sum(self.space.stars.comm, squares)))
-
-    def _norms(self) -> FloatArray:
-        return np.array([*map(self.norm, (self.resolved.h1_squared, *self.squared_errors))])
-
-    @PETSc.Log.EventDecorator("fd_qi.bounds")
-    def certificate(self, kind: str) -> Certificate:
-        """Evaluate one of BOUNDS."""
-        stars, mesh = self.space.stars, self.interpolant.function_space().mesh()
-        bound, e2 = Bound(self.space, kind), self.resolved.h1_squared
-        local_best_h1, error_h1, error_l2 = map(float, self._norms())
-        bound_h1 = self.norm(bound.h1_weights * e2)
-        bound_l2 = sum(self.norm(weights * e2) for weights in bound.l2_weights)
-        self._check_bound(error_h1, bound_h1)
-
-        # With terms A and B, the weights (A + B) / A and (A + B) / B make the squares add up.
-        terms = np.array([self.norm(weights * e2) for weights in bound.l2_indicator_weights])
-        shares = terms.sum() / np.where(terms > 0, terms, np.inf)
-        patch_errors = np.sqrt(stars.over_stars(np.add, stars.cell_halo.extend(e2)))
-        cell_bounds = bound.on_cells(np.sqrt(e2), patch_errors)
-        fields = {
-            "cell_error_h1": np.sqrt(self.squared_errors[0]),
-            "cell_error_l2": np.sqrt(self.squared_errors[1]),
-            "cell_bound_h1": cell_bounds[0],
-            "cell_bound_l2": cell_bounds[1],
-            "indicators": np.sqrt(bound.indicator_weights * e2),
-            "indicators_l2": np.sqrt(shares @ bound.l2_indicator_weights * e2),
-        }
-        return Certificate(
-            self.interpolant,
-            kind,
-            *(local_best_h1, error_h1, error_l2, bound_h1, bound_l2),
-            *(bound.c_omega, self.quadrature_error),
-            **{name: cell_function(mesh, values, name) for name, values in fields.items()},
+    def plot(self, norm: str = "h1") -> Figure:
+        """Draw the indicators, which show where the bound comes from."""
+        values, mesh = (
+            self.indicators_for(norm).dat.data_ro,
+            self.indicators.function_space().mesh(),
         )
+        return cell_figure(mesh, f"{NORMS[norm]} indicators η$_K$", values)
 
-    def _check_bound(self, error: float, bound: float) -> None:
-        """Refuse if the measured error shows that a violation slipped past the sampled checks."""
-        if error * (1 - self.quadrature_error) > bound * (1 + 1e-9) + self.resolved.noise:
-            raise TargetError(
-                f"The error {error:.3g} exceeds its bound {bound:.3g}, so u has a small jump or a "
-                "small value on the Dirichlet boundary. Remove it, or pass dirichlet=None."
-            )
+    def save(self, directory: str | PathLike, norm: str = "h1") -> list[Path]:
+        """Write certificate.json, result.vtu and three pictures, and return their paths."""
+        path = Path(directory, "certificate.json")
+        numbers = {k: v for k, v in vars(self).items() if isinstance(v, float | str | bool)}
+        write_json(path, numbers, self.interpolant.comm)
+        return [path, *save_fields(self, self._markers, Path(directory), norm)]
+
+    def __repr__(self) -> str:
+        names = "bound", "error_h1", "bound_h1", "error_l2", "bound_l2"
+        return summary("Certificate", **{name: getattr(self, name) for name in names})
 
 
-def certify(
-    u: object,
-    V: WithGeometry,
-    bound: str = "localized",
-    *,
-    dirichlet: Dirichlet = "on_boundary",
-    gradient: Callable | None = None,
-    quadrature_degree: int | None = None,
-    quadrature_tolerance: float = DEFAULT_TOLERANCE,
-) -> Certificate:
-    """Compute Ju, its errors, and bounds on them that hold up to quadrature and rounding.
-
-    Parameters
-    ----------
-    u
-        An H¹ function that vanishes on the Dirichlet facets: a UFL expression, a Function on any
-        mesh, a formula, or a vectorized callable.
-    V
-        A Lagrange space on simplices.
-    bound
-        "uniform" for the paper's theorems, "localized", or "sharp".
-    dirichlet
-        "on_boundary", facet markers or group names, or None.
-    gradient
-        The gradient of a callable ``u``, as another callable.
-    quadrature_degree
-        The degree of a single rule to use in place of the adaptive quadrature.
-    quadrature_tolerance
-        The relative accuracy that the quadrature aims at. A QuadratureWarning reports a miss.
-    """
-    check_choice("bound", bound, BOUNDS)
-    quadrature = quadrature_degree, quadrature_tolerance
-    return Approximation(u, V, dirichlet, gradient, *quadrature).certificate(bound)
+def save_fields(
+    certificate: Certificate, dirichlet: Dirichlet, directory: Path, norm: str
+) -> list[Path]:
+    """Write the pictures and the VTU file of a certificate, and return their paths."""
+    V = certificate.interpolant.function_space()
+    mesh, space = V.mesh(), star_space(V, dirichlet)
+    table = batched_table(space)
+    figures = {
+        "mesh.png": cell_figure(mesh, f"{certificate.indicators.function_space().dim()} cells"),
+        "indicators.png": certificate.plot(norm),
+        "lambda.png": lambda_figure(mesh, space),
+    }
+    for name, figure in figures.items():
+        save_figure(figure, mesh.comm, directory / name)
+    points = {
+        "interpolant": at_vertices(certificate.interpolant),
+        "lambda": vertex_function(mesh, table.lambda_, "lambda"),
+        "rho": vertex_function(mesh, table.rho, "rho"),
+    }
+    cells = {name: value for name, value in vars(certificate).items() if name.startswith("cell_")}
+    cells["indicators"] = certificate.indicators_for(norm)
+    save_vtu(directory / "result.vtu", mesh, points, cells)
+    return [directory / name for name in (*figures, "result.vtu")]

@@ -3,10 +3,10 @@
 import numpy as np
 from firedrake.petsc import PETSc
 
+from fd_qi.elements.lagrange import facet_points, quadrature_rule
+from fd_qi.elements.layout import StarSpace
 from fd_qi.errors import BoundaryError, TargetError, place
-from fd_qi.operator.rule import default_degree
-from fd_qi.patches.element import facet_points, quadrature_rule
-from fd_qi.patches.stars import StarSpace
+from fd_qi.quadrature.rule import default_degree
 from fd_qi.runtime.parallel import collective, in_step, slices
 from fd_qi.runtime.types import FloatArray, IntArray
 from fd_qi.targets.base import Target

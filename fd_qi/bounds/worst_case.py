@@ -9,21 +9,23 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from slepc4py import SLEPc
 
-from fd_qi.bounds.certificate import Approximation
+from fd_qi.bounds.approximation import Approximation
 from fd_qi.constants.table import batched_table
+from fd_qi.elements.cell_problems import stiffness_matrices
+from fd_qi.elements.layout import star_space
+from fd_qi.elements.spaces import make_function
 from fd_qi.errors import LimitError, OptionError
+from fd_qi.meshes.nodes import global_cell_nodes
 from fd_qi.operator.interpolator import QuasiInterpolator
-from fd_qi.patches.cell_problems import stiffness_matrices
+from fd_qi.output.tables import summary
 from fd_qi.patches.enriched import Enrichment
-from fd_qi.patches.spaces import global_cell_nodes, make_function
-from fd_qi.patches.stars import star_space
 from fd_qi.runtime.matrices import cellwise_matrix
 from fd_qi.runtime.types import Dirichlet, FloatArray
 
 _MAX_EXTRA_DEGREE = 6
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class WorstCase:
     """The result of ``worst_case``.
 
@@ -37,6 +39,9 @@ class WorstCase:
 
     function: Function
     ratio: float
+
+    def __repr__(self) -> str:
+        return summary("WorstCase", ratio=self.ratio)
 
 
 class _Nonconformity:

@@ -2,10 +2,10 @@
 
 from argparse import Namespace
 
-from fd_qi.bounds.certificate import Approximation
-from fd_qi.bounds.formulas import BOUNDS
-from fd_qi.cli.common import Problem, say
-from fd_qi.output.tables import LABELS, aligned, ratio
+from fd_qi.bounds.approximation import Approximation
+from fd_qi.cli.common import Problem
+from fd_qi.constants.weights import BOUNDS
+from fd_qi.output.tables import NORMS, aligned, ratio, say
 
 
 def run(arguments: Namespace) -> int:
@@ -20,7 +20,7 @@ def run(arguments: Namespace) -> int:
         for certificate in reversed(certificates):
             error, bound = (getattr(certificate, f"{name}_{norm}") for name in ("error", "bound"))
             row = f"{error:.6e}", f"{bound:.6e}", certificate.bound, ratio(bound, error)
-            rows.append([LABELS[norm], *row])
+            rows.append([NORMS[norm], *row])
     say(f"{problem.describe()}\nu = {problem.formula}\n\n{aligned(rows)}\n")
     say(f"Local-best H¹ error: {certificates[0].local_best_h1:.6e}")
     say(f"Estimated relative quadrature error: {approximation.quadrature_error:.1e}")

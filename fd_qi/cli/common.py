@@ -4,23 +4,26 @@ import sys
 import unicodedata
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 from firedrake import COMM_WORLD, FunctionSpace
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import MeshGeometry
 
+from fd_qi.adaptivity.run import Run
+from fd_qi.elements.spaces import check_degree
 from fd_qi.errors import FileError, OptionError
 from fd_qi.meshes.markers import WHOLE_BOUNDARY, Markers, group_names, resolve_markers
 from fd_qi.meshes.read import read_mesh
-from fd_qi.patches.spaces import check_degree
+from fd_qi.output.tables import say
 from fd_qi.studies.cases import CASES
 
-
-def say(text: str) -> None:
-    """Print a result, once."""
-    if COMM_WORLD.rank == 0:
-        encoding = sys.stdout.encoding or "utf-8"
-        print(text.encode(encoding, "replace").decode(encoding), flush=True)
+_ENDINGS = {
+    "tolerance": "Converged: the bound is within the tolerance.",
+    "max_dofs": "Not converged: stopped at the limit of unknowns (--max-dofs).",
+    "max_steps": "Not converged: stopped at the limit of steps (--max-steps).",
+    "rounding": "Stopped: u lies in the space, and the tolerance is below the level of rounding.",
+}
 
 
 def note(text: str) -> None:
@@ -92,3 +95,17 @@ def _markers(mesh: MeshGeometry, words: list[str]) -> Markers:
 def report_files(paths: list[Path]) -> None:
     """Say what was written."""
     say(f"\nWrote {', '.join(path.name for path in paths)} to {paths[0].parent}")
+
+
+def loop_options(arguments: Namespace) -> dict[str, Any]:
+    """Return the keywords that all adaptive runs share."""
+    names = "degree tolerance max_dofs max_steps marking fraction strategy resume"
+    return {name: getattr(arguments, name) for name in names.split()} | {"verbose": True}
+
+
+def finish_run(result: Run, folder: Path) -> int:
+    """Say how an adaptive run ended, and write its files."""
+    say(f"\n{_ENDINGS[result.reason]}")
+    note("Refining uniformly, for comparison.")
+    report_files(result.save(folder, uniform=True))
+    return 0

@@ -2,10 +2,9 @@
 
 from argparse import Namespace
 
-from fd_qi.bounds.formulas import BOUNDS
-from fd_qi.cli.common import Problem, note, report_files, say
-from fd_qi.output.tables import study_table
-from fd_qi.studies.convergence import save_study, study
+from fd_qi.cli.common import Problem, note, report_files
+from fd_qi.output.tables import say
+from fd_qi.studies.convergence import study
 
 
 def run(arguments: Namespace) -> int:
@@ -21,7 +20,6 @@ def run(arguments: Namespace) -> int:
         dirichlet=problem.dirichlet,
         callback=lambda row: note(f"Finished the mesh with N = {row['N']}."),
     )
-    bounds = (arguments.bound,) if arguments.bound else BOUNDS
-    say(study_table(result, bounds))
-    report_files(save_study(result, problem.output, bounds))
+    say(result.table(arguments.bound))
+    report_files(result.save(problem.output, arguments.bound))
     return 0

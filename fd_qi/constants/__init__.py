@@ -1,1 +1,1 @@
-"""The patch constants: the paper's λ_a and ρ_a, and the sharp κ_a and κ⁰_a."""
+"""The constants that need no function: λ_a, ρ_a and κ_a, and the a priori ones built on them."""

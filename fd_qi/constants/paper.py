@@ -1,19 +1,24 @@
 """The paper's constants, as Firedrake Functions."""
 
 from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
 
 from firedrake import Function
 from firedrake.functionspaceimpl import WithGeometry
+from matplotlib.figure import Figure
 
+from fd_qi.constants.report import Report, lambda_figure
 from fd_qi.constants.table import batched_table, patch_mesh_table
+from fd_qi.elements.layout import StarSpace, star_space
+from fd_qi.elements.spaces import cell_function, vertex_function
 from fd_qi.errors import check_choice
-from fd_qi.patches.spaces import cell_function, vertex_function
-from fd_qi.patches.stars import star_space
+from fd_qi.output.tables import summary
 from fd_qi.runtime.parallel import global_max
 from fd_qi.runtime.types import Dirichlet
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class PatchConstants:
     """The result of ``patch_constants``.
 
@@ -32,6 +37,23 @@ class PatchConstants:
     h: Function
     c_cell: Function
     c_omega: float
+    _space: StarSpace
+
+    def report(self, bound: str = "localized") -> Report:
+        """Return what ``fd-qi constants`` prints, to be printed or saved."""
+        return Report(self.h.function_space().mesh(), self._space, bound)
+
+    def plot(self) -> Figure:
+        """Draw the largest λ_a of each cell."""
+        return lambda_figure(self.h.function_space().mesh(), self._space)
+
+    def save(self, directory: str | PathLike) -> list[Path]:
+        """Write the files of ``fd-qi constants``, and return their paths."""
+        return self.report().save(directory)
+
+    def __repr__(self) -> str:
+        sizes = {"degree": self._space.element.degree, "vertices": self.h.function_space().dim()}
+        return summary("PatchConstants", **sizes, c_omega=self.c_omega)
 
 
 def patch_constants(
@@ -58,4 +80,5 @@ def patch_constants(
         vertex_function(mesh, table.h, "h"),
         cell_function(mesh, space.stars.cell_maxima(c), "c_cell"),
         global_max(V.comm, c),
+        space,
     )

@@ -1,17 +1,23 @@
 """The sharp constants, and lower bounds on them. They are not in the paper: see docs/sharp.md."""
 
 from functools import cached_property
+from os import PathLike
+from pathlib import Path
 
 import numpy as np
 from firedrake import Function
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
+from matplotlib.figure import Figure
 
+from fd_qi.constants.report import Report
 from fd_qi.constants.table import batched_table
+from fd_qi.elements.layout import star_space
+from fd_qi.elements.spaces import vertex_function
+from fd_qi.output.pictures import cell_figure
+from fd_qi.output.tables import summary
 from fd_qi.patches.enriched import Enrichment
-from fd_qi.patches.spaces import vertex_function
-from fd_qi.patches.stars import star_space
-from fd_qi.runtime.parallel import collective
+from fd_qi.runtime.parallel import collective, global_max
 from fd_qi.runtime.progress import progress
 from fd_qi.runtime.types import Dirichlet, FloatArray
 
@@ -33,6 +39,7 @@ class SharpConstants:
         h1, l2 = batched_table(self._space, sharp=True).factors(sharp=True)
         self.h1 = vertex_function(V.mesh(), h1, "kappa_h1")
         self.l2 = vertex_function(V.mesh(), l2, "kappa_l2")
+        self._largest = global_max(V.comm, h1)
 
     @cached_property
     @PETSc.Log.EventDecorator("fd_qi.lower_bounds")
@@ -51,6 +58,24 @@ class SharpConstants:
     @cached_property
     def l2_lower(self) -> Function:
         return vertex_function(self._V.mesh(), self._attained[:, 1], "kappa_l2_lower")
+
+    def report(self, bound: str = "sharp", lower_bounds: bool = False) -> Report:
+        """Return what ``fd-qi constants`` prints, to be printed or saved."""
+        lower = [self.h1_lower, self.l2_lower] if lower_bounds else []
+        return Report(self._V.mesh(), self._space, bound, [self.h1, self.l2, *lower])
+
+    def plot(self) -> Figure:
+        """Draw the largest κ_a of each cell."""
+        values = self._space.stars.cell_maxima(self.h1.dat.data_ro)
+        return cell_figure(self._V.mesh(), "largest κ$_a$ of each cell", values)
+
+    def save(self, directory: str | PathLike, lower_bounds: bool = False) -> list[Path]:
+        """Write the files of ``fd-qi constants --bound sharp``, and return their paths."""
+        return self.report(lower_bounds=lower_bounds).save(directory)
+
+    def __repr__(self) -> str:
+        sizes = {"degree": self._space.element.degree, "vertices": self.h1.function_space().dim()}
+        return summary("SharpConstants", **sizes, largest_h1=self._largest)
 
 
 def sharp_constants(V: WithGeometry, *, dirichlet: Dirichlet = "on_boundary") -> SharpConstants:

@@ -6,10 +6,11 @@ from functools import reduce
 import numpy as np
 from firedrake.petsc import PETSc
 
+from fd_qi.elements.layout import StarSpace
 from fd_qi.errors import LimitError
-from fd_qi.patches.batched import SLACK, BatchedEngine
-from fd_qi.patches.patch_mesh import Patch, pinch_error
-from fd_qi.patches.stars import Stars, StarSpace
+from fd_qi.meshes.stars import Stars
+from fd_qi.patches.batched import BatchedEngine
+from fd_qi.patches.patch_mesh import LocalPatch, pinch_error
 from fd_qi.runtime.parallel import collective
 from fd_qi.runtime.progress import progress
 from fd_qi.runtime.types import FloatArray
@@ -67,7 +68,7 @@ def _solve_checked(space: StarSpace, sharp: bool) -> FloatArray:
     """
     stars = space.stars
     stars.check_conforming()
-    engine, padded = BatchedEngine(space), BatchedEngine(space, SLACK)
+    engine = BatchedEngine(space)
     with collective(stars.comm):
         values = engine.constants(engine.vertices, sharp)
         for vertex in np.flatnonzero(np.isinf(values[:, 0]))[:1]:
@@ -78,7 +79,9 @@ def _solve_checked(space: StarSpace, sharp: bool) -> FloatArray:
         stretched = stars.cells[stars.diameter * degree > _SAFE_STRETCH * least_height]
         doubtful[stretched[stretched < len(values)]] = True
         vertices = engine.vertices[doubtful]
-        upper = padded.constants(vertices, sharp)
+        if len(vertices) == 0:
+            return values
+        upper = engine.padded().constants(vertices, sharp)
         agree = np.abs(upper[:, 0] - values[vertices, 0]) <= ACCURACY * upper[:, 0]
         for vertex in vertices[~agree | np.isnan(upper).any(axis=1)][:1]:
             raise LimitError(
@@ -98,6 +101,6 @@ def patch_mesh_table(space: StarSpace) -> Table:
     values = np.empty((stars.vertex_halo.owned, 3))
     with collective(stars.comm):
         for vertex in progress(range(len(values)), "patch meshes", stars.comm):
-            patch = Patch._of_local_vertex(space, vertex)
+            patch = LocalPatch(space, vertex)
             values[vertex] = patch.lambda_, patch.rho, patch.h
     return Table(stars.dim, *values.T)

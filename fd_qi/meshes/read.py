@@ -1,6 +1,7 @@
 """Reading a mesh file of any supported format."""
 
 import gzip
+import hashlib
 import warnings
 from os import PathLike
 from pathlib import Path
@@ -16,6 +17,7 @@ from fd_qi.meshes.checks import check_mesh
 from fd_qi.meshes.formats import abaqus, checkpoint, freefem, gmsh, medit, netgen, triangle, vtk
 from fd_qi.meshes.formats.cursors import decode
 from fd_qi.meshes.formats.raw import Damaged, RawMesh
+from fd_qi.meshes.identity import with_origin
 from fd_qi.meshes.normalize import normalize
 from fd_qi.runtime.parallel import collective, on_root
 
@@ -64,13 +66,23 @@ def read_mesh(
     if suffix in _CHECKPOINTS:
         mesh = checkpoint.load_mesh(path, name, comm)
         check_mesh(mesh)
-        return mesh
+    else:
+        mesh = _read_and_distribute(path, suffix, comm)
+    return with_origin(mesh, str(path), on_root(comm, lambda: _digest(path)))
+
+
+def _digest(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()[:16]
+
+
+def _read_and_distribute(path: Path, suffix: str, comm: MPI.Comm) -> MeshGeometry:
     arrays, notes = None, None
     with collective(comm):
         if comm.rank == 0:
             arrays, notes = _read_arrays(path, suffix)
     for note in comm.bcast(notes):
-        warnings.warn(f"{path}: {note}", MeshWarning, stacklevel=3)
+        warnings.warn(f"{path}: {note}", MeshWarning, stacklevel=4)
     return build_mesh(arrays, comm)
 
 

@@ -1,1 +1,1 @@
-"""The local-best approximation, its quadrature, and the quasi-interpolant."""
+"""The local-best approximation and the quasi-interpolant."""

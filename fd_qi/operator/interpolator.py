@@ -7,17 +7,12 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from scipy.sparse import csr_array, eye_array, kron, vstack
 
+from fd_qi.elements.layout import StarSpace, star_space
+from fd_qi.elements.spaces import broken_space, check_space, make_function, shaped_space
 from fd_qi.meshes.markers import resolve_markers
+from fd_qi.meshes.nodes import global_cell_nodes
 from fd_qi.operator.local_best import check_quadrature_degree, coefficients, target_for
 from fd_qi.patches.batched import BatchedEngine
-from fd_qi.patches.spaces import (
-    broken_space,
-    check_space,
-    global_cell_nodes,
-    make_function,
-    shaped_space,
-)
-from fd_qi.patches.stars import StarSpace, star_space
 from fd_qi.runtime.matrices import petsc_matrix
 from fd_qi.runtime.parallel import collective
 from fd_qi.runtime.types import Dirichlet, FloatArray
@@ -76,19 +71,7 @@ class QuasiInterpolator:
         """Return Ju for a UFL expression, a Function on any mesh, a formula or a callable."""
         space, target = self._refresh(), target_for(u, self.V)
         values = coefficients(target, space.element, space.stars, self._quadrature_degree)
-        return self._reconstruct(values, target.shape)
-
-    @PETSc.Log.EventDecorator("fd_qi.potentials")
-    def _reconstruct(self, broken: FloatArray, shape: tuple[int, ...]) -> Function:
-        """Return Σ_a s_h^a(v), for v given on the owned cells as (cells, components, nodes)."""
-        space = self._refresh()
-        broken = space.stars.cell_halo.extend(broken)
-        with collective(space.stars.comm):
-            total = self._engine.sum_potentials(broken)
-        V = self.V
-        if V.value_shape != shape:
-            V = shaped_space(V.mesh(), space.element.ufl, shape)
-        return make_function(V, space.node_halo.reduce(total), "quasi_interpolant")
+        return reconstruct(self.V, self._engine, values, target.shape)
 
     @property
     def broken_space(self) -> WithGeometry:
@@ -124,6 +107,21 @@ class QuasiInterpolator:
             for rows, W in ((scatter, self.V), (vstack(parts, "csr"), broken))
         )
         return left.transposeMatMult(right)
+
+
+@PETSc.Log.EventDecorator("fd_qi.potentials")
+def reconstruct(
+    V: WithGeometry, engine: BatchedEngine, broken: FloatArray, shape: tuple[int, ...]
+) -> Function:
+    """Return Σ_a s_h^a(v), for v given on the owned cells as (cells, components, nodes)."""
+    space = engine.space
+    petsctools.cite(CITATION)
+    broken = space.stars.cell_halo.extend(broken)
+    with collective(space.stars.comm):
+        total = engine.sum_potentials(broken)
+    if V.value_shape != shape:
+        V = shaped_space(V.mesh(), space.element.ufl, shape)
+    return make_function(V, space.node_halo.reduce(total), "quasi_interpolant")
 
 
 def _selection(columns: np.ndarray, width: int) -> csr_array:

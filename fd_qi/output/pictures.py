@@ -3,9 +3,6 @@
 Each rank draws its own cells into an image, and only the images are combined.
 """
 
-from pathlib import Path
-from typing import TYPE_CHECKING
-
 import numpy as np
 from firedrake.mesh import MeshGeometry
 from matplotlib import colormaps
@@ -15,17 +12,10 @@ from matplotlib.collections import PolyCollection
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from mpi4py import MPI
-from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
-from fd_qi.output.graphs import save_figure
-from fd_qi.patches.element import barycentric, facet_points
-from fd_qi.patches.spaces import cell_values, check_space
-from fd_qi.patches.stars import Stars, stars_of
+from fd_qi.meshes.stars import Stars, stars_of
 from fd_qi.runtime.parallel import global_max, global_sum
 from fd_qi.runtime.types import FloatArray, IntArray
-
-if TYPE_CHECKING:
-    from fd_qi.patches.patch_mesh import Patch
 
 _PIXELS = 1200
 _DECADES = 6  # the most that a colour scale spans
@@ -80,10 +70,11 @@ def _render(collection: PolyCollection, box: FloatArray, shape: tuple[int, int])
     return np.array(canvas.buffer_rgba())
 
 
-def save_picture(
-    path: Path, mesh: MeshGeometry, title: str, values: FloatArray | None = None
-) -> None:
-    """Draw the cells of ``mesh``, coloured by non-negative ``values`` on the owned ones."""
+def cell_figure(mesh: MeshGeometry, title: str, values: FloatArray | None = None) -> Figure:
+    """Draw the cells of ``mesh``, coloured by non-negative ``values`` on the owned ones.
+
+    The call is collective, and every rank gets the whole picture.
+    """
     stars, comm = stars_of(mesh), mesh.comm
     focus = -stars.diameter[stars.own_cells] if values is None else values
     cells, polygons, remark = _outlines(stars, focus)
@@ -105,53 +96,11 @@ def save_picture(
     image = _render(collection, box, (_PIXELS, round(_PIXELS * aspect)))
     comm.Allreduce(MPI.IN_PLACE, image, MPI.MIN)
 
-    def make() -> Figure:
-        figure = Figure(figsize=(7.5, 1.2 + 5.6 * min(aspect, 1.2)), layout="constrained")
-        axes = figure.subplots()
-        axes.imshow(image, extent=tuple(box.T.ravel()), aspect=aspect / true_aspect)
-        axes.set(title=title + remark, xlabel="x")
-        axes.set(yticks=[]) if stars.dim == 1 else axes.set(ylabel="y")
-        if scale is not None:
-            figure.colorbar(ScalarMappable(scale, "viridis"), ax=axes, shrink=0.85)
-        return figure
-
-    save_figure(make, [path], comm)
-
-
-def _small_triangles(count: int = 12) -> FloatArray:
-    """Return the reference triangle in ``count``² triangles, with shape (triangles, 3, 2)."""
-    grid = np.array([(i, j) for i in range(count) for j in range(count - i)])[:, None]
-    flipped = grid[grid.sum(axis=2)[:, 0] < count - 1] + [(1, 0), (1, 1), (0, 1)]
-    return np.vstack([grid + [(0, 0), (1, 0), (0, 1)], flipped]) / count
-
-
-def patch_figure(patch: "Patch") -> Figure:
-    """Return a picture of a patch with its extremal function. In 3D the cells are drawn apart."""
-    stars, element = stars_of(patch.mesh), check_space(patch.potential_space)
-    corners, nodal = stars.points[stars.cells], cell_values(patch.extremal_function)[:, 0]
-    figure = Figure(figsize=(6.4, 5.2), layout="constrained")
-    axes = figure.add_subplot(projection="3d" if stars.dim == 3 else None)
-    axes.set_title(f"extremal function: λ = {patch.lambda_:.4g}, ρ = {patch.rho:.4g}")
-    if stars.dim == 1:
-        points = np.linspace(0, 1, 50)[:, None]
-        axes.plot(barycentric(points) @ corners[:, :, 0].T, element.tabulate(points)[0] @ nodal.T)
-        return figure
-
-    triangles = _small_triangles(24 if stars.dim == 2 else 6)
-    if stars.dim == 3:
-        triangles = facet_points(3, triangles.reshape(-1, 2)).reshape(-1, 3, 3)
-        corners = corners + 0.8 * (corners.mean(axis=1, keepdims=True) - corners.mean(axis=(0, 1)))
-    polygons = (barycentric(triangles) @ corners[:, None]).reshape(-1, 3, stars.dim)
-    values = (nodal @ element.tabulate(triangles.mean(axis=1))[0].T).ravel()
-    limit = np.abs(values).max() or 1.0
-    colours = ScalarMappable(Normalize(-limit, limit), "coolwarm")
-    faces = colours.to_rgba(values)
-    if stars.dim == 3:
-        axes.add_collection3d(Poly3DCollection(polygons, facecolors=faces, edgecolors=faces))  # type: ignore[attr-defined]
-    else:
-        axes.add_collection(PolyCollection(list(polygons), fc=faces, ec=faces, lw=0.5))
-        axes.add_collection(PolyCollection(list(corners), fc="none", ec="black"))
-        axes.autoscale_view()
-    axes.set_aspect("equal" if patch.rho < 5 else "auto")
-    figure.colorbar(colours, ax=axes, shrink=0.8)
+    figure = Figure(figsize=(7.5, 1.2 + 5.6 * min(aspect, 1.2)), layout="constrained")
+    axes = figure.subplots()
+    axes.imshow(image, extent=tuple(box.T.ravel()), aspect=aspect / true_aspect)
+    axes.set(title=title + remark, xlabel="x")
+    axes.set(yticks=[]) if stars.dim == 1 else axes.set(ylabel="y")
+    if scale is not None:
+        figure.colorbar(ScalarMappable(scale, "viridis"), ax=axes, shrink=0.85)
     return figure

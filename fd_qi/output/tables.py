@@ -1,17 +1,11 @@
 """Results as text."""
 
+import sys
+
 import numpy as np
+from mpi4py import MPI
 
-from fd_qi.studies.convergence import APPROXIMATIONS, Study
-
-LABELS = {
-    "local_best": "local best",
-    "global_best": "global best",
-    "lagrange": "Lagrange",
-    "error": "quasi-interpolant",
-    "h1": "H¹",
-    "l2": "L²",
-}
+NORMS = {"h1": "H¹", "l2": "L²"}
 
 
 def aligned(rows: list[list[str]]) -> str:
@@ -30,18 +24,17 @@ def ratio(bound: float, error: float) -> str:
     return number(bound / error if error else np.nan, ".2f")
 
 
-def study_table(study: Study, bounds: tuple[str, ...]) -> str:
-    """Return one block for each norm."""
-    blocks = [f"{study.name}, degree {study.degree}. Rates are slopes against N."]
-    for norm, expected in zip(("h1", "l2"), study.expected_rates, strict=True):
-        columns = [["N", *map(str, study["N"])]]
-        for name in APPROXIMATIONS:
-            columns.append([LABELS[name], *(number(e, ".3e") for e in study[f"{name}_{norm}"])])
-        columns.append(["rate", "-", *(number(r, ".2f") for r in study.rates(f"error_{norm}"))])
-        for bound in bounds:
-            columns.append([bound, *(number(e, ".2f") for e in study.effectivity(bound, norm))])
-        title = (
-            f"{LABELS[norm]} errors (expected rate {expected:.2f}), and effectivities of the bounds"
-        )
-        blocks.append(f"{title}\n{aligned([list(row) for row in zip(*columns, strict=True)])}")
-    return "\n\n".join(blocks)
+def summary(name: str, /, **fields: object) -> str:
+    """Return the one-line ``repr`` of a result."""
+    items = (
+        f"{key}={value:.4g}" if isinstance(value, float) else f"{key}={value!r}"
+        for key, value in fields.items()
+    )
+    return f"{name}({', '.join(items)})"
+
+
+def say(text: str, comm: MPI.Comm = MPI.COMM_WORLD) -> None:
+    """Print ``text`` once, in whatever the terminal can show of it."""
+    if comm.rank == 0:
+        encoding = sys.stdout.encoding or "utf-8"
+        print(text.encode(encoding, "replace").decode(encoding), flush=True)

@@ -4,6 +4,7 @@ Firedrake's writer needs the large vtk package, and meshio's needs the whole mes
 """
 
 from collections.abc import Iterator
+from math import prod
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ from firedrake import Function
 from firedrake.mesh import MeshGeometry
 from numpy.typing import NDArray
 
-from fd_qi.patches.stars import stars_of
+from fd_qi.meshes.stars import stars_of
 from fd_qi.runtime.exchange import rank_offsets
 from fd_qi.runtime.files import FORMAT_VERSION, write_shares
 
@@ -34,7 +35,7 @@ _"""
 def save_vtu(
     path: Path, mesh: MeshGeometry, at_vertices: dict[str, Function], on_cells: dict[str, Function]
 ) -> None:
-    """Write ``mesh`` with scalar CG1 and DG0 Functions."""
+    """Write ``mesh`` with CG1 and DG0 Functions."""
     stars, comm = stars_of(mesh), mesh.comm
     dim, cells = stars.dim, stars.vertex_halo.global_numbers()[stars.cells[stars.own_cells]]
     inverted = stars.determinant[stars.own_cells] < 0
@@ -55,7 +56,7 @@ def save_vtu(
     for section, members in sections.items():
         tags.append(f"<{section}>")
         for name, array in members.items():
-            components = ' NumberOfComponents="3"' if array.ndim > 1 else ""
+            components = f' NumberOfComponents="{prod(array.shape[1:])}"' * (array.ndim > 1)
             tags.append(
                 f'<DataArray type="{_TYPE_NAMES[array.dtype.kind]}" Name="{name}"{components} '
                 f'format="appended" offset="{position}"/>'

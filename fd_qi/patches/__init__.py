@@ -1,1 +1,1 @@
-"""Vertex stars, the local problems as UFL forms, and the two engines that solve them."""
+"""The local problems of the vertex patches, and the two engines that solve them."""

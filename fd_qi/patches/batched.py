@@ -1,15 +1,17 @@
 """The batched engine: patches reduced to their jumps, and solved together by compiled kernels."""
 
 from collections.abc import Iterator
+from copy import copy
 from functools import cache
 
 import numpy as np
 
+from fd_qi.elements import reference
+from fd_qi.elements.cell_problems import LANES, Condenser, padded, run_kernel
+from fd_qi.elements.lagrange import LagrangeElement
+from fd_qi.elements.layout import StarSpace
 from fd_qi.errors import LimitError
-from fd_qi.patches import reference
-from fd_qi.patches.cell_problems import LANES, Condenser, padded, run_kernel
-from fd_qi.patches.element import LagrangeElement
-from fd_qi.patches.stars import StarSpace
+from fd_qi.patches import energies
 from fd_qi.runtime import native
 from fd_qi.runtime.parallel import collective
 from fd_qi.runtime.progress import progress
@@ -18,7 +20,10 @@ from fd_qi.runtime.types import FloatArray, IntArray
 MAX_PATCH_SLOTS = 6000  # cells of a patch times dim P_{p-1}
 _SOLO_SLOTS = 1000  # a larger patch is solved alone, since LANES copies would not fit any cache
 _CHUNK_BYTES = 2**23
-_KERNELS = [f"patches/kernels/{name}.c" for name in ("dense", "potential", "jumps", "constants")]
+_KERNELS = [
+    "elements/kernels/dense.c",
+    *(f"patches/kernels/{name}.c" for name in ("potential", "jumps", "constants")),
+]
 
 # Padding by this fraction outweighs the rounding errors in a cell matrix.
 SLACK = 2.0**-49
@@ -59,7 +64,7 @@ def _in_blocks(points: FloatArray, block: int = 128) -> IntArray:
 
 @cache
 def _paper_energy(element: LagrangeElement, slack: float) -> Condenser:
-    dim, tensors = element.dim, reference.paper_flux_energy(element)
+    dim, tensors = element.dim, energies.paper_flux_energy(element)
     kept = dim * element.facet_nodes.shape[1]
     return Condenser(padded(tensors, dim, slack), dim, dim * (dim + 1) // 2, kept)
 
@@ -67,19 +72,26 @@ def _paper_energy(element: LagrangeElement, slack: float) -> Condenser:
 @cache
 def _sharp_energy(element: LagrangeElement) -> Condenser:
     # This energy is only semidefinite, and is a difference of larger terms, so it is always padded.
-    tensor = padded(reference.sharp_flux_energy(element), element.dim, 4 * SLACK)
+    tensor = padded(energies.sharp_flux_energy(element), element.dim, 4 * SLACK)
     return Condenser(tensor[None], element.dim, 0, element.facet_nodes.size)
 
 
 class BatchedEngine:
-    """The local problems of the owned vertices. Only the constructor is collective.
+    """The local problems of the owned vertices. Only the constructor is collective."""
 
-    With ``slack``, all cell matrices are padded, which can only raise the constants.
-    """
-
-    def __init__(self, space: StarSpace, slack: float = 0.0) -> None:
+    def __init__(self, space: StarSpace) -> None:
         _check_patch_sizes(space)
-        self._space, self._slack = space, slack
+        self.space = space
+        self._lay_out(0.0)
+
+    def padded(self) -> "BatchedEngine":
+        """Return an engine whose cell matrices are padded, which can only raise the constants."""
+        engine = copy(self)
+        engine._lay_out(SLACK)
+        return engine
+
+    def _lay_out(self, slack: float) -> None:
+        space, self._slack = self.space, slack
         stars, element = space.stars, space.element
         stiffness = padded(reference.stiffness(element), element.dim, slack)
         self._arrays = (
@@ -98,14 +110,14 @@ class BatchedEngine:
         self, vertices: IntArray, corner_bytes: int, label: str
     ) -> Iterator[tuple[native.Library, IntArray]]:
         """Yield runs of nearby vertices of bounded memory, each with the kernels that suit it."""
-        element, chunks = self._space.element, []
+        element, chunks = self.space.element, []
         solo = self._valence[vertices] * self._inner > _SOLO_SLOTS
         for lanes, group in (LANES, vertices[~solo]), (1, vertices[solo]):
             corners = np.cumsum(self._valence[group])
             step = max(_CHUNK_BYTES // corner_bytes, 1)
             cuts = np.searchsorted(corners, np.arange(step, corners.max(initial=0), step))
             chunks += [(lanes, chunk) for chunk in np.split(group, cuts) if len(chunk)]
-        for lanes, chunk in progress(chunks, label, self._space.stars.comm):
+        for lanes, chunk in progress(chunks, label, self.space.stars.comm):
             sizes = {"DIM": element.dim, "NODES": element.size, "INNER": self._inner}
             facet_nodes = element.facet_nodes.shape[1]
             yield native.load(*_KERNELS, LANES=lanes, FACET_NODES=facet_nodes, **sizes), chunk
@@ -116,7 +128,7 @@ class BatchedEngine:
         ``broken`` holds v on the local cells, with shape (cells, components, nodes per cell).
         """
         broken, components = np.ascontiguousarray(broken), broken.shape[1]
-        total = np.zeros((self._space.node_halo.size, components))
+        total = np.zeros((self.space.node_halo.size, components))
         for library, chunk in self._chunks(self.vertices, 8 * self._inner**2, "patch problems"):
             patches = self._arrays, len(chunk), chunk
             run_kernel(library, "potentials", *patches, components, broken, total, None)
@@ -142,7 +154,7 @@ class BatchedEngine:
 
         They are infinite on a pinched patch, and NaN where rounding broke the computation.
         """
-        stars, element = self._space.stars, self._space.element
+        stars, element = self.space.stars, self.space.element
         paper_energy = _paper_energy(element, self._slack)
         mass = _on_inner_nodes(element, reference.mass(element)) if sharp else None
         squares = np.zeros((len(self.vertices), 3))

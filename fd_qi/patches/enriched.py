@@ -7,10 +7,10 @@ from firedrake import FunctionSpace
 from firedrake.functionspaceimpl import WithGeometry
 from scipy.linalg import block_diag, cho_solve, cholesky, eigh, solve_triangular
 
-from fd_qi.patches import reference
-from fd_qi.patches.cell_problems import solve_neumann, stiffness_matrices
-from fd_qi.patches.element import LagrangeElement
-from fd_qi.patches.stars import StarSpace
+from fd_qi.elements import reference
+from fd_qi.elements.cell_problems import solve_neumann, stiffness_matrices
+from fd_qi.elements.lagrange import LagrangeElement
+from fd_qi.elements.layout import StarSpace
 from fd_qi.runtime.types import FloatArray, IntArray
 
 

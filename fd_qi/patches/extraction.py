@@ -5,9 +5,9 @@ from numbers import Integral
 import numpy as np
 from numpy.typing import ArrayLike
 
+from fd_qi.elements.layout import StarSpace
 from fd_qi.errors import OptionError
 from fd_qi.meshes.arrays import MeshArrays
-from fd_qi.patches.stars import StarSpace
 
 # Facet markers of a patch mesh: opposite the vertex, or containing it and on the boundary.
 OUTER, DIRICHLET, NEUMANN = 1, 2, 3

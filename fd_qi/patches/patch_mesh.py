@@ -14,15 +14,15 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from slepc4py import SLEPc
 
+from fd_qi.elements import forms
+from fd_qi.elements.fluxes import facet_dofs, flux_element
+from fd_qi.elements.lagrange import LagrangeElement
+from fd_qi.elements.layout import StarSpace, star_space
+from fd_qi.elements.spaces import make_function
 from fd_qi.errors import LimitError, MeshError, check_choice
 from fd_qi.meshes.arrays import MeshArrays, build_mesh
-from fd_qi.patches import forms
-from fd_qi.patches.element import LagrangeElement
 from fd_qi.patches.enriched import Enrichment
 from fd_qi.patches.extraction import DIRICHLET, NEUMANN, OUTER, extract, find_vertex
-from fd_qi.patches.reference import facet_dofs, flux_element
-from fd_qi.patches.spaces import make_function
-from fd_qi.patches.stars import StarSpace, star_space
 from fd_qi.runtime.matrices import dense_matrix
 from fd_qi.runtime.types import Dirichlet, FloatArray, IntArray
 
@@ -78,13 +78,6 @@ class Patch:
         owner, local = find_vertex(space, vertex)
         found = (extract(space, local), stars.vertex_name(local)) if comm.rank == owner else None
         self._set_up(space.element, *comm.bcast(found, root=owner))
-
-    @classmethod
-    def _of_local_vertex(cls, space: StarSpace, vertex: int) -> "Patch":
-        """Build the patch of an owned vertex, with no communication."""
-        patch = cls.__new__(cls)
-        patch._set_up(space.element, extract(space, vertex), space.stars.vertex_name(vertex))
-        return patch
 
     def _set_up(self, element: LagrangeElement, arrays: MeshArrays, name: str) -> None:
         self._element, self._name, self._markers = element, name, set(arrays.facet_markers)
@@ -244,9 +237,20 @@ class Patch:
 
     def plot(self) -> "Figure":
         """Draw the patch with its extremal function."""
-        from fd_qi.output.pictures import patch_figure  # deferred: pictures build on this layer
+        from fd_qi.output.patches import patch_figure
 
-        return patch_figure(self)
+        title = f"extremal function: λ = {self.lambda_:.4g}, ρ = {self.rho:.4g}"
+        return patch_figure(self.extremal_function, self._element, title, to_scale=self.rho < 5)
+
+    def __repr__(self) -> str:
+        return f"Patch({self._name}, {self.mesh.num_cells()} cells, degree {self._element.degree})"
+
+
+class LocalPatch(Patch):
+    """The patch of an owned vertex, built with no communication."""
+
+    def __init__(self, space: StarSpace, vertex: int) -> None:
+        self._set_up(space.element, extract(space, vertex), space.stars.vertex_name(vertex))
 
 
 def _incidence(slots: IntArray, nodes: IntArray) -> FloatArray:

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import json
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -50,8 +51,9 @@ def write_shares(path: Path, shares: Iterable[bytes], comm: MPI.Comm) -> None:
             start += sum(sizes)
 
 
-def write_text(path: Path, text: str, comm: MPI.Comm) -> None:
-    """Write rank 0's ``text``."""
+def write_json(path: Path, record: Mapping[str, object], comm: MPI.Comm) -> None:
+    """Write rank 0's ``record``, with the format version."""
+    text = json.dumps({"format_version": FORMAT_VERSION, **record}, indent=2) + "\n"
     write_shares(path, [text.encode() if comm.rank == 0 else b""], comm)
 
 

@@ -40,6 +40,11 @@ class Case:
 
     def mesh(self, level: int = 0, comm: "MPI.Comm | None" = None) -> "MeshGeometry":
         """Return a mesh of the family. Each level halves the mesh size."""
+        from fd_qi.meshes.identity import with_origin
+
+        return with_origin(self._generate(level, comm), self.name, self.name if level == 0 else "")
+
+    def _generate(self, level: int, comm: "MPI.Comm | None") -> "MeshGeometry":
         from firedrake import COMM_WORLD, UnitCubeMesh, UnitIntervalMesh
 
         from fd_qi.meshes import generate

@@ -1,88 +1,28 @@
 """A convergence study: four approximations and three bounds, on a sequence of meshes."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from itertools import count, islice
 from numbers import Integral
-from os import PathLike
-from pathlib import Path
 
 import numpy as np
 from firedrake import COMM_WORLD, FunctionSpace
 from firedrake.mesh import MeshGeometry
-from mpi4py import MPI
 
-from fd_qi.bounds.certificate import Approximation
-from fd_qi.bounds.formulas import BOUNDS
+from fd_qi.bounds.approximation import Approximation
+from fd_qi.constants.weights import BOUNDS
+from fd_qi.elements.spaces import check_degree
 from fd_qi.errors import OptionError, check_choice
 from fd_qi.meshes.checks import check_mesh
 from fd_qi.meshes.refine import refine
-from fd_qi.patches.spaces import check_degree
-from fd_qi.runtime.files import write_csv
 from fd_qi.runtime.parallel import global_max, global_sum
-from fd_qi.runtime.types import Dirichlet, FloatArray
+from fd_qi.runtime.types import Dirichlet
 from fd_qi.studies import rivals
 from fd_qi.studies.cases import CASES
+from fd_qi.studies.result import APPROXIMATIONS, Study
 from fd_qi.targets.dispatch import made_for
 
-APPROXIMATIONS = ("local_best", "global_best", "lagrange", "error")  # the last one is Ju
 MAX_LEVELS = 24
 _OF_THE_CASE = "of the case"
-
-
-@dataclass(frozen=True)
-class Study:
-    """The result of ``study``. ``study[column]`` is an array with one entry for each mesh.
-
-    The columns are N (the unknowns off the Dirichlet facets), dofs, h, c_omega and
-    quadrature_error; and for each of the endings _h1 and _l2, the errors local_best, global_best,
-    lagrange and error (of Ju), and the bounds uniform, localized and sharp.
-    """
-
-    name: str
-    degree: int
-    expected_rates: tuple[float, float]
-    columns: dict[str, FloatArray]
-    comm: MPI.Comm
-
-    def __getitem__(self, column: str) -> FloatArray:
-        return self.columns[column]
-
-    def rates(self, column: str) -> FloatArray:
-        """Return the slope of a column against N, on logarithmic axes, from mesh to mesh."""
-        with np.errstate(all="ignore"):
-            slopes = np.diff(np.log(self[column])) / np.diff(np.log(self["N"]))
-        return np.where((self["N"][:-1] > 0) & np.isfinite(slopes), slopes, np.nan)
-
-    def effectivity(self, bound: str, norm: str) -> FloatArray:
-        """Return a bound over the error of Ju, in the norm "h1" or "l2"."""
-        with np.errstate(all="ignore"):
-            return self[f"{bound}_{norm}"] / self[f"error_{norm}"]
-
-    def table(self) -> str:
-        """Return the errors, rates and effectivities as text."""
-        from fd_qi.output.tables import study_table  # deferred: output builds on this layer
-
-        return study_table(self, BOUNDS)
-
-    def save(self, directory: str | PathLike) -> list[Path]:
-        """Write study.csv, and the paper's four-panel figure as study.png and study.pdf."""
-        return save_study(self, Path(directory), BOUNDS)
-
-
-def save_study(result: Study, directory: Path, bounds: tuple[str, ...]) -> list[Path]:
-    """Write the table, and a figure that shows the given ``bounds``."""
-    from fd_qi.output.graphs import save_figure, study_figure  # deferred, as above
-
-    paths = [directory / f"study.{suffix}" for suffix in ("csv", "png", "pdf")]
-    write_csv(
-        paths[0],
-        {name: values.tolist() for name, values in result.columns.items()},
-        result.comm,
-        shared=False,
-    )
-    save_figure(lambda: study_figure(result, bounds), paths[1:], result.comm)
-    return paths
 
 
 def study(

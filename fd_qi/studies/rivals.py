@@ -3,10 +3,10 @@
 import numpy as np
 from firedrake import Constant, DirichletBC, Function, TestFunction, TrialFunction, solve
 
-from fd_qi.bounds.certificate import Approximation
-from fd_qi.operator.rule import whole_cells
-from fd_qi.patches import forms
-from fd_qi.patches.spaces import broken_function, broken_space, cell_values
+from fd_qi.bounds.approximation import Approximation
+from fd_qi.elements import forms
+from fd_qi.elements.spaces import broken_function, broken_space, cell_values
+from fd_qi.quadrature.rule import whole_cells
 from fd_qi.runtime.parallel import global_max
 from fd_qi.runtime.types import FloatArray
 

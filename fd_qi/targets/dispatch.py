@@ -17,7 +17,7 @@ from ufl.domain import extract_domains
 from fd_qi.errors import FdQiError, MeshError, TargetError
 from fd_qi.meshes.checks import check_mesh
 from fd_qi.meshes.simplices import Simplices
-from fd_qi.patches.stars import stars_of
+from fd_qi.meshes.stars import stars_of
 from fd_qi.runtime.parallel import collective
 from fd_qi.targets.base import Target
 from fd_qi.targets.expression import ExpressionTarget

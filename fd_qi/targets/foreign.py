@@ -5,7 +5,7 @@ from firedrake.mesh import MeshGeometry
 
 from fd_qi.errors import TargetError, place
 from fd_qi.meshes.simplices import Simplices
-from fd_qi.patches.stars import Stars
+from fd_qi.meshes.stars import Stars
 from fd_qi.runtime.exchange import Route
 from fd_qi.runtime.parallel import collective, global_max
 from fd_qi.runtime.types import FloatArray, IntArray

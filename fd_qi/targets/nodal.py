@@ -4,9 +4,9 @@ import numpy as np
 from finat.ufl import BrokenElement, FiniteElement
 from firedrake import Function
 
+from fd_qi.elements.lagrange import LagrangeElement, lagrange_element
+from fd_qi.elements.spaces import scalar_element
 from fd_qi.meshes.simplices import Simplices
-from fd_qi.patches.element import LagrangeElement, lagrange_element
-from fd_qi.patches.spaces import scalar_element
 from fd_qi.runtime.types import FloatArray, IntArray
 from fd_qi.targets.base import Samples, Target
 

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from fd_qi.errors import TargetError
-from fd_qi.patches.stars import Stars
+from fd_qi.meshes.stars import Stars
 from fd_qi.runtime.parallel import collective
 from fd_qi.runtime.types import FloatArray, IntArray
 from fd_qi.targets.base import Samples, Target

@@ -6,12 +6,12 @@ from math import factorial
 
 import numpy as np
 
+from fd_qi.elements.cell_problems import solve_neumann
+from fd_qi.elements.lagrange import LagrangeElement
 from fd_qi.errors import TargetError, place
-from fd_qi.operator.estimator import EstimatingRule, estimating_rule
-from fd_qi.operator.rule import Pieces, PlacedRule, Rule, plain_rule, whole_cells
-from fd_qi.patches.cell_problems import solve_neumann
-from fd_qi.patches.element import LagrangeElement
-from fd_qi.patches.stars import Stars
+from fd_qi.meshes.stars import Stars
+from fd_qi.quadrature.estimator import EstimatingRule, estimating_rule
+from fd_qi.quadrature.rule import Pieces, PlacedRule, Rule, plain_rule, whole_cells
 from fd_qi.runtime.parallel import collective, global_max, global_sum, in_step, slices
 from fd_qi.runtime.progress import progress
 from fd_qi.runtime.types import BoolArray, FloatArray, IntArray

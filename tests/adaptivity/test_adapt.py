@@ -181,3 +181,12 @@ def test_old_meshes_are_freed_and_nothing_is_compiled_again(monkeypatch):
     result = fd_qi.adapt(smooth, unit_box(2, 2), tolerance=0, max_steps=5, callback=watch)
     gc.collect()
     assert [mesh() for mesh in meshes[1:]] == [None, None, None, result.mesh]
+
+
+def test_adapt_matches_the_papers_graded_meshes():
+    steps = run("lshape", tolerance=0.06, bound="sharp", fraction=0.5).steps
+    graded = fd_qi.study("lshape-graded")
+    assert steps[0].bound_h1 / steps[0].error_h1 == pytest.approx(2, abs=0.2)
+    assert slope(steps[-4:]) == pytest.approx(-0.5, abs=0.05)
+    by_hand = graded["error_h1"][-1] * graded["dofs"][-1] ** 0.5
+    assert steps[-1].error_h1 * steps[-1].dofs ** 0.5 == pytest.approx(by_hand, rel=0.05)

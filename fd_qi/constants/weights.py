@@ -5,7 +5,7 @@ from functools import reduce
 import numpy as np
 
 from fd_qi.constants.table import batched_table
-from fd_qi.patches.stars import StarSpace
+from fd_qi.elements.layout import StarSpace
 from fd_qi.runtime.parallel import global_max
 from fd_qi.runtime.types import FloatArray
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fd_qi.elements.lagrange import LagrangeElement, reference_vertices
 from fd_qi.meshes.simplices import Simplices
-from fd_qi.operator.rule import PlacedRule, Rule, along_last, default_degree
-from fd_qi.patches.element import LagrangeElement, reference_vertices
+from fd_qi.quadrature.rule import PlacedRule, Rule, along_last, default_degree
 from fd_qi.runtime.types import FloatArray
 
 # The share of the misfit that counts as quadrature error. The tests check that it is not too low.

@@ -4,9 +4,9 @@ from functools import cache
 
 import numpy as np
 
+from fd_qi.elements import reference
+from fd_qi.elements.lagrange import LagrangeElement
 from fd_qi.meshes.simplices import Simplices
-from fd_qi.patches import reference
-from fd_qi.patches.element import LagrangeElement
 from fd_qi.runtime import native
 from fd_qi.runtime.types import FloatArray, IntArray
 
@@ -38,8 +38,8 @@ def _pack(tensor: FloatArray) -> FloatArray:
 
 def _library(tensor: FloatArray, dim: int, kept: int) -> native.Library:
     return native.load(
-        "patches/kernels/dense.c",
-        "patches/kernels/cells.c",
+        "elements/kernels/dense.c",
+        "elements/kernels/cells.c",
         LANES=LANES,
         SIZE=tensor.shape[-1],
         KEPT=kept,

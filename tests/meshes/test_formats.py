@@ -16,7 +16,7 @@ import fd_qi
 from fd_qi.meshes.arrays import mesh_arrays
 from fd_qi.meshes.simplices import Simplices
 
-FOLDER = Path(__file__).with_name("meshes")
+FOLDER = Path(__file__).with_name("files")
 PLATES = sorted(path.name for path in FOLDER.iterdir() if path.suffix not in (".ele", ".edge"))
 POINTS = [[0, 0], [0, 1], [0.7123456789012345, 0.4], [2, 0], [2, 1]]
 

@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fd_qi.meshes.simplices import Simplices
-from fd_qi.patches.element import (
+from fd_qi.elements.lagrange import (
     LagrangeElement,
     barycentric,
     facet_points,
     quadrature_rule,
     reference_vertices,
 )
-from fd_qi.patches.stars import Stars
+from fd_qi.meshes.simplices import Simplices
+from fd_qi.meshes.stars import Stars
 from fd_qi.runtime.parallel import in_step, slices
 from fd_qi.runtime.types import FloatArray, IntArray
 

@@ -102,7 +102,7 @@ def test_source_on_an_unrelated_mesh():
 
 
 def test_warns_if_the_source_is_too_fine(monkeypatch):
-    monkeypatch.setattr("fd_qi.operator.subdivision._MOST_PIECES", 20)
+    monkeypatch.setattr("fd_qi.quadrature.subdivision._MOST_PIECES", 20)
     fine = unit_box(2, 48)
     with pytest.warns(fd_qi.QuadratureWarning):
         fd_qi.certify(fd.Function(CG(fine, 1)).interpolate(smooth(fine)), CG(unit_box(2, 2), 1))

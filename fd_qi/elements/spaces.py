@@ -10,10 +10,11 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import MeshGeometry
 from firedrake.utils import ScalarType
 
+from fd_qi.elements.lagrange import LagrangeElement, lagrange_element
 from fd_qi.errors import LimitError, SpaceError
 from fd_qi.meshes.checks import check_mesh
-from fd_qi.patches.element import LagrangeElement, lagrange_element
-from fd_qi.runtime.types import FloatArray, IntArray
+from fd_qi.meshes.nodes import owned_cell_nodes
+from fd_qi.runtime.types import FloatArray
 
 # From degree 6 in 3D, Firedrake's kernel for the sharp flux energy overflows the stack.
 MAX_DEGREE = {1: 20, 2: 12, 3: 5}
@@ -70,17 +71,6 @@ def broken_space(V: WithGeometry, shape: tuple) -> WithGeometry:
     return shaped_space(V.mesh(), BrokenElement(scalar_element(V)), shape)
 
 
-def owned_cell_nodes(V: WithGeometry) -> IntArray:
-    """Return the local node numbers of each owned cell, with shape (cells, nodes)."""
-    return V.cell_node_list[: V.mesh().cell_set.size]
-
-
-def global_cell_nodes(V: WithGeometry) -> IntArray:
-    """Return the global node numbers of each owned cell, with shape (cells, nodes)."""
-    nodes = owned_cell_nodes(V)
-    return nodes if V.comm.size == 1 else V.dof_dset.scalar_lgmap.indices[nodes]
-
-
 def cell_values(function: Function) -> FloatArray:
     """Return the nodal values on the owned cells, with shape (cells, components, nodes)."""
     V = function.function_space()
@@ -111,3 +101,10 @@ def vertex_function(mesh: MeshGeometry, values: FloatArray, name: str) -> Functi
 def cell_function(mesh: MeshGeometry, values: FloatArray, name: str) -> Function:
     """Return the DG0 Function with ``values`` on the owned cells."""
     return make_function(FunctionSpace(mesh, "DG", 0), values, name)
+
+
+def at_vertices(function: Function) -> Function:
+    """Return the CG1 interpolant of ``function``."""
+    mesh = function.function_space().mesh()
+    linear = FiniteElement("Lagrange", mesh.ufl_cell(), 1)
+    return Function(shaped_space(mesh, linear, function.ufl_shape)).interpolate(function)

@@ -8,7 +8,7 @@ import pytest
 
 @pytest.mark.parametrize("ranks", [2, 3])
 def test_under_mpiexec(ranks):
-    folder = Path(__file__).with_name("parallel")
+    folder = Path(__file__).parents[1] / "parallel"
     command = ["mpiexec", "-n", str(ranks), sys.executable, "-m", "pytest", "-q", "-x", str(folder)]
     command += ["-p", "no:cacheprovider", "--color=no", "-m", f"parallel[{ranks}]"]
     # os.environ lacks the variables that this process's own MPI has set since.

@@ -7,7 +7,7 @@ import pytest
 from samples import CG, crossed, smooth
 
 import fd_qi
-from fd_qi.studies.convergence import APPROXIMATIONS
+from fd_qi.studies.result import APPROXIMATIONS
 
 
 def slope(study, column):
@@ -85,7 +85,7 @@ def test_table_and_files(tmp_path):
     ],
 )
 def test_ready_meshes(name, measure, sides):
-    mesh = fd_qi.read_mesh(Path(__file__).parents[1] / "meshes" / name)
+    mesh = fd_qi.read_mesh(Path(__file__).parents[2] / "meshes" / name)
     assert fd.assemble(1 * fd.dx(mesh)) == pytest.approx(measure)
     marked = fd_qi.patch_constants(CG(mesh, 1), dirichlet=range(1, sides + 1))
     assert (

@@ -16,7 +16,7 @@ import fd_qi
 from fd_qi.cli.arguments import parse
 from fd_qi.studies.cases import CASES
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
@@ -34,12 +34,14 @@ def test_readme(capsys):
 def test_tutorial(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     _, names = run_page("docs/tutorial.md")
-    assert names["adaptive"].converged and (tmp_path / "tutorial.png").exists()
-    assert names["first"].bound_h1 / names["first"].error_h1 == pytest.approx(2, abs=0.2)
-    dofs, errors, graded = names["dofs"], names["errors"], names["graded"]
-    assert np.polyfit(np.log(dofs[-4:]), np.log(errors[-4:]), 1)[0] == pytest.approx(-0.5, abs=0.05)
-    by_hand = graded["error_h1"][-1] * graded["dofs"][-1] ** 0.5
-    assert errors[-1] * dofs[-1] ** 0.5 == pytest.approx(by_hand, rel=0.05)
+    assert names["run"].converged and (tmp_path / "tutorial.png").exists()
+    assert names["first"].bound_h1 / names["first"].error_h1 == pytest.approx(3, abs=0.3)
+    _, adaptive, _, uniform = (np.log(line.get_data()) for line in names["figure"].axes[0].lines)
+    assert np.polyfit(*adaptive[:, -4:], 1)[0] == pytest.approx(-1.5, abs=0.15)
+    assert np.polyfit(*uniform[:, -2:], 1)[0] == pytest.approx(-1 / 3, abs=0.02)
+    assert np.exp(adaptive[0, -1]) == pytest.approx(5000, rel=0.15)
+    gain = np.exp(np.interp(adaptive[0, -1], *uniform) - adaptive[1, -1])
+    assert gain == pytest.approx(70, rel=0.15)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -18,8 +18,8 @@ from samples import CG, coordinates, values
 import fd_qi
 from fd_qi.cli import main
 
-PLATE = str(Path(__file__).with_name("meshes") / "plate-41.msh")
-READY = Path(__file__).parents[1] / "meshes"
+PLATE = str(Path(__file__).parents[1] / "meshes" / "files" / "plate-41.msh")
+READY = Path(__file__).parents[2] / "meshes"
 
 
 @pytest.fixture
@@ -220,7 +220,7 @@ def test_progress_shows_on_a_terminal(capsys, monkeypatch, terminal):
 
 
 def test_a_run_stored_in_format_version_1_continues(fd_qi_command):
-    shutil.copytree(Path(__file__).with_name("stored") / "version-1", "old")
+    shutil.copytree(Path(__file__).parents[1] / "stored" / "version-1", "old")
     fd_qi_command("adapt", "circle", "--max-steps", 3, "--output", "old", "--resume")
     fd_qi_command("adapt", "circle", "--max-steps", 3, "--output", "new")
     for name in "dofs", "bound_h1":

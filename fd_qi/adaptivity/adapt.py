@@ -1,0 +1,183 @@
+"""Meshes adapted to a known function, by the localized bounds on the error of Ju."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from os import PathLike
+from pathlib import Path
+
+from firedrake import Function
+from firedrake.functionspaceimpl import WithGeometry
+from firedrake.mesh import MeshGeometry
+
+from fd_qi.adaptivity.controls import Controls
+from fd_qi.adaptivity.goal import Goal, Measured
+from fd_qi.adaptivity.loop import Loop
+from fd_qi.adaptivity.marking import Marking
+from fd_qi.adaptivity.run import Run
+from fd_qi.bounds.approximation import Approximation
+from fd_qi.bounds.certificate import Certificate, save_fields
+from fd_qi.constants.weights import BOUNDS
+from fd_qi.elements.spaces import check_degree
+from fd_qi.errors import check_choice
+from fd_qi.meshes.checks import check_mesh
+from fd_qi.meshes.markers import Markers, resolve_markers
+from fd_qi.output.tables import NORMS, ratio, summary
+from fd_qi.quadrature.subdivision import DEFAULT_TOLERANCE
+from fd_qi.runtime.types import Dirichlet
+from fd_qi.targets.dispatch import made_for
+
+
+@dataclass(frozen=True, repr=False)
+class Step:
+    """The numbers of one mesh. ``dofs`` is ``V.dim()``; the others are as in a Certificate."""
+
+    dofs: int
+    cells: int
+    local_best_h1: float
+    error_h1: float
+    error_l2: float
+    bound_h1: float
+    bound_l2: float
+    c_omega: float
+    quadrature_error: float
+
+    def __repr__(self) -> str:
+        return summary("Step", dofs=self.dofs, error_h1=self.error_h1, bound_h1=self.bound_h1)
+
+
+@dataclass
+class _Interpolation(Goal):
+    """The bound on the error of Ju."""
+
+    target: object
+    gradient: Callable | None
+    degree: int
+    bound: str
+    markers: Markers
+    norm: str
+    quadrature_tolerance: float
+
+    step_type, stored_name = Step, "interpolant"
+    headings = "error", "bound", "effectivity", "c_Ω"
+
+    def __post_init__(self) -> None:
+        check_choice("bound", self.bound, BOUNDS)
+        check_choice("norm", self.norm, NORMS)
+        self.order, self.norm_name = self.degree + (self.norm == "l2"), NORMS[self.norm]
+        self.settings = {
+            "function": self.target if isinstance(self.target, str) else None,
+            "degree": int(self.degree),
+            "bound": self.bound,
+            "dirichlet": list(self.markers),
+            "norm": self.norm,
+        }
+
+    def measure(self, V: WithGeometry) -> Measured:
+        u = self.target if self.gradient else made_for(self.target, V.mesh())
+        approximation = Approximation(
+            u, V, self.markers, self.gradient, None, self.quadrature_tolerance
+        )
+        certificate = approximation.certificate(self.bound)
+        interpolant, indicators = certificate.interpolant, certificate.indicators_for(self.norm)
+        numbers = [getattr(certificate, field.name) for field in fields(Step)[2:]]
+        step = Step(interpolant.function_space().dim(), indicators.function_space().dim(), *numbers)
+        exact = certificate.local_best_h1 <= approximation.resolved.noise
+        bound = self.curves(step)["bound"]
+        return Measured(step, certificate, interpolant, indicators, bound, exact)
+
+    def curves(self, step: Step) -> dict[str, float]:
+        return {name: getattr(step, f"{name}_{self.norm}") for name in ("error", "bound")}
+
+    def row(self, step: Step) -> list[str]:
+        error, bound = self.curves(step).values()
+        return [f"{error:.3e}", f"{bound:.3e}", ratio(bound, error), f"{step.c_omega:.4g}"]
+
+
+class Adaptation(Run[Step]):
+    """The result of ``adapt``. It also has the attributes of every ``Run``."""
+
+    @property
+    def certificate(self) -> Certificate:
+        """That of the last step."""
+        return self._loop.last.result
+
+    @property
+    def interpolant(self) -> Function:
+        """Ju on the last mesh."""
+        return self.certificate.interpolant
+
+    def _save_fields(self, directory: Path) -> list[Path]:
+        settings = self._loop.goal.settings
+        return save_fields(self.certificate, settings["dirichlet"], directory, settings["norm"])
+
+
+def adapt(
+    target: object,
+    mesh: MeshGeometry,
+    degree: int = 1,
+    tolerance: float | None = 1e-2,
+    max_dofs: int = 10**6,
+    bound: str = "localized",
+    *,
+    dirichlet: Dirichlet = "on_boundary",
+    norm: str = "h1",
+    marking: Marking = "bulk",
+    fraction: float | None = None,
+    strategy: str = "refine",
+    max_steps: int = 100,
+    callback: Callable[[Step, Certificate], object] | None = None,
+    gradient: Callable | None = None,
+    quadrature_tolerance: float = DEFAULT_TOLERANCE,
+    checkpoint: str | PathLike | None = None,
+    resume: bool = False,
+    verbose: bool = False,
+) -> Adaptation:
+    """Refine ``mesh`` until the guaranteed bound on the error of Ju is within ``tolerance``.
+
+    Parameters
+    ----------
+    target
+        A callable that takes a mesh and returns a UFL expression; or anything that ``certify``
+        takes, such as a Function on another mesh.
+    mesh
+        The first mesh. It is left as it is.
+    degree
+        The degree of the Lagrange space.
+    tolerance
+        The absolute bound to reach, in ``norm``: "h1" or "l2". None asks for a tenth of the first
+        bound.
+    max_dofs, max_steps
+        No mesh after the first has more unknowns, and no more meshes are certified.
+    bound
+        "localized", "sharp" or "uniform".
+    dirichlet
+        "on_boundary", facet markers or group names, or None.
+    marking
+        "bulk", "maximum" or "uniform"; or a function that takes the DG0 indicators and returns a
+        flag for each owned cell.
+    fraction
+        The share of Σ η_K² that bulk marking takes, or of the largest η_K that maximum marking
+        asks for. The default is 0.5. For bulk marking it is 0.7 at degree 1, and falls to as little
+        as 0.2 near the tolerance, so that the last step does not overshoot it.
+    strategy
+        "refine" splits the marked cells. "mmg" remeshes instead, in serial, in 2D and 3D.
+    callback
+        Called with each Step and its Certificate. Returning True stops the loop.
+    gradient
+        If given, ``target`` is a vectorized callable of points, and this is its gradient.
+    quadrature_tolerance
+        As in ``certify``.
+    checkpoint
+        A folder in which to store the run after every step.
+    resume
+        Whether to continue the run in that folder. Only the tolerance and the limits may differ.
+    verbose
+        Whether to print a row for each step.
+    """
+    check_mesh(mesh)
+    check_degree(mesh.topological_dimension, degree)
+    markers = resolve_markers(mesh, dirichlet)
+    goal = _Interpolation(target, gradient, degree, bound, markers, norm, quadrature_tolerance)
+    limits, method = (tolerance, max_dofs, max_steps), (marking, fraction, strategy)
+    loop = Loop(goal, mesh, Controls(*limits, *method, callback, checkpoint, resume, verbose))
+    return Adaptation(loop, loop.run())

@@ -1,0 +1,52 @@
+"""The options of the adaptive loop."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Real
+from os import PathLike
+
+from firedrake.mesh import MeshGeometry
+
+from fd_qi.adaptivity.marking import Marking, check_marking
+from fd_qi.errors import OptionError, check_choice
+
+
+@dataclass(frozen=True)
+class Controls:
+    """See ``adapt`` for their meaning."""
+
+    tolerance: float | None
+    max_dofs: int
+    max_steps: int = 100
+    marking: Marking = "bulk"
+    fraction: float | None = None
+    strategy: str = "refine"
+    callback: Callable | None = None
+    checkpoint: str | PathLike | None = None
+    resume: bool = False
+    verbose: bool = False
+
+    def check(self, mesh: MeshGeometry) -> None:
+        """Raise an OptionError for what makes no sense, or none on ``mesh``."""
+        for name, value, least in (
+            ("tolerance", 0 if self.tolerance is None else self.tolerance, 0),
+            ("max_dofs", self.max_dofs, 1),
+            ("max_steps", self.max_steps, 1),
+        ):
+            if not (isinstance(value, Real) and value >= least):
+                raise OptionError(f"{name}={value!r} must be a number of at least {least}.")
+        check_marking(self.marking, self.fraction)
+        check_choice("strategy", self.strategy, ("refine", "mmg"))
+        if self.strategy == "mmg" and (mesh.comm.size > 1 or mesh.topological_dimension == 1):
+            raise OptionError('mmg works in serial, in 2D and 3D. Use strategy="refine".')
+        if self.strategy == "mmg" and self.marking != "bulk":
+            raise OptionError('strategy="mmg" marks no cells. Leave marking= out.')
+        if self.resume and self.checkpoint is None:
+            raise OptionError("resume=True needs the folder of the run, as checkpoint=.")
+
+    @property
+    def settings(self) -> dict[str, object]:
+        """The options that a resumed run may not change."""
+        marking = self.marking if isinstance(self.marking, str) else "a function"
+        fraction = self.fraction and float(self.fraction)
+        return {"marking": marking, "fraction": fraction, "strategy": self.strategy}

@@ -1,0 +1,83 @@
+"""What the results of all adaptive runs have in common."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+from firedrake.mesh import MeshGeometry
+from matplotlib.figure import Figure
+
+from fd_qi.adaptivity.loop import Loop
+from fd_qi.meshes.identity import origin_of
+from fd_qi.output.graphs import convergence_figure, save_figure
+from fd_qi.output.tables import summary
+
+StepType = TypeVar("StepType")
+
+
+class Run(ABC, Generic[StepType]):
+    """A finished adaptive loop.
+
+    Attributes
+    ----------
+    reason
+        Why it stopped: "tolerance", "max_dofs", "max_steps", "callback", or "rounding" if the error
+        is down to rounding and yet above the tolerance.
+    steps
+        The numbers of each mesh.
+    """
+
+    def __init__(self, loop: Loop, reason: str) -> None:
+        self._loop, self.reason = loop, reason
+        self.steps: list[StepType] = loop.steps
+
+    @property
+    def converged(self) -> bool:
+        """Whether the guaranteed bound is within the tolerance."""
+        return self.reason == "tolerance"
+
+    @property
+    def mesh(self) -> MeshGeometry:
+        """The mesh of the last step."""
+        return self._loop.last.function.function_space().mesh()
+
+    @cached_property
+    def _uniform_steps(self) -> list[StepType]:
+        return self._loop.uniform_steps()
+
+    def _columns(self, steps: list[Any]) -> dict[str, list[float]]:
+        rows = [{"dofs": step.dofs} | self._loop.goal.curves(step) for step in steps]
+        return {name: [row[name] for row in rows] for name in rows[0]}
+
+    def plot(self, uniform: bool = False) -> Figure:
+        """Plot the steps against their unknowns.
+
+        With ``uniform``, the first mesh is also refined uniformly, for comparison. That takes about
+        as long again as the run did.
+        """
+        goal, runs = self._loop.goal, {"adaptive": self._columns(self.steps)}
+        if uniform:
+            runs["uniform refinement"] = self._columns(self._uniform_steps)
+        name = Path(origin_of(self._loop.first).source).stem
+        title = ", ".join(filter(None, [name, f"degree {goal.degree}"]))
+        slope = -goal.order / self.mesh.topological_dimension
+        return convergence_figure(runs, slope, f"{goal.norm_name} error", title)
+
+    def save(self, directory: str | PathLike, uniform: bool = False) -> list[Path]:
+        """Write the files of the command, from which the run can resume. Return their paths."""
+        loop, graph = self._loop, Path(directory, "convergence.png")
+        stored = loop.store.save(Path(directory), loop.last.function, self.steps)
+        fields = self._save_fields(Path(directory))
+        save_figure(self.plot(uniform), self.mesh.comm, graph)
+        return [*stored, graph, *fields]
+
+    @abstractmethod
+    def _save_fields(self, directory: Path) -> list[Path]:
+        """Write the pictures and the VTU file of the last step."""
+
+    def __repr__(self) -> str:
+        step = self._loop.last.step
+        fields = {"reason": self.reason, "steps": len(self.steps), "dofs": step.dofs}
+        return summary(type(self).__name__, **fields, **self._loop.goal.curves(step))

@@ -1,0 +1,1 @@
+"""Reference elements, function spaces, and the matrices of single cells."""

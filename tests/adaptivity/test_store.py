@@ -1,0 +1,61 @@
+"""Storing and resuming a run from Python."""
+
+import shutil
+from pathlib import Path
+
+import pytest
+from samples import smooth, unit_box
+
+import fd_qi
+from fd_qi.adaptivity import adapt
+
+
+def bounds(result):
+    return [step.bound_h1 for step in result.steps]
+
+
+def test_a_run_resumes_from_its_checkpoint_or_from_its_saved_files(tmp_path):
+    mesh = unit_box(2, 2)
+    whole = fd_qi.adapt(smooth, mesh, tolerance=0, max_steps=4)
+    part = fd_qi.adapt(smooth, mesh, tolerance=0, max_steps=2, checkpoint=tmp_path / "each")
+    names = "steps.csv checkpoint.h5 convergence.png mesh.png indicators.png lambda.png result.vtu"
+    assert [path.name for path in part.save(str(tmp_path / "end"))] == names.split()
+    for folder in "each", "end":
+        options = {"max_steps": 4, "checkpoint": tmp_path / folder, "resume": True}
+        rest = fd_qi.adapt(smooth, unit_box(2, 2), tolerance=0, **options)
+        assert bounds(rest) == pytest.approx(bounds(whole))
+
+
+def test_only_the_same_run_resumes(tmp_path):
+    mesh, options = unit_box(2, 2), {"max_steps": 2, "checkpoint": tmp_path}
+    fd_qi.adapt(smooth, mesh, **options)
+    with pytest.raises(fd_qi.OptionError, match="another function"):
+        fd_qi.adapt(lambda mesh: 2 * smooth(mesh), mesh, resume=True, **options)
+    with pytest.raises(fd_qi.OptionError, match="another mesh"):
+        fd_qi.adapt(smooth, unit_box(2, 3), resume=True, **options)
+    with pytest.raises(fd_qi.OptionError, match="checkpoint="):
+        fd_qi.adapt(smooth, mesh, resume=True)
+
+
+def test_a_run_of_the_command_in_format_version_1_resumes(tmp_path):
+    shutil.copytree(Path(__file__).parents[1] / "stored" / "version-1", tmp_path / "old")
+    case = fd_qi.case("circle")
+    new = fd_qi.adapt(case.formula, case.mesh(), max_steps=3)
+    options = {"max_steps": 3, "checkpoint": tmp_path / "old", "resume": True}
+    old = fd_qi.adapt(case.formula, case.mesh(), **options)
+    assert bounds(old) == pytest.approx(bounds(new), rel=5e-3)
+
+
+def test_the_first_mesh_is_certified_once(monkeypatch, tmp_path):
+    meshes, original = [], adapt.Approximation
+
+    def spy(u, V, *rest):
+        meshes.append(V.mesh())
+        return original(u, V, *rest)
+
+    monkeypatch.setattr(adapt, "Approximation", spy)
+    mesh = unit_box(2, 2)
+    result = fd_qi.adapt(smooth, mesh, tolerance=None)
+    result.save(tmp_path, uniform=True)
+    assert meshes.count(mesh) == 1 and len(meshes) > len(result.steps)
+    assert bounds(result)[-1] <= bounds(result)[0] / 9.5 < 1.1 * bounds(result)[-2]

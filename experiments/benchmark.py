@@ -80,6 +80,7 @@ def costs_in_turn(spaces: list[WithGeometry]) -> np.ndarray:
 def operator() -> None:
     """The main table."""
     rows = [["space", "vertices", "baseline µs/vertex", "J, set up", "J again", "λ_a", "κ_a / λ_a"]]
+    rows[0].append("certify")
     for dim, degree, count in (2, 1, 400), (2, 2, 200), (2, 3, 150), (3, 1, 36), (3, 2, 20):
         rows.append([f"{dim}D p={degree}", *operator_row(jittered(dim, count), degree)])
     print(aligned(rows))
@@ -92,7 +93,14 @@ def operator_row(mesh: MeshGeometry, degree: int) -> list[str]:
     set_up = seconds(lambda: fd_qi.quasi_interpolate(u, V), mesh)
     paper = constants_cost(V)
     sharp = seconds(lambda: fd_qi.sharp_constants(V), mesh)
-    ratios = set_up / baseline, again / baseline, paper / baseline, sharp / paper
+    certified = seconds(lambda: fd_qi.certify(u, V), mesh)
+    ratios = (
+        set_up / baseline,
+        again / baseline,
+        paper / baseline,
+        sharp / paper,
+        certified / baseline,
+    )
     vertices = mesh.num_vertices()
     return [str(vertices), f"{1e6 * baseline / vertices:.1f}", *(f"{r:.2f}" for r in ratios)]
 

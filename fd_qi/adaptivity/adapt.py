@@ -78,12 +78,16 @@ class _Interpolation(Goal):
             u, V, self.markers, self.gradient, None, self.quadrature_tolerance
         )
         certificate = approximation.certificate(self.bound)
-        interpolant, indicators = certificate.interpolant, certificate.indicators_for(self.norm)
+        interpolant = certificate.interpolant
+        bound, indicators = approximation.cautious(self.bound, self.norm)
+        if not approximation.miss:
+            indicators = certificate.indicators_for(self.norm)
         numbers = [getattr(certificate, field.name) for field in fields(Step)[2:]]
         step = Step(interpolant.function_space().dim(), indicators.function_space().dim(), *numbers)
-        exact = certificate.local_best_h1 <= approximation.resolved.noise
-        bound = self.curves(step)["bound"]
-        return Measured(step, certificate, interpolant, indicators, bound, exact)
+        exact = certificate.local_best_h1 <= approximation.resolved.noise and not approximation.miss
+        return Measured(
+            step, certificate, interpolant, indicators, bound, exact, approximation.miss
+        )
 
     def curves(self, step: Step) -> dict[str, float]:
         return {name: getattr(step, f"{name}_{self.norm}") for name in ("error", "bound")}
@@ -173,6 +177,9 @@ def adapt(
         Whether to continue the run in that folder. Only the tolerance and the limits may differ.
     verbose
         Whether to print a row for each step.
+
+    An error or an interruption after the first step carries the finished steps, as an Adaptation in
+    its attribute ``partial``.
     """
     check_mesh(mesh)
     check_degree(mesh.topological_dimension, degree)
@@ -180,4 +187,4 @@ def adapt(
     goal = _Interpolation(target, gradient, degree, bound, markers, norm, quadrature_tolerance)
     limits, method = (tolerance, max_dofs, max_steps), (marking, fraction, strategy)
     loop = Loop(goal, mesh, Controls(*limits, *method, callback, checkpoint, resume, verbose))
-    return Adaptation(loop, loop.run())
+    return Adaptation.of(loop)

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 from firedrake import Function
 from firedrake.functionspaceimpl import WithGeometry
 
+from fd_qi.quadrature.resolved import Miss
+
 
 class Measured(NamedTuple):
     """The outcome of one mesh."""
@@ -15,8 +17,9 @@ class Measured(NamedTuple):
     result: Any  # what the callback gets
     function: Function  # what the checkpoint keeps
     indicators: Function
-    bound: float  # what is compared with the tolerance
+    bound: float  # what is compared with the tolerance: it allows for the quadrature's error
     exact: bool  # whether the error is down to rounding
+    miss: Miss | None
 
 
 class Goal(ABC):

@@ -15,6 +15,7 @@ from fd_qi.adaptivity.marking import default_fraction, mark
 from fd_qi.adaptivity.store import Store
 from fd_qi.meshes.refine import refine
 from fd_qi.output.tables import say
+from fd_qi.quadrature.resolved import Miss
 from fd_qi.runtime.parallel import collective, global_any
 
 # Old meshes sit in reference cycles. Above this many cells, collecting them is worth its time.
@@ -42,6 +43,7 @@ class Loop:
         self.steps: list[Any] = []
         self.last: Measured
         self._printed = 0
+        self._misses: list[Miss] = []
 
     def run(self) -> str:
         """Refine until there is a reason to stop, and return it."""
@@ -59,6 +61,13 @@ class Loop:
         if uniform._fits(V, self.last):
             uniform._iterate(V)
         return uniform.steps
+
+    def quadrature_summary(self) -> str:
+        """Return one message for all the steps on which the quadrature fell short, if any."""
+        if not self._misses:
+            return ""
+        which = "the last included" if self.last.miss else "though not the last"
+        return f"On {len(self._misses)} of {len(self.steps)} meshes, {which}: {self._misses[-1]}"
 
     def _iterate(self, V: WithGeometry, stored: Any = None) -> str:
         while True:
@@ -79,6 +88,7 @@ class Loop:
     def _record(self, measured: Measured) -> None:
         self.last = measured
         self.steps.append(measured.step)
+        self._misses += filter(None, [measured.miss])
         if self.tolerance is None:
             self.tolerance = float(f"{self.goal.curves(self.steps[0])['bound'] / 10:.2g}")
         if self.controls.checkpoint is not None:

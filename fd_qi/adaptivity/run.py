@@ -1,15 +1,17 @@
 """What the results of all adaptive runs have in common."""
 
+import warnings
 from abc import ABC, abstractmethod
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, Self, TypeVar
 
 from firedrake.mesh import MeshGeometry
 from matplotlib.figure import Figure
 
 from fd_qi.adaptivity.loop import Loop
+from fd_qi.errors import QuadratureWarning
 from fd_qi.meshes.identity import origin_of
 from fd_qi.output.graphs import convergence_figure, save_figure
 from fd_qi.output.tables import summary
@@ -24,7 +26,7 @@ class Run(ABC, Generic[StepType]):
     ----------
     reason
         Why it stopped: "tolerance", "max_dofs", "max_steps", "callback", or "rounding" if the error
-        is down to rounding and yet above the tolerance.
+        is down to rounding and yet above the tolerance. The ``partial`` of an error has "error".
     steps
         The numbers of each mesh.
     """
@@ -33,9 +35,23 @@ class Run(ABC, Generic[StepType]):
         self._loop, self.reason = loop, reason
         self.steps: list[StepType] = loop.steps
 
+    @classmethod
+    def of(cls, loop: Loop) -> Self:
+        """Run ``loop``. What it raises after a finished step gets the run so far as ``partial``."""
+        try:
+            result = cls(loop, loop.run())
+        except (Exception, KeyboardInterrupt) as error:
+            if hasattr(loop, "last"):
+                error.partial = cls(loop, "error")  # type: ignore[union-attr]
+                error.add_note(f"The {len(loop.steps)} finished steps are in the error's .partial.")
+            raise
+        if message := loop.quadrature_summary():
+            warnings.warn(message, QuadratureWarning, stacklevel=3)
+        return result
+
     @property
     def converged(self) -> bool:
-        """Whether the guaranteed bound is within the tolerance."""
+        """Whether the bound, with the quadrature's error added, is within the tolerance."""
         return self.reason == "tolerance"
 
     @property

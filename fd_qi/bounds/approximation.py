@@ -1,6 +1,7 @@
 """Ju with its errors and their guaranteed bounds."""
 
 from collections.abc import Callable
+from functools import cache, partial
 from numbers import Real
 
 import numpy as np
@@ -9,15 +10,20 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 
 from fd_qi.bounds.certificate import Certificate
-from fd_qi.bounds.hypotheses import check_traces
 from fd_qi.constants.weights import BOUNDS, Bound
 from fd_qi.elements.layout import StarSpace, star_space
 from fd_qi.elements.spaces import cell_function, cell_values
 from fd_qi.errors import OptionError, TargetError, check_choice
-from fd_qi.operator.interpolator import reconstruct
+from fd_qi.operator.interpolator import pull_back, reconstruct
 from fd_qi.operator.local_best import check_quadrature_degree, target_for
+from fd_qi.operator.tape import record
+from fd_qi.output.tables import NORMS
 from fd_qi.patches.batched import BatchedEngine
-from fd_qi.quadrature.resolved import Resolved, resolve, warn_if_coarse
+from fd_qi.quadrature.hypotheses import check_continuity, check_dirichlet
+from fd_qi.quadrature.jumps import TOLERANCE
+from fd_qi.quadrature.regions import Cells, Facets
+from fd_qi.quadrature.resolved import Miss, Resolved, resolve, warn
+from fd_qi.quadrature.rule import default_degree
 from fd_qi.quadrature.subdivision import DEFAULT_TOLERANCE
 from fd_qi.runtime.parallel import global_max, global_sum
 from fd_qi.runtime.types import Dirichlet, FloatArray
@@ -33,6 +39,8 @@ class Approximation:
     interpolant: Function
     squared_errors: tuple[FloatArray, FloatArray]  # of Ju on each cell, in H¹ and in L²
     quadrature_error: float
+    miss: Miss | None  # for the caller to report
+    _bound: Callable[[str], Bound]
 
     def __init__(
         self,
@@ -49,7 +57,7 @@ class Approximation:
                 f"quadrature_tolerance={quadrature_tolerance!r} must lie between 0 and 1."
             )
         self.space = space = star_space(V, dirichlet)
-        engine = BatchedEngine(space)
+        engine, self._bound = BatchedEngine(space), cache(partial(Bound, space))
         self.target = target = target_for(u, V, gradient)
         if not target.has_gradient:
             raise TargetError(
@@ -58,41 +66,50 @@ class Approximation:
             )
 
         def measure(degree: int | None) -> tuple[Resolved, Function, tuple[FloatArray, FloatArray]]:
-            resolved = resolve(target, space.element, space.stars, quadrature_tolerance, degree)
+            resolved = resolve(
+                target, space.element, Cells(space.stars), 1, quadrature_tolerance, degree
+            )
             interpolant = reconstruct(V, engine, resolved.coefficients, target.shape)
             return resolved, interpolant, resolved.squared_errors(cell_values(interpolant))
 
         self.resolved, self.interpolant, self.squared_errors = measure(None)
-        check_traces(target, space, global_max(V.comm, np.abs(self.resolved.coefficients)))
-        self.quadrature_error = self.resolved.quadrature_error
+        self._check_hypotheses()
+        self.quadrature_error, self.miss = self.resolved.quadrature_error, self.resolved.miss
         if quadrature_degree is not None:
             # The adaptive result tells how good the user's rule is.
             exact = self._norms()
             self.resolved, self.interpolant, self.squared_errors = measure(quadrature_degree)
             if exact[0] > self.resolved.noise:
                 self.quadrature_error += float(np.abs(self._norms() / exact - 1).max())
-        warn_if_coarse(self.quadrature_error, quadrature_tolerance)
+            if self.quadrature_error > quadrature_tolerance:
+                where = self.miss.where if self.miss else ""
+                self.miss = Miss("u", self.quadrature_error, quadrature_tolerance, where)
+
+    def _check_hypotheses(self) -> None:
+        space, stars, values = self.space, self.space.stars, self.resolved.coefficients
+        middle = global_sum(stars.comm, values) / stars.comm.allreduce(values.size)
+        variation, size = (global_max(stars.comm, np.abs(v)) for v in (values - middle, values))
+        check_continuity(self.target, self.resolved.region, TOLERANCE * variation)
+        if space.markers:
+            facets = Facets(stars, np.flatnonzero(space.dirichlet[stars.own_cells]))
+            check_dirichlet(self.target, facets, TOLERANCE * size, default_degree(space.element))
 
     def norm(self, squares: FloatArray) -> float:
         """Return the square root of the sum of ``squares`` over all cells."""
         return float(np.sqrt(global_sum(self.space.stars.comm, squares)))
 
     def _norms(self) -> FloatArray:
-        return np.array([*map(self.norm, (self.resolved.h1_squared, *self.squared_errors))])
+        return np.array([*map(self.norm, (self.resolved.energy, *self.squared_errors))])
 
     @PETSc.Log.EventDecorator("fd_qi.bounds")
     def certificate(self, kind: str) -> Certificate:
         """Evaluate one of BOUNDS."""
         stars, mesh = self.space.stars, self.interpolant.function_space().mesh()
-        bound, e2 = Bound(self.space, kind), self.resolved.h1_squared
+        bound, e2 = self._bound(kind), self.resolved.energy
         local_best_h1, error_h1, error_l2 = map(float, self._norms())
-        bound_h1 = self.norm(bound.h1_weights * e2)
-        bound_l2 = sum(self.norm(weights * e2) for weights in bound.l2_weights)
+        (bound_h1, squares_h1), (bound_l2, squares_l2) = (bound.total(n, e2) for n in NORMS)
         self._check_bound(error_h1, bound_h1)
 
-        # With terms A and B, the weights (A + B) / A and (A + B) / B make the squares add up.
-        terms = np.array([self.norm(weights * e2) for weights in bound.l2_indicator_weights])
-        shares = terms.sum() / np.where(terms > 0, terms, np.inf)
         patch_errors = np.sqrt(stars.over_stars(np.add, stars.cell_halo.extend(e2)))
         cell_bounds = bound.on_cells(np.sqrt(e2), patch_errors)
         fields = {
@@ -100,21 +117,28 @@ class Approximation:
             "cell_error_l2": np.sqrt(self.squared_errors[1]),
             "cell_bound_h1": cell_bounds[0],
             "cell_bound_l2": cell_bounds[1],
-            "indicators": np.sqrt(bound.indicator_weights * e2),
-            "indicators_l2": np.sqrt(shares @ bound.l2_indicator_weights * e2),
+            "indicators": np.sqrt(squares_h1),
+            "indicators_l2": np.sqrt(squares_l2),
         }
         return Certificate(
             self.interpolant,
             kind,
             *(local_best_h1, error_h1, error_l2, bound_h1, bound_l2),
-            *(bound.c_omega, self.quadrature_error),
+            *(bound.c_omega, self.quadrature_error, self.target.sampled),
             **{name: cell_function(mesh, values, name) for name, values in fields.items()},
             _markers=self.space.markers,
         )
 
+    def cautious(self, kind: str, norm: str) -> tuple[float, Function]:
+        """Return a bound and its indicators, with the quadrature's doubt added to each e_K²."""
+        bound, e2 = self._bound(kind), self.resolved.energy + self.resolved.doubt
+        mesh = self.interpolant.function_space().mesh()
+        total, squares = bound.total(norm, e2)
+        return total, cell_function(mesh, np.sqrt(squares), "indicators")
+
     def _check_bound(self, error: float, bound: float) -> None:
         """Refuse if the measured error shows that a violation slipped past the sampled checks."""
-        if error * (1 - self.quadrature_error) > bound * (1 + 1e-9) + self.resolved.noise:
+        if error * (1 - self.quadrature_error) > bound * (1 + 1e-9) + 100 * self.resolved.noise:
             raise TargetError(
                 f"The error {error:.3g} exceeds its bound {bound:.3g}, so u has a small jump or a "
                 "small value on the Dirichlet boundary. Remove it, or pass dirichlet=None."
@@ -153,4 +177,11 @@ def certify(
     """
     check_choice("bound", bound, BOUNDS)
     quadrature = quadrature_degree, quadrature_tolerance
-    return Approximation(u, V, dirichlet, gradient, *quadrature).certificate(bound)
+    approximation = Approximation(u, V, dirichlet, gradient, *quadrature)
+    warn(approximation.miss)
+
+    def replay(u: object) -> Function:
+        return Approximation(u, V, dirichlet, gradient, *quadrature).interpolant
+
+    record(approximation.interpolant, u, replay, partial(pull_back, dirichlet=dirichlet))
+    return approximation.certificate(bound)

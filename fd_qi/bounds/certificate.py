@@ -41,6 +41,8 @@ class Certificate:
         The paper's c_Ω, whichever the bound.
     quadrature_error
         An estimate of the relative error that quadrature leaves in these numbers.
+    sampled
+        Whether they rest on samples alone, as they do for a Python callable.
     cell_error_h1, cell_error_l2, cell_bound_h1, cell_bound_l2
         DG0 Functions: the errors on each cell, and their bounds.
     indicators, indicators_l2
@@ -56,6 +58,7 @@ class Certificate:
     bound_l2: float
     c_omega: float
     quadrature_error: float
+    sampled: bool
     cell_error_h1: Function
     cell_error_l2: Function
     cell_bound_h1: Function
@@ -85,7 +88,7 @@ class Certificate:
         return [path, *save_fields(self, self._markers, Path(directory), norm)]
 
     def __repr__(self) -> str:
-        names = "bound", "error_h1", "bound_h1", "error_l2", "bound_l2"
+        names = "bound", "error_h1", "bound_h1", "error_l2", "bound_l2", *["sampled"] * self.sampled
         return summary("Certificate", **{name: getattr(self, name) for name in names})
 
 

@@ -116,7 +116,7 @@ def worst_case(
     values = np.where(fixed, 0, _dominant_eigenvector(A, B, tolerance))
     u = make_function(W, values, "worst_case")
     measured = Approximation(u, J.V, space.markers)
-    local_best_h1 = measured.norm(measured.resolved.h1_squared)
+    local_best_h1 = measured.norm(measured.resolved.energy)
     u.assign(u / local_best_h1)
     return WorstCase(u, measured.norm(measured.squared_errors[0]) / local_best_h1)
 

@@ -6,11 +6,13 @@ from fd_qi.bounds.approximation import Approximation
 from fd_qi.cli.common import Problem
 from fd_qi.constants.weights import BOUNDS
 from fd_qi.output.tables import NORMS, aligned, ratio, say
+from fd_qi.quadrature.resolved import warn
 
 
 def run(arguments: Namespace) -> int:
     problem = Problem(arguments)
     approximation = Approximation(problem.formula, problem.V, problem.dirichlet)
+    warn(approximation.miss)
     # The sharp pass yields the paper's constants too, so it goes first.
     kinds = [arguments.bound] if arguments.bound else reversed(BOUNDS)
     certificates = [approximation.certificate(kind) for kind in kinds]

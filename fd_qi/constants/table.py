@@ -1,7 +1,6 @@
 """The constants of the owned vertices as arrays, computed once for each space and checked."""
 
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 from firedrake.petsc import PETSc
@@ -51,8 +50,8 @@ def shape_constants(stars: Stars) -> tuple[FloatArray, FloatArray]:
 
 
 def batched_table(space: StarSpace, sharp: bool = False) -> Table:
-    """Return the constants from the batched engine. They are kept until the mesh moves."""
-    memo, key = space.stars.memo, (space.element, space.markers, "constants")
+    """Return the constants from the batched engine. They are kept with the space."""
+    memo, key = space.memo, "constants"
     if key not in memo or (sharp and memo[key].kappa is None):
         lambda_, *kappas = _solve_checked(space, sharp).T.copy()
         dim = space.element.dim
@@ -74,9 +73,9 @@ def _solve_checked(space: StarSpace, sharp: bool) -> FloatArray:
         for vertex in np.flatnonzero(np.isinf(values[:, 0]))[:1]:
             raise pinch_error(stars.vertex_name(vertex))
 
-        degree, least_height = space.element.degree, reduce(np.minimum, stars.height.T)
+        degree = space.element.degree
         doubtful = np.isnan(values @ np.ones(3)) | (degree > _SAFE_DEGREE)
-        stretched = stars.cells[stars.diameter * degree > _SAFE_STRETCH * least_height]
+        stretched = stars.cells[stars.diameter * degree > _SAFE_STRETCH * stars.least_height]
         doubtful[stretched[stretched < len(values)]] = True
         vertices = engine.vertices[doubtful]
         if len(vertices) == 0:

@@ -6,7 +6,7 @@ import numpy as np
 
 from fd_qi.constants.table import batched_table
 from fd_qi.elements.layout import StarSpace
-from fd_qi.runtime.parallel import global_max
+from fd_qi.runtime.parallel import global_max, global_sum
 from fd_qi.runtime.types import FloatArray
 
 BOUNDS = ("uniform", "localized", "sharp")
@@ -46,6 +46,19 @@ class Bound:
             factor = 1 / (np.pi * np.sqrt(d + 1)) + 2 / d * np.sqrt(d + 1) * c
             self.h1_weights = np.full(len(self._c), 1 + (d + 1) ** 2 * c**2)
             self.l2_weights = factor**2 * _sum_of_squares(self._h)[None]
+
+    def total(self, norm: str, e2: FloatArray) -> tuple[float, FloatArray]:
+        """Return the bound in the norm "h1" or "l2", and the squares of its indicators."""
+
+        def root(weights: FloatArray) -> float:
+            return float(np.sqrt(global_sum(self._stars.comm, weights * e2)))
+
+        if norm == "h1":
+            return root(self.h1_weights), self.indicator_weights * e2
+        # With terms A and B, the weights (A + B) / A and (A + B) / B make the squares add up.
+        terms = np.array([*map(root, self.l2_indicator_weights)])
+        shares = terms.sum() / np.where(terms > 0, terms, np.inf)
+        return sum(map(root, self.l2_weights)), shares @ self.l2_indicator_weights * e2
 
     def on_cells(self, e: FloatArray, patch_errors: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Bound both errors on each owned cell, given e_K there and E_a at the owned vertices."""

@@ -5,18 +5,12 @@ from functools import cache
 import numpy as np
 
 from fd_qi.elements import reference
-from fd_qi.elements.lagrange import LagrangeElement
-from fd_qi.meshes.simplices import Simplices
+from fd_qi.elements.lagrange import LagrangeElement, along_last
 from fd_qi.runtime import native
+from fd_qi.runtime.native import run_kernel
 from fd_qi.runtime.types import FloatArray, IntArray
 
 LANES = 4  # problems that share each vector instruction
-
-
-def run_kernel(library: native.Library, name: str, *arguments: native.Argument) -> None:
-    """Call a kernel of this package, whose only way to fail is to run out of memory."""
-    if library.call(name, *arguments):
-        raise MemoryError(f"fd_qi ran out of memory in the kernel {name!r}")
 
 
 def padded(tensor: FloatArray, dim: int, slack: float) -> FloatArray:
@@ -58,11 +52,11 @@ class Condenser:
         self._library = _library(tensors, dim, kept)
         self._tensors, self._first_term, self._kept = _pack(tensors), first_term, kept
 
-    def __call__(self, simplices: Simplices, cells: IntArray, variants: IntArray) -> FloatArray:
+    def __call__(self, metric: FloatArray, cells: IntArray, variants: IntArray) -> FloatArray:
         """Return the matrices, bordered by zeros, with shape (cells, kept + 1, kept + 1)."""
         matrices = np.empty((len(cells), self._kept + 1, self._kept + 1))
         items = len(cells), cells.astype(np.int32), variants.astype(np.int32)
-        tensors = len(self._tensors), self._tensors, simplices.metric, self._first_term
+        tensors = len(self._tensors), self._tensors, metric, self._first_term
         run_kernel(self._library, "condense", *items, *tensors, matrices)
         return matrices
 
@@ -77,7 +71,7 @@ def _neumann_solver(element: LagrangeElement) -> tuple[native.Library, FloatArra
 
 def solve_neumann(
     element: LagrangeElement,
-    simplices: Simplices,
+    metric: FloatArray,
     cells: IntArray,
     moments: FloatArray,
     means: FloatArray,
@@ -90,7 +84,7 @@ def solve_neumann(
     library, tensor, basis = _neumann_solver(element)
     values = moments[..., 1:].copy()
     items = len(cells), cells.astype(np.int32, copy=False)
-    run_kernel(library, "solve", *items, tensor, simplices.metric, moments.shape[1], values)
+    run_kernel(library, "solve", *items, tensor, metric, moments.shape[1], values)
     return (values.reshape(-1, element.size - 1) @ basis).reshape(moments.shape) + means[..., None]
 
 
@@ -98,3 +92,22 @@ def stiffness_matrices(element: LagrangeElement, metric: FloatArray) -> FloatArr
     """Return the stiffness matrices of the cells with ``metric``: (cells, nodes, nodes)."""
     tensor = reference.stiffness(element)
     return np.tensordot(metric[:, : len(tensor)], tensor, 1)
+
+
+def squared_gradients(
+    element: LagrangeElement, metric: FloatArray, values: FloatArray
+) -> FloatArray:
+    """Return ‖∇v‖²_K for the nodal ``values`` (cells, components, nodes)."""
+    values, total = values - values[..., :1], np.zeros(len(values))
+    for weight, matrix in zip(metric.T, reference.stiffness(element), strict=False):
+        total += weight * np.einsum("kcn,kcn->k", values, along_last(values, matrix))
+    return np.maximum(total, 0)
+
+
+def squared_values(
+    element: LagrangeElement, determinant: FloatArray, values: FloatArray
+) -> FloatArray:
+    """Return ‖v‖²_K for the nodal ``values`` (cells, components, nodes)."""
+    return determinant * np.einsum(
+        "kcn,kcn->k", values, along_last(values, reference.mass(element))
+    )

@@ -1,12 +1,15 @@
 """The Lagrange element of a space, and its nodes as seen from each corner."""
 
 from functools import cache, cached_property
+from itertools import combinations_with_replacement
 from math import comb
 
 import numpy as np
 from FIAT import create_quadrature, ufc_simplex
 from finat.element_factory import create_element
 from finat.ufl import FiniteElement
+from scipy.special import factorial
+from ufl.cell import simplex
 
 from fd_qi.runtime.types import FloatArray
 
@@ -93,12 +96,50 @@ class LagrangeElement:
         layers = [table[tuple(order)].T.reshape(*points.shape[:-1], self.size) for order in orders]
         return np.stack(layers, axis=-3)
 
+    def values(self, points: FloatArray) -> FloatArray:
+        """Return the values at barycentric (..., d + 1), with shape (..., size)."""
+        if self.degree == 1 and self.hat.max() == 1:
+            return points @ self.hat.T
+        if points.size == 0 or self.degree == 0:
+            return np.ones((*points.shape[:-1], self.size))
+        table = self._fiat.tabulate(0, points[..., 1:].reshape(-1, self.dim))[(0,) * self.dim]
+        return table.T.reshape(*points.shape[:-1], self.size)
+
+    @cached_property
+    def derivatives(self) -> FloatArray:
+        """The matrices that differentiate nodal values along each reference axis."""
+        return self.tabulate(self.hat[:, 1:])[1:]
+
+    @cached_property
+    def to_bernstein(self) -> FloatArray:
+        """The matrix from nodal values to Bernstein coefficients, which enclose a polynomial."""
+        factors = combinations_with_replacement(range(self.dim + 1), self.degree)
+        powers = np.array([np.bincount(np.array(f, int), minlength=self.dim + 1) for f in factors])
+        counts = factorial(self.degree) / factorial(powers).prod(axis=1)
+        return np.linalg.inv(counts * (self.hat[:, None] ** powers).prod(axis=2))
+
     def with_degree(self, degree: int) -> "LagrangeElement":
         """Return the element of another degree on the same cell, with Firedrake's default nodes."""
-        return lagrange_element(FiniteElement("Lagrange", self.ufl.cell, degree))
+        return polynomials(self.dim, degree)
 
 
 @cache
 def lagrange_element(ufl_element: FiniteElement) -> LagrangeElement:
     """Return the one LagrangeElement of ``ufl_element``, which other caches use as their key."""
     return LagrangeElement(ufl_element)
+
+
+def polynomials(dim: int, degree: int) -> LagrangeElement:
+    """Return the element of any ``degree`` from zero on, with the default nodes of "CG"."""
+    family = "Lagrange" if degree else "Discontinuous Lagrange"
+    return lagrange_element(FiniteElement(family, simplex(dim), degree))
+
+
+def along_last(array: FloatArray, matrix: FloatArray) -> FloatArray:
+    """Return ``array @ matrix`` as a single BLAS call, where NumPy would make many small ones."""
+    return (array.reshape(-1, len(matrix)) @ matrix).reshape(*array.shape[:-1], matrix.shape[1])
+
+
+def times(rows: FloatArray, matrices: FloatArray) -> FloatArray:
+    """Multiply (pieces, components, m) by (pieces or 1, m, n), as one product where possible."""
+    return along_last(rows, matrices[0]) if len(matrices) == 1 else rows @ matrices

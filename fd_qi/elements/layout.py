@@ -1,14 +1,17 @@
 """A Lagrange space with its boundary condition, laid out on the stars."""
 
+from typing import Any
+
 import numpy as np
 from firedrake.functionspaceimpl import WithGeometry
 
 from fd_qi.elements.lagrange import LagrangeElement
-from fd_qi.elements.spaces import check_space
+from fd_qi.elements.spaces import check_space, standalone
 from fd_qi.meshes.markers import Markers, marked_facets, resolve_markers
 from fd_qi.meshes.nodes import global_cell_nodes
 from fd_qi.meshes.stars import stars_of
 from fd_qi.runtime.exchange import Halo
+from fd_qi.runtime.parallel import global_any
 from fd_qi.runtime.types import BoolArray, Dirichlet
 
 
@@ -26,10 +29,13 @@ class StarSpace:
         Whether the facet opposite each corner is a Dirichlet facet.
     fixed : (nodes,)
         Whether a node lies on one of those facets.
+    memo
+        Results that stay valid until the mesh moves, or the markers get other facets.
     """
 
     def __init__(self, V: WithGeometry, element: LagrangeElement, markers: Markers) -> None:
         self.element, self.markers = element, markers
+        self.memo: dict[str, Any] = {}
         self.stars = stars = stars_of(V.mesh())
         self.dirichlet = stars.cell_halo.extend(marked_facets(V.mesh(), markers))
         nodes = stars.cell_halo.extend(global_cell_nodes(V))
@@ -47,8 +53,11 @@ class StarSpace:
 def star_space(V: WithGeometry, dirichlet: Dirichlet) -> StarSpace:
     """Check ``V`` and ``dirichlet``, and return their layout, which is kept with the stars."""
     element = check_space(V)
-    memo = stars_of(V.mesh()).memo
-    key = element, resolve_markers(V.mesh(), dirichlet)
-    if key not in memo:
-        memo[key] = StarSpace(V, *key)
+    stars = stars_of(V.mesh())
+    memo, key = stars.memo, (element, resolve_markers(V.mesh(), dirichlet))
+    stale = key not in memo or not np.array_equal(
+        memo[key].dirichlet[stars.own_cells], marked_facets(V.mesh(), key[1])
+    )
+    if global_any(stars.comm, stale):
+        memo[key] = StarSpace(standalone(V), *key)
     return memo[key]

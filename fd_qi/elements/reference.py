@@ -12,6 +12,7 @@ import numpy as np
 from finat.ufl import BrokenElement
 from finat.ufl.finiteelementbase import FiniteElementBase
 from firedrake import COMM_SELF, Function, FunctionSpace, TestFunction, TrialFunction
+from pyadjoint import no_annotations
 from ufl import Form
 
 from fd_qi.elements import forms
@@ -25,6 +26,7 @@ from fd_qi.runtime.types import FloatArray
 class Probe:
     """A mesh of one cell that takes any shape, for the forms to be assembled on."""
 
+    @no_annotations
     def __init__(self, dim: int) -> None:
         self.dim = dim
         self._mesh = build_mesh(
@@ -33,6 +35,7 @@ class Probe:
         self._vertices = self._mesh.coordinates.function_space().cell_node_list[0]
         self._weight = Function(FunctionSpace(self._mesh, "CG", 1))
 
+    @no_annotations
     def matrix(
         self,
         form: Callable[..., Form],
@@ -84,3 +87,9 @@ def mass(element: LagrangeElement) -> FloatArray:
     """Return the mass matrix of the reference cell. That of a cell is |det B| times it."""
     broken = BrokenElement(element.ufl)
     return probe_cell(element.dim).matrix(forms.mass, broken, broken)
+
+
+@cache
+def inverse_mass(element: LagrangeElement) -> FloatArray:
+    """Return the inverse of that mass matrix."""
+    return np.linalg.inv(mass(element)).astype(float)

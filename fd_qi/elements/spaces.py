@@ -66,6 +66,12 @@ def shaped_space(mesh: MeshGeometry, scalar: FiniteElementBase, shape: tuple) ->
     return FunctionSpace(mesh, TensorElement(scalar, shape=shape) if shape else scalar)
 
 
+def standalone(V: WithGeometry) -> WithGeometry:
+    """Return ``V``, or for a part of a vector or mixed space, the same space on its own."""
+    is_part = V.component is not None or V.index is not None
+    return FunctionSpace(V.mesh(), V.ufl_element()) if is_part else V
+
+
 def broken_space(V: WithGeometry, shape: tuple) -> WithGeometry:
     """Return broken P_p with the nodes of ``V``, which differ from those of Firedrake's DG."""
     return shaped_space(V.mesh(), BrokenElement(scalar_element(V)), shape)

@@ -4,14 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 from mpi4py import MPI
-from rtree.index import Index, Property
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from fd_qi.errors import MeshError
+from fd_qi.meshes.boxes import BoxTree, route_by_boxes
 from fd_qi.meshes.simplices import Simplices
-from fd_qi.runtime.exchange import Route
-from fd_qi.runtime.parallel import collective, slices
+from fd_qi.runtime.parallel import collective, global_max, slices
 from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
 
 _GAP = 1e-4  # a cell this close behind a facet, relative to the facet's own cell, touches it
@@ -45,25 +44,14 @@ def _probes(simplices: Simplices, facets: IntArray) -> FloatArray:
 
 def _locate(points: FloatArray, corners: FloatArray) -> tuple[IntArray, IntArray]:
     """Return all pairs of a point and a cell that holds it. ``corners`` is (cells, d + 1, d)."""
-    pairs = [np.empty((2, 0), int)]
-    if len(points):
-        dim = points.shape[1]
-        pad = [(0, 0), (0, dim == 1)]  # the tree needs two dimensions
-        padded = np.pad(points, pad)
-        tree = Index(
-            (np.arange(len(points)), padded, padded), properties=Property(dimension=max(dim, 2))
-        )
-        for part in slices(len(corners), 2**12):
-            low, high = (
-                np.pad(extreme(corners[part], axis=1), pad) for extreme in (np.min, np.max)
-            )
-            point, counts = tree.intersection_v(low, high)
-            busy = part.start + np.flatnonzero(counts)
-            which = np.arange(len(busy)).repeat(counts[counts > 0].astype(int))
-            inverse = np.linalg.inv(corners[busy, 1:] - corners[busy, :1])[which]
-            xi = np.einsum("ki,kij->kj", points[point] - corners[busy[which], 0], inverse)
-            inside = (xi.min(axis=1) > -1e-12) & (xi.sum(axis=1) < 1 + 1e-12)
-            pairs.append(np.array([point[inside], busy[which[inside]]]))
+    pairs, tree = [np.empty((2, 0), int)], BoxTree(points[:, None])
+    for part in slices(len(corners), 2**12):
+        cell, point = tree.meeting(corners[part])
+        busy, which = np.unique(part.start + cell, return_inverse=True)
+        inverse = np.linalg.inv(corners[busy, 1:] - corners[busy, :1])[which]
+        xi = np.einsum("ki,kij->kj", points[point] - corners[busy[which], 0], inverse)
+        inside = (xi.min(axis=1) > -1e-12) & (xi.sum(axis=1) < 1 + 1e-12)
+        pairs.append(np.array([point[inside], busy[which[inside]]]))
     point, cell = np.hstack(pairs)
     return point, cell
 
@@ -156,12 +144,8 @@ def check_boundary(
     facets = facets[owned[simplices.facet_vertices(facets)].any(axis=1)]
     cells = simplices.cells[np.unique(facets // (simplices.dim + 1))]
     corners = simplices.points[cells]
-    low, high = corners.min(axis=1), corners.max(axis=1)
-    margin = _GAP * simplices.diameter.max(initial=0)
-    box = low.min(axis=0, initial=np.inf) - margin, high.max(axis=0, initial=-np.inf) + margin
-    meets = [((low <= top) & (high >= bottom)).all(axis=1) for bottom, top in comm.allgather(box)]
-    rank, cell = np.nonzero(meets)
-    route = Route(comm, rank)
+    margin = _GAP * global_max(comm, simplices.diameter)
+    route, cell = route_by_boxes(comm, corners, corners.reshape(-1, simplices.dim), margin)
     candidates = route.send(corners[cell]), route.send(numbers[cells[cell]])
     with collective(comm):
         _look_behind(simplices, numbers, facets, *candidates)

@@ -1,5 +1,6 @@
 """Geometry and connectivity of simplices given as plain arrays."""
 
+from functools import cached_property, reduce
 from math import factorial
 
 import numpy as np
@@ -102,6 +103,23 @@ class Simplices:
         """|K| for each cell."""
         return np.abs(self.determinant) / factorial(self.dim)
 
+    @cached_property
+    def least_height(self) -> FloatArray:
+        """The least height of each cell."""
+        return reduce(np.minimum, self.height.T)
+
+    @cached_property
+    def blur(self) -> FloatArray:
+        """What rounding a point's coordinates does to its barycentric ones, in each cell."""
+        reach = reduce(np.maximum, np.abs(self.points).T)[self.cells[:, 0]] + self.diameter
+        return np.finfo(float).eps * reach / self.least_height
+
+    def barycentric(self, cells: IntArray, x: FloatArray) -> FloatArray:
+        """Return the barycentric coordinates in ``cells`` of ``x`` (cells, points, d)."""
+        offsets = x - self.points[self.cells[cells, :1]]
+        rest = offsets @ self.inverse_jacobian[cells].swapaxes(1, 2)
+        return np.concatenate([1 - rest.sum(axis=2, keepdims=True), rest], axis=2)
+
     def corners_at(self, vertices: IntArray) -> IntArray:
         """Return the corners at each of ``vertices``, one star after another."""
         start = self.star_start[vertices]
@@ -114,11 +132,6 @@ class Simplices:
         cell, opposite = np.divmod(facets, self.dim + 1)
         local = np.arange(self.dim)
         return self.cells[cell[:, None], local + (local >= opposite[:, None])]
-
-    def to_physical(self, cells: IntArray, points: FloatArray) -> FloatArray:
-        """Map reference ``points`` of shape (cells or 1, points, d) into ``cells``."""
-        corners = self.points[self.cells[cells]]
-        return corners[:, :1] + points @ (corners[:, 1:] - corners[:, :1])
 
     def cell_place(self, cell: int) -> str:
         """Format the centre of a cell for a message."""

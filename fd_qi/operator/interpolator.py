@@ -1,17 +1,28 @@
 """The quasi-interpolant J."""
 
+from functools import partial
+
 import numpy as np
 import petsctools
 from firedrake import Function
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
+from pyadjoint import no_annotations
 from scipy.sparse import csr_array, eye_array, kron, vstack
 
 from fd_qi.elements.layout import StarSpace, star_space
-from fd_qi.elements.spaces import broken_space, check_space, make_function, shaped_space
+from fd_qi.elements.spaces import (
+    broken_space,
+    cell_values,
+    check_space,
+    make_function,
+    shaped_space,
+    standalone,
+)
 from fd_qi.meshes.markers import resolve_markers
 from fd_qi.meshes.nodes import global_cell_nodes
 from fd_qi.operator.local_best import check_quadrature_degree, coefficients, target_for
+from fd_qi.operator.tape import record
 from fd_qi.patches.batched import BatchedEngine
 from fd_qi.runtime.matrices import petsc_matrix
 from fd_qi.runtime.parallel import collective
@@ -54,14 +65,14 @@ class QuasiInterpolator:
         petsctools.cite(CITATION)
         check_space(V)
         check_quadrature_degree(quadrature_degree)
-        self.V = V
+        self.V = standalone(V)
         self._markers = resolve_markers(V.mesh(), dirichlet)
         self._quadrature_degree = quadrature_degree
         self._space: StarSpace | None = None
         self._refresh()
 
     def _refresh(self) -> StarSpace:
-        """Set up, and do so again if the mesh has moved."""
+        """Set up, and do so again if the mesh has moved or its markers have changed."""
         space = star_space(self.V, self._markers)
         if space is not self._space:
             self._space, self._engine, self._matrix = space, BatchedEngine(space), None
@@ -69,8 +80,12 @@ class QuasiInterpolator:
 
     def __call__(self, u: object) -> Function:
         """Return Ju for a UFL expression, a Function on any mesh, a formula or a callable."""
+        return record(self._apply(u), u, self._apply, partial(pull_back, dirichlet=self._markers))
+
+    @no_annotations
+    def _apply(self, u: object) -> Function:
         space, target = self._refresh(), target_for(u, self.V)
-        values = coefficients(target, space.element, space.stars, self._quadrature_degree)
+        values = coefficients(target, space.element, self._quadrature_degree)
         return reconstruct(self.V, self._engine, values, target.shape)
 
     @property
@@ -119,9 +134,22 @@ def reconstruct(
     broken = space.stars.cell_halo.extend(broken)
     with collective(space.stars.comm):
         total = engine.sum_potentials(broken)
-    if V.value_shape != shape:
-        V = shaped_space(V.mesh(), space.element.ufl, shape)
+    V = (
+        standalone(V)
+        if V.value_shape == shape
+        else shaped_space(V.mesh(), space.element.ufl, shape)
+    )
     return make_function(V, space.node_halo.reduce(total), "quasi_interpolant")
+
+
+def pull_back(V: WithGeometry, dual: FloatArray, dirichlet: Dirichlet) -> FloatArray:
+    """Apply the transpose of J's matrix: from the owned nodes of ``V`` to those of its cells."""
+    J = QuasiInterpolator(V, dirichlet=dirichlet)
+    broken, vector = Function(J.broken_space), J.matrix.createVecLeft()
+    vector.array[:] = dual.ravel()
+    with broken.dat.vec_wo as image:
+        J.matrix.multTranspose(vector, image)
+    return cell_values(broken)
 
 
 def _selection(columns: np.ndarray, width: int) -> csr_array:

@@ -7,12 +7,13 @@ from functools import cache
 import numpy as np
 
 from fd_qi.elements import reference
-from fd_qi.elements.cell_problems import LANES, Condenser, padded, run_kernel
+from fd_qi.elements.cell_problems import LANES, Condenser, padded
 from fd_qi.elements.lagrange import LagrangeElement
 from fd_qi.elements.layout import StarSpace
 from fd_qi.errors import LimitError
 from fd_qi.patches import energies
 from fd_qi.runtime import native
+from fd_qi.runtime.native import run_kernel
 from fd_qi.runtime.parallel import collective
 from fd_qi.runtime.progress import progress
 from fd_qi.runtime.types import FloatArray, IntArray
@@ -168,11 +169,17 @@ class BatchedEngine:
             # Patches of the same size become neighbours, and so share a batch.
             chunk = chunk[np.argsort(self._valence[chunk], kind="stable")].astype(np.int32)
             cells, corners = np.divmod(stars.corners_at(chunk), element.dim + 1)
-            paper = paper_energy(stars, cells, corners), np.arange(len(cells), dtype=np.int32)
+            paper = (
+                paper_energy(stars.metric, cells, corners),
+                np.arange(len(cells), dtype=np.int32),
+            )
             dual = None
             if sharp:
                 cells, items = np.unique(cells, return_inverse=True)
-                dual = _sharp_energy(element)(stars, cells, 0 * cells), items.astype(np.int32)
+                dual = (
+                    _sharp_energy(element)(stars.metric, cells, 0 * cells),
+                    items.astype(np.int32),
+                )
             result = np.empty((len(chunk), 3))
             patches = self._arrays, len(chunk), chunk
             run_kernel(library, "constants", *patches, paper, dual, mass, result)

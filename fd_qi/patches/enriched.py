@@ -42,7 +42,9 @@ class Enrichment:
         stiffness = stiffness_matrices(high, stars.metric[cells])
         moments = stiffness @ self._embed
         means = np.broadcast_to(high.means, moments.shape[:2])
-        projection = solve_neumann(self.low.element, stars, cells, moments, means).swapaxes(1, 2)
+        projection = solve_neumann(self.low.element, stars.metric, cells, moments, means).swapaxes(
+            1, 2
+        )
         remainder = np.eye(high.size) - self._embed @ projection
         weight = np.trace(stiffness, axis1=1, axis2=2)[:, None, None] / high.size
         energy = remainder.swapaxes(1, 2) @ stiffness @ remainder

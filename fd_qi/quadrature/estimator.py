@@ -1,24 +1,16 @@
-"""How far a function is from anything that the standard rule integrates exactly."""
+"""How far the samples of a function are from anything that the standard rule integrates exactly."""
 
-from functools import cache
-from typing import NamedTuple
+from functools import cache, cached_property
 
 import numpy as np
 
-from fd_qi.elements.lagrange import LagrangeElement, reference_vertices
-from fd_qi.meshes.simplices import Simplices
-from fd_qi.quadrature.rule import PlacedRule, Rule, along_last, default_degree
+from fd_qi.elements.lagrange import LagrangeElement, along_last
+from fd_qi.quadrature.rule import PlacedRule, Rule, default_degree
 from fd_qi.runtime.types import FloatArray
 
 # The share of the misfit that counts as quadrature error. The tests check that it is not too low.
 _SHARE = 0.5
-
-
-class Misfit(NamedTuple):
-    """Two estimates for each piece, in the units of ‖∇u‖²."""
-
-    roughness: FloatArray  # ∇u against its best polynomial fit: kinks and singularities
-    defect: FloatArray  # u against the potential of that fit: jumps, or a wrong gradient
+_EPS = np.finfo(float).eps
 
 
 class EstimatingRule(Rule):
@@ -27,62 +19,69 @@ class EstimatingRule(Rule):
     A kink that cuts off less of a cell than any point of the rule sees still cuts off a probe.
     """
 
-    def __init__(self, element: LagrangeElement, offset: float) -> None:
-        dim, vertices = element.dim, reference_vertices(element.dim)
-        probes = vertices + offset * (vertices.mean(axis=0) - vertices)
-        super().__init__(element, default_degree(element), probes)
+    def __init__(self, element: LagrangeElement, order: int, offset: float) -> None:
+        corners = np.eye(element.dim + 1)
+        probes = corners + offset * (1 / len(corners) - corners)
+        super().__init__(element, default_degree(element), order, probes)
         self.probes = slice(-len(probes), None)
-        count, root = len(self.points), np.sqrt(self.weights)
-        degree = element.degree + (2 if dim == 3 else 3)
+        self._fit = element.with_degree(element.degree + (2 if element.dim == 3 else 3))
+        # This matrix and the next act on rows of samples, from the right.
+        root, values = np.sqrt(self.weights), self._fit.values(self.points)
+        fitted = values @ np.linalg.pinv(root[:, None] * values) * root
+        self._unfitted = (np.eye(len(root)) - fitted).T
 
-        # Both matrices act on rows of samples, from the right.
-        values = element.with_degree(degree).tabulate(self.points)[0]
-        self._unfitted = (np.eye(count) - values @ np.linalg.pinv(root[:, None] * values) * root).T
-        table = element.with_degree(degree + 1).tabulate(self.points)[..., 1:]
-        roots = np.tile(root, dim)
-        potential = (
-            table[0] @ np.linalg.pinv(roots[:, None] * table[1:].reshape(dim * count, -1)) * roots
-        )
+    @cached_property
+    def _mismatch(self) -> FloatArray:
+        count, roots = len(self.points), np.tile(np.sqrt(self.weights), self.element.dim)
+        table = self._fit.with_degree(self._fit.degree + 1).tabulate(self.points[:, 1:])[..., 1:]
+        gradients = roots[:, None] * table[1:].reshape(len(roots), -1)
+        potential = table[0] @ np.linalg.pinv(gradients) * roots
         centre = np.eye(count) - self.weights / self.weights.sum()
-        self._mismatch = (centre @ np.hstack([np.eye(count), -potential])).T
+        return (centre @ np.hstack([np.eye(count), -potential])).T
 
     def misfit(
-        self, whole: FloatArray, fields: FloatArray, placed: PlacedRule, simplices: Simplices
-    ) -> Misfit:
-        """Estimate the error of the rule, from u (``whole``) and from u less its first guess."""
-        corners = simplices.points[simplices.cells[placed.pieces.cells]]
-        edges = placed.pieces.edges @ (corners[:, 1:] - corners[:, :1])
-        length = np.sqrt((edges**2).sum(axis=2).max(axis=1))[:, None]
+        self, whole: FloatArray, fields: FloatArray, placed: PlacedRule, sampled: bool
+    ) -> tuple[FloatArray, FloatArray | float, FloatArray | float]:
+        """Estimate the error of the energy, from u (``whole``) and from u less its first guess.
 
+        The *roughness* sets the integrand against its best polynomial fit, and shows kinks and
+        singularities. For a function that is only ``sampled``, the *defect* sets u against the
+        potential of that fit, and shows jumps and a wrong gradient. The third number is the
+        energy of the layers that only its probes see.
+        """
+        probes, inner, energy = self.probes, slice(self.probes.start), slice(self.order, None)
+        slope = _squares(along_last(fields[:, :, energy], self._unfitted))
+        volume, scale, layers, defect = self.weights.sum(), _SHARE * placed.scale, 0.0, 0.0
+        if sampled:
+            value = self._value_misfit(whole, fields, placed)
+            # A layer that only a probe sees holds about its slope times its rise, per area.
+            layers = np.sqrt(slope[:, probes] * value[:, probes]).mean(axis=1)
+            defect = scale * (value @ self.weights + volume * value[:, probes].mean(axis=1))
+
+        # Where the integrand blows up at a corner, none of the piece's energy can be trusted.
+        peak = _squares(whole[:, :, energy, probes]).max(axis=1)
+        rows = np.flatnonzero(slope[:, probes].max(axis=1) > peak / 10)
+        rows = rows[peak[rows] > 2 * _squares(whole[rows, :, energy, inner]).max(axis=1)]
+        slope[rows] += _squares(fields[rows, :, energy])
+        return scale * (slope @ self.weights), defect, scale * volume * layers
+
+    def _value_misfit(
+        self, whole: FloatArray, fields: FloatArray, placed: PlacedRule
+    ) -> FloatArray:
+        corners = placed.pieces.physical(placed.region.stars)
+        edges = corners[:, 1:] - corners[:, :1]
         pulled = fields.copy()
         pulled[:, :, 1:] = edges[:, None] @ fields[:, :, 1:]
         mismatch = along_last(pulled.reshape(-1, len(self._mismatch)), self._mismatch)
         mismatch = mismatch.reshape(fields[:, :, 0].shape)
-        value = np.einsum("kcq,kcq->kq", mismatch, mismatch) / length**2
-        unfitted = along_last(fields[:, :, 1:], self._unfitted)
-        slope = _squares(unfitted)
-
-        # A layer that only a probe sees holds about its slope times its rise, per unit of facet.
-        layers = np.sqrt(slope[:, self.probes] * value[:, self.probes]).mean(axis=1)
-        # Where ∇u blows up at a corner, none of the piece's energy can be trusted.
-        steepness = _squares(whole[:, :, 1:])
-        peak = steepness[:, self.probes].max(axis=1)
-        rows = np.flatnonzero(peak > 2 * steepness[:, : self.probes.start].max(axis=1))
-        rows = rows[slope[rows, self.probes].max(axis=1) > peak[rows] / 10]
-        slope[rows] += _squares(fields[rows, :, 1:])
-
-        volume, scale = self.weights.sum(), _SHARE * placed.scale
-        return Misfit(
-            scale * (slope @ self.weights + volume * layers),
-            scale * (value @ self.weights + volume * value[:, self.probes].mean(axis=1)),
-        )
+        sizes = np.abs(whole[..., 0]).max(axis=1)
+        rounding = 32 * _EPS * (sizes[:, 0] + (sizes[:, 1:] * np.abs(corners[:, 0])).sum(axis=1))
+        squares = np.einsum("kcq,kcq->kq", mismatch, mismatch) - rounding[:, None] ** 2
+        return np.maximum(squares, 0) / (edges**2).sum(axis=2).max(axis=1)[:, None]
 
 
-def _squares(gradients: FloatArray) -> FloatArray:
-    return np.einsum("kcjq,kcjq->kq", gradients, gradients)
+def _squares(fields: FloatArray) -> FloatArray:
+    return np.einsum("kcjq,kcjq->kq", fields, fields)
 
 
-@cache
-def estimating_rule(element: LagrangeElement, deep: bool) -> EstimatingRule:
-    """Return the rule for large pieces, or for ``deep`` ones, where rounding limits the offset."""
-    return EstimatingRule(element, 1e-3 if deep else 1e-8)
+estimating_rule = cache(EstimatingRule)

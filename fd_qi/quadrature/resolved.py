@@ -1,115 +1,135 @@
-"""πu by adaptive quadrature, and the errors that follow from it by algebra alone."""
+"""Projections by adaptive quadrature, and the errors that follow from them by algebra alone."""
 
 import warnings
 from dataclasses import dataclass
-from math import factorial
 
 import numpy as np
 from firedrake.petsc import PETSc
 
 from fd_qi.elements import reference
-from fd_qi.elements.cell_problems import solve_neumann
-from fd_qi.elements.lagrange import LagrangeElement
+from fd_qi.elements.cell_problems import squared_gradients, squared_values
+from fd_qi.elements.lagrange import LagrangeElement, along_last
 from fd_qi.errors import QuadratureWarning
-from fd_qi.meshes.stars import Stars
-from fd_qi.quadrature.rule import along_last
-from fd_qi.quadrature.subdivision import Integrator
-from fd_qi.runtime.parallel import global_sum, slices
+from fd_qi.quadrature.divergence import check_energy
+from fd_qi.quadrature.integrand import Integrand, inner
+from fd_qi.quadrature.jumps import check_samples
+from fd_qi.quadrature.regions import Cells
+from fd_qi.quadrature.subdivision import DEFAULT_TOLERANCE, Subdivision, subdivide
+from fd_qi.runtime.parallel import collective, global_sum, slices
 from fd_qi.runtime.types import FloatArray
 from fd_qi.targets.base import Target
 
 _CHUNK = 2**13  # cells
 
 
-def warn_if_coarse(error: float, tolerance: float) -> None:
-    """Warn if the relative quadrature ``error`` exceeds ``tolerance``."""
-    if error > tolerance:
-        warnings.warn(
-            f"The quadrature does not resolve u: errors and bounds may be off by {error:.2%}, "
-            f"where {tolerance:.2%} was asked for. Refine the mesh where u is rough, and leave "
-            "quadrature_degree unset or raise it.",
-            QuadratureWarning,
-            stacklevel=4,
+@dataclass(frozen=True)
+class Miss:
+    """A quadrature that has left a relative ``error`` above its ``tolerance``."""
+
+    name: str
+    error: float
+    tolerance: float
+    where: str
+
+    def __str__(self) -> str:
+        amount = f"{self.error:.2%}" if self.error < 1 else "any amount"
+        advice = f"The doubt is greatest near {self.where}. Refine the mesh there."
+        return (
+            f"The quadrature does not resolve {self.name}: errors and bounds may be off by "
+            f"{amount}, where {self.tolerance:.2%} was asked for. "
+            + (advice if self.where else "Leave quadrature_degree unset, or raise it.")
         )
+
+
+def warn(miss: Miss | None) -> None:
+    """Report a miss, if there is one, to the caller of a public function."""
+    if miss:
+        warnings.warn(str(miss), QuadratureWarning, stacklevel=3)
 
 
 @dataclass(frozen=True)
 class Resolved:
-    """πu on the owned cells, with all that is needed of u to measure any error.
+    """The projection of u on each item of a region, with all that is needed to measure any error.
 
     Attributes
     ----------
-    coefficients : (cells, components, nodes)
-    h1_squared, l2_squared : (cells,)
-        e_K² and ‖u − πu‖²_K.
-    moments : (cells, components, nodes)
-        (u − πu, φ_i)_K.
+    coefficients : (items, components, nodes)
+    energy, l2_squared : (items,)
+        The squares of u less its projection: in the norm that this minimizes, and in L².
+    moments : (items, components, nodes)
+        Of u less its projection, against the nodal basis.
+    doubt : (items,)
+        An estimate of the error in ``energy``.
     quadrature_error
-        An estimate of the relative error in the sum of e_K², to the power one half.
+        That estimate for the root of the whole energy, relative to it. It is at most one.
     noise
-        The size below which an H¹ error is rounding.
+        The size below which that root is rounding.
     """
 
     element: LagrangeElement
-    stars: Stars
+    region: Cells
     coefficients: FloatArray
-    h1_squared: FloatArray
+    energy: FloatArray
     l2_squared: FloatArray
     moments: FloatArray
+    doubt: FloatArray
     quadrature_error: float
     noise: float
+    miss: Miss | None
 
     def squared_errors(self, values: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Return ‖∇(u − v)‖²_K and ‖u − v‖²_K for the piecewise polynomial v with ``values``."""
-        h1, l2 = self.h1_squared.copy(), self.l2_squared.copy()
-        tensor, mass = reference.stiffness(self.element), reference.mass(self.element)
+        """Return ‖∇(u − v)‖²_K and ‖u − v‖²_K, from πu and the nodal ``values`` of v."""
+        h1, l2 = self.energy.copy(), self.l2_squared.copy()
         for cells in slices(len(values), _CHUNK):
             gap = values[cells] - self.coefficients[cells]
-            volume = np.abs(self.stars.determinant[cells])
-            l2[cells] += volume * _inner(gap, along_last(gap, mass))
-            l2[cells] -= 2 * _inner(gap, self.moments[cells])
-            gap -= gap[..., :1]
-            for weight, matrix in zip(self.stars.metric[cells].T, tensor, strict=False):
-                h1[cells] += weight * _inner(gap, along_last(gap, matrix))
+            h1[cells] += squared_gradients(self.element, self.region.stars.metric[cells], gap)
+            l2[cells] += squared_values(self.element, self.region.determinant[cells], gap)
+            l2[cells] -= 2 * inner(gap, self.moments[cells])
         return np.maximum(h1, 0), np.maximum(l2, 0)
-
-
-def _inner(a: FloatArray, b: FloatArray) -> FloatArray:
-    return np.einsum("kcn,kcn->k", a, b)
 
 
 @PETSc.Log.EventDecorator("fd_qi.quadrature")
 def resolve(
     target: Target,
     element: LagrangeElement,
-    stars: Stars,
-    tolerance: float,
+    region: Cells,
+    order: int,
+    tolerance: float = DEFAULT_TOLERANCE,
     degree: int | None = None,
-    strict: bool = True,
 ) -> Resolved:
-    """Integrate to ``tolerance``, or with one rule of ``degree``, and finish the projection.
+    """Return πu for ``order`` 1, and the L² projection for 0. Refuse an infinite energy.
 
-    If ``strict``, a function that turns out not to be in H¹ is refused.
+    The integrals are taken to ``tolerance``, or with one rule of ``degree``.
     """
-    integrator = Integrator(target, element, stars, degree)
-    if degree is None and target.degree is None:
-        integrator.subdivide(tolerance, strict)
-    values, doubt = integrator.guess, 0.0
-    h1_squared, l2_squared = np.empty((2, len(values)))
+    tree = subdivide(lambda: Integrand(target, element, region, order, degree), tolerance)
+    integrand, comm = tree.integrand, region.stars.comm
+    totals, values = tree.totals, integrand.guess.copy()
+    energy, l2_squared = np.empty((2, len(values)))
     moments = np.empty_like(values)
 
-    # The integrals concern u less a first guess at πu. Project that remainder too.
+    # The integrals concern u less a guess at its projection. Project that remainder too.
     for part in slices(len(values), _CHUNK):
-        sums, cells = integrator.sums[part], np.arange(part.start, part.stop)
-        scale = np.abs(stars.determinant[part])[:, None, None]
-        means = sums.values.sum(axis=2) * factorial(stars.dim) / scale[:, 0]
-        step = solve_neumann(element, stars, cells, sums.gradients, means)
-        moments[part] = sums.values - scale * along_last(step, reference.mass(element))
-        h1_squared[part] = np.maximum(sums.h1 - _inner(step - step[..., :1], sums.gradients), 0)
-        l2_squared[part] = np.maximum(sums.l2 - _inner(step, moments[part] + sums.values), 0)
+        sums, scale = totals[part], region.determinant[part, None, None]
+        step, energy[part] = integrand.step(np.arange(part.start, part.stop), sums)
+        moments[part] = sums.moments[0] - scale * along_last(step, reference.mass(element))
+        l2_squared[part] = np.maximum(sums.l2 - inner(step, moments[part] + sums.moments[0]), 0)
         values[part] += step
-        doubt += np.maximum(sums.doubt - integrator.noise[part], 0).sum()
 
-    doubt, noise, total = (global_sum(stars.comm, x) for x in (doubt, integrator.noise, h1_squared))
-    error = min(doubt / (2 * (total + noise)), 1.0) if doubt else 0.0
-    return Resolved(element, stars, values, h1_squared, l2_squared, moments, error, np.sqrt(noise))
+    doubt = tree.doubt()
+    all_doubt, noise, total = (global_sum(comm, x) for x in (doubt, totals.noise, energy))
+    error = all_doubt / max(2 * (total + noise), all_doubt) if all_doubt else 0.0
+    miss = Miss(target.name, error, tolerance, tree.worst_place()) if error > tolerance else None
+    with collective(comm):
+        if integrand.adaptive:
+            _check(tree, doubt > tolerance * energy)
+    numbers = doubt, error, float(np.sqrt(noise)), miss
+    return Resolved(element, region, values, energy, l2_squared, moments, *numbers)
+
+
+def _check(tree: Subdivision, unresolved: np.ndarray) -> None:
+    target = tree.integrand.target
+    if target.sampled:
+        check_samples(tree)
+    suspects = unresolved if target.sampled else tree.totals.singular > 0
+    tree.open(suspects)
+    check_energy(tree.integrand, tree.roots[suspects[tree.roots.cells]])

@@ -11,6 +11,7 @@ from pyop2.mpi import COMM_SELF
 
 Argument = NDArray | int | tuple[NDArray, ...] | None
 _DTYPES = (np.float64, np.int32, np.int64, np.bool_)
+_EXACT = ("-fno-fast-math", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math")
 
 
 class Library:
@@ -30,6 +31,12 @@ class Library:
         return getattr(self._library, name)(*map(_convert, arguments))
 
 
+def run_kernel(library: Library, name: str, *arguments: Argument) -> None:
+    """Call a kernel of this package, whose only way to fail is to run out of memory."""
+    if library.call(name, *arguments):
+        raise MemoryError(f"fd_qi ran out of memory in the kernel {name!r}")
+
+
 def _convert(argument: Argument) -> object:
     if argument is None:
         return None
@@ -47,8 +54,12 @@ def _address(array: NDArray) -> int:
 
 
 @cache
-def load(*paths: str, **macros: int) -> Library:
-    """Compile the C files at ``paths`` within the package as one unit, with sizes as macros."""
+def load(*paths: str, exact: bool = False, **macros: int) -> Library:
+    """Compile the C files at ``paths`` within the package as one unit, with sizes as macros.
+
+    If ``exact``, every operation is carried out as it is written.
+    """
     header = "".join(f"#define {name} {value}\n" for name, value in macros.items())
     package = files("fd_qi")
-    return Library(header + "\n".join((package / path).read_text("utf-8") for path in paths))
+    source = header + "\n".join((package / path).read_text("utf-8") for path in paths)
+    return Library(source, _EXACT if exact else ())

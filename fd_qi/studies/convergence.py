@@ -14,6 +14,7 @@ from fd_qi.elements.spaces import check_degree
 from fd_qi.errors import OptionError, check_choice
 from fd_qi.meshes.checks import check_mesh
 from fd_qi.meshes.refine import refine
+from fd_qi.quadrature.resolved import warn
 from fd_qi.runtime.parallel import global_max, global_sum
 from fd_qi.runtime.types import Dirichlet
 from fd_qi.studies import rivals
@@ -72,7 +73,9 @@ def study(
         dim = level.topological_dimension
         check_degree(dim, degree)
         u = made_for(function, level)
-        rows.append(_measure(Approximation(u, FunctionSpace(level, "CG", degree), dirichlet)))
+        approximation = Approximation(u, FunctionSpace(level, "CG", degree), dirichlet)
+        warn(approximation.miss)
+        rows.append(_measure(approximation))
         if callback:
             callback(rows[-1])
     name = named.name if named else target if isinstance(target, str) else "u"
@@ -96,7 +99,7 @@ def _measure(approximation: Approximation) -> dict[str, float]:
         "h": global_max(comm, space.stars.diameter),
     }
     errors = (
-        (resolved.h1_squared, resolved.l2_squared),
+        (resolved.energy, resolved.l2_squared),
         resolved.squared_errors(rivals.global_best(approximation)),
         resolved.squared_errors(rivals.lagrange(approximation)),
         approximation.squared_errors,

@@ -6,8 +6,8 @@ from firedrake import Constant, DirichletBC, Function, TestFunction, TrialFuncti
 from fd_qi.bounds.approximation import Approximation
 from fd_qi.elements import forms
 from fd_qi.elements.spaces import broken_function, broken_space, cell_values
-from fd_qi.quadrature.rule import whole_cells
-from fd_qi.runtime.parallel import global_max
+from fd_qi.meshes.pieces import chunked, whole
+from fd_qi.runtime.parallel import collective, global_max
 from fd_qi.runtime.types import FloatArray
 
 
@@ -15,8 +15,9 @@ def lagrange(approximation: Approximation) -> FloatArray:
     """Return u at the nodes of the owned cells. It is NaN where u has no value."""
     element, target = approximation.space.element, approximation.target
     values = np.empty_like(approximation.resolved.coefficients)
-    for pieces in whole_cells(approximation.space.stars, 2**12, symmetric=True):
-        values[pieces.cells] = target.sample(pieces.cells, element.hat[None, :, 1:]).fields[:, :, 0]
+    with collective(target.stars.comm):
+        for pieces in chunked([whole(np.arange(len(values)), element.dim)], 2**12):
+            values[pieces.cells] = target.evaluate(pieces, element.hat, 0)[:, :, 0]
     return values
 
 

@@ -1,46 +1,86 @@
 """What the quadrature asks of a function."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from math import prod
-from typing import NamedTuple
 
-from fd_qi.runtime.types import FloatArray, IntArray
+import numpy as np
 
-
-class Samples(NamedTuple):
-    """A function at the same number of points in each of some cells."""
-
-    fields: FloatArray  # (cells, components, 1 + d, points): the value, then the gradient
-    grain: FloatArray | None = None  # (cells,): the least volume of a foreign cell that was hit
+from fd_qi.expressions.program import Enclosure
+from fd_qi.meshes.overlay import Overlay
+from fd_qi.meshes.pieces import Pieces
+from fd_qi.meshes.stars import Stars
+from fd_qi.runtime.types import FloatArray
 
 
 class Target(ABC):
-    """A function that can be evaluated anywhere in the owned cells of a mesh.
+    """A function that can be evaluated anywhere in the owned cells. No method is collective.
 
     Attributes
     ----------
+    name
+        What messages call it.
     shape
         The shape of a value.
+    overlays
+        The other meshes that parts of it live on. Its *roots* are the cells, cut along theirs.
     degree
-        Its degree, if the function is known to be a polynomial on each cell.
+        Its degree, if it is known to be a polynomial on each root.
     continuous
-        Whether it is known to be continuous.
+        Whether its ingredients are continuous from one root to the next.
+    may_break
+        Whether it could jump, or be undefined, within a root.
     has_gradient
-        If not, the samples hold the value alone.
-    foreign
-        Whether it lives on another mesh, whose cells a fixed rule may fail to resolve.
+        If not, it can give its values alone.
+    sampled
+        Whether nothing is known of it but samples.
     """
 
+    stars: Stars
+    name = "u"
     shape: tuple[int, ...] = ()
+    overlays: Sequence[Overlay] = ()
     degree: int | None = None
     continuous = False
+    may_break = False
     has_gradient = True
-    foreign = False
+    sampled = False
 
     @property
     def components(self) -> int:
         return prod(self.shape)
 
+    def roots(self, cells: Pieces) -> Pieces:
+        """Return the pieces that quadrature starts from. They may be the ``cells`` themselves."""
+        for overlay in self.overlays:
+            cells = overlay.cut(cells)
+        return cells
+
+    def sample(
+        self, pieces: Pieces, points: FloatArray, order: int = 1, nudge: float = 1e-2
+    ) -> FloatArray:
+        """Evaluate at the barycentric ``points`` (points, m) of each piece.
+
+        The result has shape (pieces, components, 1 + d * order, points): the value, then the
+        gradient. One point has no weight in an integral. So where u has no value, it is taken a
+        ``nudge`` further into the piece.
+        """
+        with np.errstate(all="ignore"):
+            fields = self.evaluate(pieces, points, order)
+            if not np.isfinite(fields.sum()):
+                finite = np.isfinite(fields.sum(axis=(1, 2), keepdims=True))
+                rows = np.flatnonzero(~finite.all(axis=(1, 2, 3)))
+                anchor = np.sqrt([2, 3, 5, 7])[: points.shape[1]]
+                moved = points + nudge * (anchor / anchor.sum() - points)
+                again = self.evaluate(pieces[rows], moved, order)
+                fields[rows] = np.where(finite[rows], fields[rows], again)
+        return fields
+
     @abstractmethod
-    def sample(self, cells: IntArray, points: FloatArray) -> Samples:
-        """Evaluate at reference ``points`` of shape (cells or 1, points, d). Collective."""
+    def evaluate(self, pieces: Pieces, points: FloatArray, order: int) -> FloatArray:
+        """Return what ``sample`` does, with no regard for values that are not finite."""
+
+    def enclose(self, pieces: Pieces, order: int) -> Enclosure:
+        """Tell what the value, or for ``order`` 1 the gradient, may do between the samples."""
+        zero = np.zeros(len(pieces))
+        return Enclosure(zero, zero, zero, zero > 0, zero > 0)

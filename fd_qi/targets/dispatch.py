@@ -6,35 +6,31 @@ from typing import TypeGuard
 
 import numpy as np
 import ufl
-from firedrake import Function, SpatialCoordinate, assemble
+from firedrake import assemble
 from firedrake.mesh import MeshGeometry
-from mpi4py import MPI
 from ufl.algorithms import extract_arguments
-from ufl.classes import Coefficient, Expr, GeometricQuantity
-from ufl.corealg.traversal import traverse_unique_terminals
-from ufl.domain import extract_domains
+from ufl.classes import Expr
 
-from fd_qi.errors import FdQiError, MeshError, TargetError
-from fd_qi.meshes.checks import check_mesh
-from fd_qi.meshes.simplices import Simplices
+from fd_qi.errors import FdQiError, TargetError
+from fd_qi.expressions.graph import Op
+from fd_qi.expressions.translation import translate
 from fd_qi.meshes.stars import stars_of
 from fd_qi.runtime.parallel import collective
 from fd_qi.targets.base import Target
 from fd_qi.targets.expression import ExpressionTarget
-from fd_qi.targets.foreign import ForeignTarget
 from fd_qi.targets.formula import parse_formula
-from fd_qi.targets.nodal import NodalTarget, nodal_element
+from fd_qi.targets.inputs import Inputs
 from fd_qi.targets.pointwise import PointwiseTarget
 
 
-def _is_plain_callable(u: object) -> TypeGuard[Callable]:
+def is_plain_callable(u: object) -> TypeGuard[Callable]:
     """Tell a Python callable from a UFL expression, which is callable too."""
     return callable(u) and not isinstance(u, Expr | ufl.BaseForm)
 
 
 def made_for(target: object, mesh: MeshGeometry) -> object:
     """Return ``target(mesh)`` for a Python callable, and any other target as it is."""
-    if not _is_plain_callable(target):
+    if not is_plain_callable(target):
         return target
     with collective(mesh.comm):
         try:
@@ -51,53 +47,32 @@ def made_for(target: object, mesh: MeshGeometry) -> object:
 def as_target(u: object, mesh: MeshGeometry, gradient: Callable | None = None) -> Target:
     """Wrap a UFL expression, a Function, a formula, a number or a callable for use on ``mesh``."""
     stars = stars_of(mesh)
-    if _is_plain_callable(u):
+    if is_plain_callable(u):
         return PointwiseTarget(u, gradient, stars)
     if gradient is not None:
         raise TargetError("gradient= goes with a Python callable. Leave it out: u has its own.")
-    expression = _as_expression(u, mesh)
-    sources = extract_domains(expression)
-    if all(source is mesh for source in sources):
-        return _on_own_mesh(expression, mesh, stars)
-    if len(sources) > 1:
-        raise TargetError("u mixes several meshes. Interpolate its parts onto one of them first.")
-
-    source: MeshGeometry = sources[0]
-    if source.geometric_dimension != stars.dim:
-        raise TargetError(
-            f"u lives in {source.geometric_dimension}D, and the mesh in {stars.dim}D."
-        )
-    x = SpatialCoordinate(source)
-    terminals = traverse_unique_terminals(expression)
-    if all(t == x for t in terminals if isinstance(t, Coefficient | GeometricQuantity)):
-        return ExpressionTarget(ufl.replace(expression, {x: SpatialCoordinate(mesh)}), mesh)
-
-    try:
-        check_mesh(source)
-    except MeshError as error:
-        raise MeshError(f"u lives on a mesh that cannot serve as a source. {error}") from None
-    if source.comm.Compare(mesh.comm) not in (MPI.IDENT, MPI.CONGRUENT):
-        raise TargetError("u lives on other MPI ranks than the mesh. Use one communicator.")
-    points = source.coordinates.dat.data_ro_with_halos.reshape(-1, stars.dim)
-    with collective(mesh.comm):
-        cells = Simplices(points, source.coordinates.function_space().cell_node_list)
-    return ForeignTarget(_on_own_mesh(expression, source, cells), source, cells, stars)
+    inputs = Inputs(stars)
+    return as_nodes_target(translate(as_expression(u, mesh), inputs), inputs)
 
 
-def _on_own_mesh(expression: Expr, mesh: MeshGeometry, cells: Simplices) -> Target:
-    element = nodal_element(expression) if isinstance(expression, Function) else None
-    return (
-        NodalTarget(expression, element, cells) if element else ExpressionTarget(expression, mesh)
-    )
+def as_nodes_target(nodes: np.ndarray, inputs: Inputs) -> Target:
+    """Wrap an array of nodes. If they are just one field's, that field serves as it is."""
+    first = nodes.flat[0]
+    if first.op is Op.INPUT and first.number >= inputs.dim:
+        field = inputs.source(int(first.number))[0]
+        if np.array_equal(nodes, inputs.field(field)):
+            return field
+    return ExpressionTarget(nodes, inputs)
 
 
-def _as_expression(u: object, mesh: MeshGeometry) -> Expr:
+def as_expression(u: object, mesh: MeshGeometry) -> Expr:
+    """Return a number, a formula, a list of them or a UFL expression as UFL."""
     if isinstance(u, str):
         return parse_formula(u, mesh)
     if isinstance(u, ufl.Interpolate) and len(u.arguments()) == 1:
         return assemble(u)
     if isinstance(u, list | tuple) and u:
-        return ufl.as_tensor([_as_expression(component, mesh) for component in u])
+        return ufl.as_tensor([as_expression(component, mesh) for component in u])
     if isinstance(u, Real):
         if not np.isfinite(float(u)):
             raise TargetError(f"u is {u}. Pass a function with finite values.")

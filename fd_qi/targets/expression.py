@@ -1,153 +1,89 @@
-"""UFL expressions, compiled by Firedrake's form compiler for points chosen at run time."""
+"""UFL expressions, evaluated and enclosed through their graph."""
 
-from math import prod
+from collections.abc import Callable
 
-import loopy
 import numpy as np
-import ufl
-from finat.ufl import VectorElement
-from firedrake import Constant, SpatialCoordinate
-from firedrake.mesh import MeshGeometry
-from firedrake.pointeval_utils import runtime_quadrature_element
-from tsfc import compile_expression_dual_evaluation
-from tsfc.kernel_interface.firedrake_loopy import ExpressionKernel
-from tsfc.ufl_utils import extract_firedrake_constants, hash_expr
-from ufl.algorithms import extract_coefficients
-from ufl.core.expr import Expr
-from ufl.domain import extract_domains
 
-from fd_qi.errors import TargetError
-from fd_qi.runtime.native import Library
-from fd_qi.runtime.types import FloatArray, IntArray
-from fd_qi.targets.base import Samples, Target
+from fd_qi.expressions.graph import may_break, polynomial_degree
+from fd_qi.expressions.program import Enclosure, Program
+from fd_qi.expressions.translation import gradient
+from fd_qi.meshes.pieces import Pieces
+from fd_qi.runtime.types import FloatArray
+from fd_qi.targets.base import Target
+from fd_qi.targets.inputs import Inputs
 
-_POINT = "rt_X"
-
-# With Firedrake's own fast mathematics, GCC vectorizes the loop over points, elementary functions
-# included. That fails if it first fuses a sine and a cosine, so it is not told what cos is.
-_FLAGS = ("-ffast-math", "-fno-builtin-cos")
-_DRIVER = """
-#include <math.h>
-#include <stdint.h>
-__attribute__((const)) double cos(double);
-static inline __attribute__((always_inline)) {kernel}
-
-int sample(int64_t count, const int32_t *cells, int64_t points, int64_t point_stride,
-           const double *restrict X, const double *const *data, const int32_t *const *nodes,
-           double *restrict out)
-{{
-    for (int64_t k = 0; k < count; k++, X += point_stride, out += {fields} * points) {{
-        {gather}
-        #pragma GCC ivdep
-        for (int64_t q = 0; q < points; q++) {{
-            double A[{fields}] = {{0}}, {point}[{dim}];
-            for (int i = 0; i < {dim}; i++) {point}[i] = X[i * points + q];
-            evaluate({arguments});
-            for (int i = 0; i < {fields}; i++) out[i * points + q] = A[i];
-        }}
-    }}
-    return 0;
-}}
-"""
-_GATHER = """double w{i}[{arity} * {block}];
-        for (int n = 0; n < {arity}; n++)
-            for (int b = 0; b < {block}; b++)
-                w{i}[n * {block} + b] =
-                    data[{i}][(int64_t)nodes[{i}][(int64_t)cells[k] * {stride} + n] * {block} + b];
-        """
-
-# Kernels do not depend on the mesh, so an adaptive run compiles each only once.
-_kernels: dict[tuple, tuple] = {}
+_EXACT_DEGREE = 8  # polynomials up to this degree are integrated exactly
+_BLOCK = 32  # cells that share one box, in the first attempt to enclose them
+_EPS = np.finfo(float).eps
 
 
 class ExpressionTarget(Target):
-    """A UFL expression whose coefficients live on ``mesh``."""
+    """An array of ``nodes``, whose ``inputs`` may live on any meshes."""
 
-    def __init__(self, expression: Expr, mesh: MeshGeometry) -> None:
-        self.shape, self._dim = expression.ufl_shape, mesh.geometric_dimension
-        if not extract_domains(expression):
-            # The compiler needs a mesh, and would simplify a literal zero away.
-            expression = expression + Constant(np.zeros(self.shape)) * SpatialCoordinate(mesh)[0]
-        constants = extract_firedrake_constants(expression)
-        key = hash_expr(expression), self._dim, tuple(c.ufl_shape for c in constants)
-        if key not in _kernels:
-            _kernels[key] = _generate(expression, mesh)
-        kernel, library = _kernels[key]
+    def __init__(self, nodes: np.ndarray, inputs: Inputs) -> None:
+        self.stars, self.shape, self._inputs = inputs.stars, nodes.shape, inputs
+        self._values = values = list(nodes.flat)
+        self._programs: dict[tuple[int, ...], Program] = {}
+        fields = [inputs.source(number)[0] for number in self._program(0).fields]
+        self.overlays = list(dict.fromkeys(o for field in fields for o in field.overlays))
+        self.continuous = all(field.continuous for field in fields)
+        self.may_break = may_break(values)
+        degree = polynomial_degree(values, inputs.degree)
+        if degree <= max([_EXACT_DEGREE, *(field.degree for field in fields)]):
+            self.degree = int(degree)
 
-        coefficients = extract_coefficients(expression)
-        functions = [
-            *([mesh.cell_sizes] if kernel.needs_cell_sizes else []),
-            *([mesh.coordinates] if kernel.needs_external_coords else []),
-            *(f for n in kernel.coefficient_numbers for f in coefficients[n].subfunctions),
-        ]
-        # Each input is an array of nodal values with the nodes of each cell, or a single node.
-        data = [function.dat.data_ro_with_halos for function in functions]
-        maps = [function.cell_node_map() for function in functions]
-        data += [constant.dat.data_ro for constant in constants]
-        maps += [None] * len(constants)
-        self._data = tuple(np.ascontiguousarray(values, dtype=float) for values in data)
-        self._nodes = tuple(
-            np.ascontiguousarray([0] if m is None else m.values_with_halo, np.int32) for m in maps
+    def _program(self, *orders: int) -> Program:
+        """Return the program for the value, the gradient or both, component by component."""
+        if orders not in self._programs:
+            values = np.array(self._values, object)
+            columns = [gradient(values, self._inputs) if k else values[:, None] for k in orders]
+            self._programs[orders] = Program(list(np.hstack(columns).flat), self.stars.dim)
+        return self._programs[orders]
+
+    def _gather(
+        self, program: Program, pieces: Pieces, width: int, read: Callable[..., FloatArray]
+    ) -> FloatArray:
+        """Stack ``read(field, pieces)`` for the inputs of a program: (pieces, inputs, width)."""
+        rows, known = np.empty((len(pieces), len(program.fields), width)), {}
+        for row, (field, component) in enumerate(map(self._inputs.source, program.fields)):
+            if field not in known:
+                columns = [self.overlays.index(overlay) for overlay in field.overlays]
+                hosts = None if pieces.hosts is None else pieces.hosts[:, columns]
+                known[field] = read(field, Pieces(pieces.cells, pieces.corners, hosts))
+            rows[:, row] = known[field][:, component]
+        return rows
+
+    def evaluate(self, pieces: Pieces, points: FloatArray, order: int) -> FloatArray:
+        program, stars = self._program(*range(order + 1)), self.stars
+        fields = self._gather(
+            program, pieces, len(points), lambda f, part: f.evaluate(part, points, 0)[:, :, 0]
         )
-        if library is None:
-            layout = [
-                (1, 0, values.size) if m is None else (m.arity, m.arity, prod(values.shape[1:]))
-                for values, m in zip(data, maps, strict=True)
-            ]
-            library = Library(_source(kernel, layout, self.components, self._dim), _FLAGS)
-            _kernels[key] = kernel, library
-        self._library = library
+        where = pieces.cells, np.ascontiguousarray(pieces.corners), points
+        values = program.evaluate((stars.points, stars.cells), *where, fields)
+        return values.reshape(len(pieces), self.components, 1 + order * stars.dim, len(points))
 
-    def sample(self, cells: IntArray, points: FloatArray) -> Samples:
-        count = points.shape[1]
-        fields = np.empty((len(cells), self.components, 1 + self._dim, count))
-        stride = 0 if len(points) == 1 else count * self._dim
-        where = count, stride, np.ascontiguousarray(points.swapaxes(1, 2))
-        cells = cells.astype(np.int32, copy=False)
-        self._library.call("sample", len(cells), cells, *where, self._data, self._nodes, fields)
-        return Samples(fields)
+    def enclose(self, pieces: Pieces, order: int) -> Enclosure:
+        program, stars = self._program(order), self.stars
+        if program.fields or len(pieces.corners) > 1 or len(pieces) < 4 * _BLOCK:
+            return self._enclose_each(program, pieces)
+        # What is tame on a box around many cells is so on each of them.
+        x = stars.points.take(stars.cells.take(pieces.cells, axis=0).ravel(), axis=0)
+        starts = np.arange(0, len(x), _BLOCK * (stars.dim + 1))
+        low, high = (extreme.reduceat(x, starts) for extreme in (np.minimum, np.maximum))
+        half, noise = (high - low) / 2, _EPS * np.maximum(-low, high)
+        boxes = program.enclose(np.dstack([*[low + half] * (stars.dim + 1), -half, half, noise]))
+        result = Enclosure._make(column.repeat(_BLOCK)[: len(pieces)] for column in boxes)
+        rows = np.flatnonzero((result.unresolved > 0) | result.breaks | result.singular)
+        for column, values in zip(result, self._enclose_each(program, pieces[rows]), strict=True):
+            column[rows] = values
+        return result
 
-
-def _generate(expression: Expr, mesh: MeshGeometry) -> tuple:
-    """Run the form compiler on the values and gradients of all components."""
-    dim, fields = mesh.geometric_dimension, []
-    try:
-        for index in np.ndindex(expression.ufl_shape):
-            component = expression[index]
-            if extract_domains(component):
-                fields += [component, *(component.dx(i) for i in range(dim))]
-            else:
-                fields += [component, *[0] * dim]
-        vector = VectorElement("DG", mesh.ufl_cell(), 0, dim=len(fields))
-        element = runtime_quadrature_element(mesh, vector, _POINT)
-        kernel = compile_expression_dual_evaluation(
-            ufl.as_vector(fields), element, domain=mesh, name="evaluate"
-        )
-    except Exception as error:
-        raise TargetError(
-            f"Firedrake cannot evaluate u and its gradient inside a cell ({error!r}). Pass an "
-            "expression of the coordinates, Constants and Functions."
-        ) from error
-    return kernel, None
-
-
-def _source(
-    kernel: ExpressionKernel, layout: list[tuple[int, int, int]], components: int, dim: int
-) -> str:
-    """Wrap the compiled ``kernel`` in a loop over cells and points."""
-    program = kernel.ast
-    head, _, body = loopy.generate_code_v2(program).device_code().partition("void evaluate")
-    gather = [
-        _GATHER.format(i=i, arity=arity, stride=stride, block=block)
-        for i, (arity, stride, block) in enumerate(layout)
-    ]
-    arguments = ["A", *(f"w{i}" for i in range(len(layout)))]
-    arguments += [_POINT] * any(argument.name == _POINT for argument in program["evaluate"].args)
-    return head + _DRIVER.format(
-        kernel="void evaluate" + body,
-        gather="".join(gather),
-        arguments=", ".join(arguments),
-        fields=components * (1 + dim),
-        point=_POINT,
-        dim=dim,
-    )
+    def _enclose_each(self, program: Program, pieces: Pieces) -> Enclosure:
+        stars = self.stars
+        last = np.minimum(np.arange(stars.dim + 1), pieces.corners.shape[1] - 1)
+        pieces = Pieces(pieces.cells, pieces.corners[:, last], pieces.hosts)
+        x = pieces.physical(stars).swapaxes(1, 2)
+        noise = _EPS * np.abs(stars.points[stars.cells[pieces.cells]]).max(axis=1)
+        coordinates = np.dstack([x, 0 * noise, 0 * noise, noise])
+        fields = self._gather(program, pieces, stars.dim + 4, lambda f, part: f.models(part))
+        return program.enclose(np.hstack([coordinates, fields]))

@@ -13,6 +13,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import ufl
+from firedrake import Constant
 from firedrake.mesh import MeshGeometry
 from ufl.classes import ComplexValue, Expr, ScalarValue
 
@@ -27,6 +28,7 @@ _TOKEN = re.compile(
 )
 _LOOKALIKES = str.maketrans("−–×·⋅÷\t\r\n", "--***/   ")
 _ELEMENTARY = "sin cos tan asin acos atan sinh cosh tanh exp ln sqrt erf sign"
+_EXPONENTIALS = ufl.exp, ufl.sinh, ufl.cosh
 
 # Each function with its number of arguments. None stands for two or more.
 _FUNCTIONS: dict[str, tuple[Callable[..., Expr], int | None]] = {
@@ -109,6 +111,10 @@ class _Parser:
     def _apply(self, token: _Token, function: Callable, *arguments: Expr) -> Expr:
         """Build a node. UFL folds constants at once, which is where 1/0 and the like fail."""
         try:
+            if function in _EXPONENTIALS and isinstance(arguments[0], ScalarValue):
+                # A quotient may well bring a large value back into range, so UFL must not fold it.
+                size = float(arguments[0])
+                arguments = (Constant(size),) if abs(size) > 700 else arguments
             value = ufl.as_ufl(function(*arguments))
             if isinstance(value, ComplexValue):
                 raise ValueError

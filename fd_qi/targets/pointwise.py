@@ -5,18 +5,25 @@ from collections.abc import Callable
 
 import numpy as np
 
+from fd_qi.elements.lagrange import barycentric
 from fd_qi.errors import TargetError
+from fd_qi.meshes.pieces import Pieces, joined
 from fd_qi.meshes.stars import Stars
-from fd_qi.runtime.parallel import collective
-from fd_qi.runtime.types import FloatArray, IntArray
-from fd_qi.targets.base import Samples, Target
+from fd_qi.runtime.parallel import collective, global_sum
+from fd_qi.runtime.types import FloatArray
+from fd_qi.targets.base import Target
+
+# However coarse the mesh, the domain is sampled as if it had this many cells.
+_FEWEST_ROOTS = 2**12
 
 
 class PointwiseTarget(Target):
     """A function of ``x`` with shape (d, n), or of d arrays, that returns shape (..., n)."""
 
+    sampled = may_break = True
+
     def __init__(self, function: Callable, gradient: Callable | None, stars: Stars) -> None:
-        self._stars, self.has_gradient = stars, gradient is not None
+        self.stars, self.has_gradient = stars, gradient is not None
         self._function = _on_points(function, stars.dim)
         self._gradient = gradient and _on_points(gradient, stars.dim)
 
@@ -24,23 +31,34 @@ class PointwiseTarget(Target):
         shape = None
         with collective(stars.comm):
             if stars.cell_halo.owned:
-                points = np.linspace(0.1, 0.3, 11)[None, :, None].repeat(stars.dim, axis=2)
-                shape = self._function(stars.to_physical(np.array([0]), points)[0].T).shape[:-1]
+                points = np.linspace(0.1, 0.3, 11)[:, None].repeat(stars.dim, axis=1)
+                shape = self._function(
+                    (barycentric(points) @ stars.points[stars.cells[0]]).T
+                ).shape[:-1]
         shape = next(shape for shape in stars.comm.allgather(shape) if shape is not None)
         # In 1D, a scalar formula in x inherits the leading axis of x.
         self.shape = () if shape == (1,) and stars.dim == 1 else shape
+        self._largest_root = global_sum(stars.comm, stars.volume[stars.own_cells]) / _FEWEST_ROOTS
 
-    def sample(self, cells: IntArray, points: FloatArray) -> Samples:
-        dim, count = self._stars.dim, points.shape[1]
-        x = self._stars.to_physical(cells, points).reshape(-1, dim).T
-        fields = np.empty((self.components, 1 + dim * self.has_gradient, x.shape[1]))
-        with collective(self._stars.comm):
-            if len(cells):
-                fields[:, :1] = self._fit(self._function(x), "u", ())
-                if self._gradient:
-                    fields[:, 1:] = self._fit(self._gradient(x), "The gradient", (dim,))
-        by_cell = fields.reshape(*fields.shape[:2], len(cells), count).transpose(2, 0, 1, 3)
-        return Samples(np.ascontiguousarray(by_cell))
+    def roots(self, cells: Pieces) -> Pieces:
+        done = []
+        while (
+            large := self.stars.volume[cells.cells] * cells.share > 1.001 * self._largest_root
+        ).any():
+            done.append(cells[~large])
+            cells = cells[large].children()
+        return joined([*done, cells]) if done else cells
+
+    def evaluate(self, pieces: Pieces, points: FloatArray, order: int) -> FloatArray:
+        dim, corners = self.stars.dim, pieces.physical(self.stars)
+        x = (corners[:, :1] + points[:, 1:] @ (corners[:, 1:] - corners[:, :1])).reshape(-1, dim).T
+        fields = np.empty((self.components, 1 + dim * order, x.shape[1]))
+        if len(pieces):
+            fields[:, :1] = self._fit(self._function(x), "u", ())
+            if order and self._gradient:
+                fields[:, 1:] = self._fit(self._gradient(x), "The gradient", (dim,))
+        fields = fields.reshape(*fields.shape[:2], len(pieces), len(points))
+        return np.ascontiguousarray(fields.transpose(2, 0, 1, 3))
 
     def _fit(self, values: FloatArray, name: str, extra: tuple[int, ...]) -> FloatArray:
         wanted = (*self.shape, *extra)

@@ -176,7 +176,6 @@ def test_old_meshes_are_freed_and_nothing_is_compiled_again(monkeypatch):
     def watch(step, certificate):
         meshes.append(weakref.ref(certificate.interpolant.function_space().mesh()))
         monkeypatch.setattr("pyop2.compilation.load", None)
-        monkeypatch.setattr("fd_qi.targets.expression._generate", None)
 
     result = fd_qi.adapt(smooth, unit_box(2, 2), tolerance=0, max_steps=5, callback=watch)
     gc.collect()
@@ -190,3 +189,34 @@ def test_adapt_matches_the_papers_graded_meshes():
     assert slope(steps[-4:]) == pytest.approx(-0.5, abs=0.05)
     by_hand = graded["error_h1"][-1] * graded["dofs"][-1] ** 0.5
     assert steps[-1].error_h1 * steps[-1].dofs ** 0.5 == pytest.approx(by_hand, rel=0.05)
+
+
+def test_a_sharp_peak_is_found_from_four_squares():
+    result = fd_qi.adapt("exp(-1e5 * ((x - 0.51)^2 + (y - 0.117)^2))", unit_box(2, 2), 2, 1.0)
+    assert result.steps[0].error_h1 == pytest.approx(np.sqrt(np.pi), rel=5e-3)
+    assert result.converged and result.steps[-1].error_h1 < 0.2
+
+
+def test_unresolved_quadrature_gives_one_warning_and_no_convergence():
+    with pytest.warns(fd_qi.QuadratureWarning, match="On 2 of 2 meshes") as caught:
+        result = fd_qi.adapt(
+            "exp(-((x - 0.3) / 1e-9)^2)", unit_box(2, 2), max_steps=2, dirichlet=None
+        )
+    assert len(caught) == 1 and not result.converged
+
+
+def test_converged_allows_for_the_quadrature_error():
+    first = run("circle", max_steps=1).steps[0]
+    assert not run("circle", max_steps=1, tolerance=first.bound_h1).converged
+    assert run("circle", max_steps=1, tolerance=1.01 * first.bound_h1).converged
+
+
+def test_an_error_keeps_the_finished_steps():
+    def target(mesh):
+        return smooth(mesh) + (mesh.num_cells() > 60)
+
+    with pytest.raises(fd_qi.BoundaryError) as caught:
+        fd_qi.adapt(target, unit_box(2, 2))
+    partial = caught.value.partial
+    assert (partial.reason, partial.converged) == ("error", False) and len(partial.steps) > 1
+    assert partial.mesh.num_cells() == partial.steps[-1].cells <= 60

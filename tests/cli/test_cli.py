@@ -221,9 +221,11 @@ def test_progress_shows_on_a_terminal(capsys, monkeypatch, terminal):
 
 def test_a_run_stored_in_format_version_1_continues(fd_qi_command):
     shutil.copytree(Path(__file__).parents[1] / "stored" / "version-1", "old")
+    with h5py.File("old/checkpoint.h5") as file:
+        stored = json.loads(file.attrs["fd_qi_run"])["steps"]
+    onwards = fd_qi.adapt("max(1 - r, 0)", fd_qi.read_mesh("old/checkpoint.h5"), max_steps=2).steps
     fd_qi_command("adapt", "circle", "--max-steps", 3, "--output", "old", "--resume")
-    fd_qi_command("adapt", "circle", "--max-steps", 3, "--output", "new")
     for name in "dofs", "bound_h1":
-        assert column("old/steps.csv", name) == pytest.approx(
-            column("new/steps.csv", name), rel=5e-3
-        )
+        found = column("old/steps.csv", name)
+        assert found[:2] == pytest.approx([step[name] for step in stored], rel=5e-3)
+        assert found[1:] == pytest.approx([getattr(step, name) for step in onwards])

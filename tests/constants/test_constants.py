@@ -23,6 +23,7 @@ from samples import (
 from scipy.stats import ortho_group
 
 import fd_qi
+from fd_qi.elements.layout import star_space
 from fd_qi.meshes.arrays import build_mesh
 from fd_qi.patches.batched import BatchedEngine
 
@@ -108,7 +109,7 @@ def test_stretched_cells_against_exact_arithmetic(patch, stretch, degree, dirich
     mesh = mesh_of(points, patch[1])
     V = CG(mesh, degree, "equispaced")
     # Only the centre is asked for, since a rim vertex may be refused.
-    space = fd_qi.meshes.stars.star_space(V, "on_boundary" if dirichlet else None)
+    space = star_space(V, "on_boundary" if dirichlet else None)
     engine = BatchedEngine(space, fd_qi.patches.batched.SLACK)
     lambda_ = engine.constants(vertex_numbers(mesh, points[:1]), sharp=False)[0, 0]
     assert -1e-9 < lambda_ / exact_lambda(points, patch[1], degree, dirichlet) - 1 < 1e-4

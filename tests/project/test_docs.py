@@ -41,7 +41,7 @@ def test_tutorial(tmp_path, monkeypatch):
     assert np.polyfit(*uniform[:, -2:], 1)[0] == pytest.approx(-1 / 3, abs=0.02)
     assert np.exp(adaptive[0, -1]) == pytest.approx(5000, rel=0.15)
     gain = np.exp(np.interp(adaptive[0, -1], *uniform) - adaptive[1, -1])
-    assert gain == pytest.approx(70, rel=0.15)
+    assert gain == pytest.approx(85, rel=0.1)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -101,8 +101,12 @@ def test_source_on_an_unrelated_mesh():
     assert r.error_h1 == pytest.approx(fd.norm(fd.grad(first - second)), rel=5e-3)
 
 
-def test_warns_if_the_source_is_too_fine(monkeypatch):
+def test_a_source_is_integrated_exactly_whatever_the_budget(monkeypatch):
     monkeypatch.setattr("fd_qi.quadrature.subdivision._MOST_PIECES", 20)
     fine = unit_box(2, 48)
-    with pytest.warns(fd_qi.QuadratureWarning):
-        fd_qi.certify(fd.Function(CG(fine, 1)).interpolate(smooth(fine)), CG(unit_box(2, 2), 1))
+    u = fd.Function(CG(fine, 1)).interpolate(smooth(fine))
+    r = fd_qi.certify(u, CG(unit_box(2, 2), 1))
+    error = u - fd.Function(CG(fine, 1)).interpolate(r.interpolant)
+    assert (r.error_h1, r.quadrature_error) == pytest.approx(
+        (fd.norm(fd.grad(error)), 0), rel=1e-12
+    )

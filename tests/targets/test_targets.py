@@ -23,7 +23,7 @@ def wave_slopes(x):
 def test_callables(dim, degree):
     mesh = random_mesh(dim, 1, count=4)
     V = CG(mesh, degree)
-    expected = fd_qi.certify(smooth(mesh), V, dirichlet=None)
+    expected = fd_qi.certify(smooth(mesh), V, dirichlet=None, quadrature_degree=15)
     r = fd_qi.certify(waves, V, dirichlet=None, gradient=wave_slopes)
     assert (r.error_h1, r.bound_l2) == pytest.approx(
         (expected.error_h1, expected.bound_l2), rel=1e-9

@@ -1,0 +1,1 @@
+"""Scalar expressions as graphs, with their derivatives, values and interval enclosures."""

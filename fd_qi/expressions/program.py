@@ -1,0 +1,89 @@
+"""A graph as a list of instructions, which two kernels run: on points, and on whole simplices."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from fd_qi.expressions.graph import Node, Op, ancestry
+from fd_qi.runtime import native
+from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
+
+_BREAKS, _SINGULAR = 1, 2
+_MACROS = {op.name: op.value for op in Op} | {"BREAKS": _BREAKS, "SINGULAR": _SINGULAR}
+
+
+class Enclosure(NamedTuple):
+    """What a function may do between the samples of each simplex. Sizes are Euclidean norms."""
+
+    unresolved: FloatArray  # its distance from a function that samples can be trusted on
+    sliver: FloatArray  # the L² mean of what a switch does in a corner too small to be sampled
+    noise: FloatArray  # the rounding error of a sample
+    breaks: BoolArray  # whether it may jump, or be undefined
+    singular: BoolArray  # whether it may be unbounded
+
+
+class Program:
+    """The instructions for some ``outputs``.
+
+    Attributes
+    ----------
+    fields
+        The inputs that are needed beyond the d coordinates, in the order that the kernels take.
+    """
+
+    def __init__(self, outputs: list[Node], dim: int) -> None:
+        nodes = ancestry(outputs)
+        place = {node: index for index, node in enumerate(nodes)}
+        inputs = [int(node.number) for node in nodes if node.op is Op.INPUT]
+        self.fields = [number for number in inputs if number >= dim]
+        rows = np.zeros((len(nodes), 4), np.int32)
+        for row, node in zip(rows, nodes, strict=True):
+            arguments = [place[argument] for argument in node.arguments]
+            if node.op is Op.INPUT:
+                arguments = [[*range(dim), *self.fields].index(int(node.number))]
+            row[: 1 + len(arguments)] = node.op, *arguments
+        self._dim, self._outputs = dim, len(outputs)
+        self._struct = (
+            np.array([len(nodes), len(outputs), len(self.fields)], np.int32),
+            rows,
+            np.array([node.number for node in nodes]),
+            np.array([place[node] for node in outputs], np.int32),
+        )
+
+    def _run(self, name: str, paths: list[str], *arguments: native.Argument) -> None:
+        files = [f"expressions/kernels/{path}.c" for path in ("program", *paths)]
+        library = native.load(*files, exact=True, DIM=self._dim, **_MACROS)
+        native.run_kernel(library, name, self._struct, *arguments)
+
+    def evaluate(
+        self,
+        mesh: tuple[FloatArray, IntArray],
+        cells: IntArray,
+        corners: FloatArray,
+        points: FloatArray,
+        fields: FloatArray,
+    ) -> FloatArray:
+        """Return the outputs at points of simplices, with shape (simplices, outputs, points).
+
+        ``mesh`` holds the vertices and the cells. ``corners`` (simplices or 1, m, d + 1) are
+        barycentric in ``cells``, and ``points`` (points, m) are so in the simplices. ``fields`` has
+        shape (simplices, fields, points).
+        """
+        values = np.empty((len(cells), self._outputs, len(points)))
+        where = len(cells), cells.astype(np.int32, copy=False), len(corners) > 1, corners
+        self._run(
+            "evaluate", ["evaluate"], *mesh, *where, *points.shape, points.T.copy(), fields, values
+        )
+        return values
+
+    def enclose(self, inputs: FloatArray) -> Enclosure:
+        """Enclose the outputs, from ``inputs`` of shape (simplices, d + fields, d + 4).
+
+        Each input has its d + 1 values at the corners, the least and the greatest distance from
+        their linear interpolant, and its rounding error.
+        """
+        sizes, flags = np.empty((len(inputs), 3)), np.empty(len(inputs), np.int32)
+        kernels = ["models", "functions", "switches", "enclose"]
+        self._run("enclose", kernels, len(inputs), np.ascontiguousarray(inputs), sizes, flags)
+        unresolved, sliver, noise = sizes.T
+        return Enclosure(unresolved, sliver, noise, flags & _BREAKS > 0, flags & _SINGULAR > 0)

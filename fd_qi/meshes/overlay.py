@@ -1,0 +1,157 @@
+"""The cells of another mesh, laid over those of this one."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fd_qi.errors import TargetError, place
+from fd_qi.meshes.boxes import BoxTree, route_by_boxes
+from fd_qi.meshes.pieces import Pieces, joined
+from fd_qi.meshes.simplices import Simplices
+from fd_qi.meshes.stars import Stars
+from fd_qi.runtime.parallel import collective, global_max, slices
+from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
+
+_REACH = 1e-4  # how far a point may lie outside the other mesh, in units of the nearest cell
+_COVERED, _NEARLY_COVERED = 1e-10, 1e-6  # the parts of a piece that may be left over
+_SNAP = 16  # barycentric coordinates within this many roundings of zero are zero
+
+
+class Overlay:
+    """Copies of the simplices of all ranks that may meet this rank's own cells.
+
+    Parameters
+    ----------
+    corners : (simplices, d + 1, d)
+        The simplices that this rank offers.
+    exposed : (simplices, d + 1)
+        Which of their facets are on the boundary of their mesh.
+
+    Attributes
+    ----------
+    hosts : Simplices
+        The copies.
+    """
+
+    def __init__(self, stars: Stars, corners: FloatArray, exposed: BoolArray) -> None:
+        self._stars, comm, dim = stars, stars.comm, stars.dim
+        margin = 2 * _REACH * global_max(comm, np.ptp(corners, axis=1))
+        self._route, self._sent = route_by_boxes(comm, corners, stars.points, margin)
+        self._corners, self._exposed = self.fetch(corners), self.fetch(exposed)
+        points = self._corners.reshape(-1, dim)
+        with collective(comm):
+            self.hosts = Simplices(points, np.arange(len(points)).reshape(-1, dim + 1))
+        self._tree = BoxTree(self._corners, 2 * _REACH * self.hosts.diameter)
+
+    def fetch(self, rows: NDArray) -> NDArray:
+        """Return the hosts' rows, given those of the simplices offered here. Collective."""
+        return self._route.send(rows[self._sent])
+
+    def locate(self, x: FloatArray) -> IntArray:
+        """Return the host that each of the points ``x`` lies deepest in."""
+        point, host = self._tree.meeting(x[:, None])
+        depth = self.hosts.barycentric(host, x[point, None]).min(axis=(1, 2))
+        order = np.argsort(depth)
+        hosts, best = np.zeros(len(x), int), np.full(len(x), -np.inf)
+        hosts[point[order]], best[point[order]] = host[order], depth[order]
+        for lost in np.flatnonzero(best < -2 * _REACH)[:1]:
+            raise _not_covered(x[lost])
+        return hosts
+
+    def on_boundary(self, x: FloatArray, hosts: IntArray) -> BoolArray:
+        """Flag the sides with corners ``x`` (sides, d, d) that lie in the other mesh's boundary."""
+        heights = np.abs(self.hosts.barycentric(hosts, x)).max(axis=1)
+        flat = heights < 1e-12 + _SNAP * self.hosts.blur[hosts, None]
+        return (flat & self._exposed[hosts]).any(axis=1)
+
+    def cut(self, pieces: Pieces) -> Pieces:
+        """Cut ``pieces`` along the hosts, and append the host of each part to those that it has."""
+        parts = [self._cut(pieces[part]) for part in slices(len(pieces), 2**10) or [slice(0)]]
+        return joined(parts)
+
+    def _cut(self, pieces: Pieces) -> Pieces:
+        x = pieces.physical(self._stars)
+        parents, hosts, corners = self._intersect(pieces, x, 0.0)
+        lacking = self._left_over(pieces, parents, corners) > _COVERED
+        if lacking.any():
+            # The two boundaries differ a little, so the outermost hosts are extended.
+            kept, again = ~lacking[parents], np.flatnonzero(lacking)
+            more = self._intersect(pieces[again], x[again], _REACH)
+            parents = np.append(parents[kept], again[more[0]])
+            hosts, corners = np.append(hosts[kept], more[1]), np.vstack([corners[kept], more[2]])
+            for piece in np.flatnonzero(
+                self._left_over(pieces, parents, corners) > _NEARLY_COVERED
+            ):
+                self.locate(x[piece])
+                raise _not_covered(x[piece].mean(axis=0))
+        known = np.empty((len(parents), 0), int) if pieces.hosts is None else pieces.hosts[parents]
+        return Pieces(pieces.cells[parents], corners, np.column_stack([known, hosts]))
+
+    def _left_over(self, pieces: Pieces, parents: IntArray, corners: FloatArray) -> FloatArray:
+        covered = np.bincount(parents, Pieces(parents, corners).share, len(pieces))
+        return pieces.share - covered - 16 * _SNAP * self._stars.blur[pieces.cells]
+
+    def _intersect(
+        self, pieces: Pieces, x: FloatArray, reach: float
+    ) -> tuple[IntArray, IntArray, FloatArray]:
+        """Return the piece, the host and the corners of each simplex of the intersections."""
+        stars, (piece, host) = self._stars, self._tree.meeting(x)
+        cells, corners = pieces.cells[piece], pieces.each[piece]
+        heights = self.hosts.barycentric(host, x[piece]) + reach * self._exposed[host, None]
+        blur = self.hosts.blur[host]
+        # Clipping the smaller simplex by the larger one makes the fewer parts.
+        whole = (pieces.size == 1)[piece] & (reach == 0)
+        small = np.flatnonzero(whole & (self.hosts.volume[host] < stars.volume[cells]))
+        corners[small] = heights[small] = stars.barycentric(
+            cells[small], self._corners[host[small]]
+        )
+        blur[small] = stars.blur[cells[small]]
+        pair, corners = _clip(corners, heights, _SNAP * blur)
+        solid = Pieces(pair, corners).share > 0
+        return piece[pair[solid]], host[pair[solid]], corners[solid]
+
+
+def _clip(
+    corners: FloatArray, heights: FloatArray, blur: FloatArray
+) -> tuple[IntArray, FloatArray]:
+    """Cut simplices down to where the linear ``heights`` (simplices, m, planes) are all positive.
+
+    Return the simplex that each part comes from, and its corners.
+    """
+    planes = heights.shape[2]
+    source = np.flatnonzero((heights.max(axis=1) > blur[:, None]).all(axis=1))
+    table = np.concatenate([heights[source], corners[source]], axis=2)
+    for plane in range(planes):
+        sources, tables = [source[:0]], [table[:0]]
+        while len(source):
+            height = table[:, :, plane]
+            height[np.abs(height) <= blur[source, None]] = 0
+            above, below = height.max(axis=1) > 0, height.min(axis=1) < 0
+            sources.append(source[above & ~below])
+            tables.append(table[above & ~below])
+            # Split each of the others in two, at an edge that crosses the plane.
+            source, table = source[above & below], table[above & below]
+            rows, height = np.arange(len(source)), table[:, :, plane]
+            top, bottom = height.argmax(axis=1), height.argmin(axis=1)
+            along = height[rows, top] / (height[rows, top] - height[rows, bottom])
+            point = table[rows, top] + along[:, None] * (table[rows, bottom] - table[rows, top])
+            point[:, plane], other = 0, table.copy()
+            table[rows, top] = other[rows, bottom] = point
+            source, table = np.tile(source, 2), np.vstack([table, other])
+        source, table = np.concatenate(sources), np.vstack(tables)
+    return source, table[:, :, planes:]
+
+
+def _not_covered(point: FloatArray) -> TargetError:
+    return TargetError(
+        f"u lives on a mesh that does not cover the point {place(point)}. Use a mesh of the same "
+        "domain, or of a part of it."
+    )
+
+
+def overlay_of(stars: Stars, source: Stars) -> Overlay:
+    """Return the cells of ``source`` over those of ``stars``. The newest overlay is kept."""
+    if stars.memo.get("overlay", [None])[0] is not source:
+        own = source.own_cells
+        corners, exposed = source.points[source.cells[own]], source.across[own] < 0
+        stars.memo["overlay"] = source, Overlay(stars, corners, exposed)
+    return stars.memo["overlay"][1]

@@ -1,0 +1,192 @@
+"""The integrals of u less a guess at its projection, on any pieces."""
+
+from dataclasses import dataclass
+from math import factorial
+
+import numpy as np
+
+from fd_qi.elements import reference
+from fd_qi.elements.cell_problems import solve_neumann
+from fd_qi.elements.lagrange import LagrangeElement, along_last
+from fd_qi.errors import TargetError
+from fd_qi.meshes.pieces import Pieces
+from fd_qi.quadrature.estimator import EstimatingRule, estimating_rule
+from fd_qi.quadrature.regions import Cells
+from fd_qi.quadrature.rule import PlacedRule, Rule, plain_rule
+from fd_qi.runtime.parallel import slices
+from fd_qi.runtime.types import FloatArray, IntArray
+from fd_qi.targets.base import Target
+
+_EPS = np.finfo(float).eps
+_COLUMNS = 7
+# The probes keep to the first of these offsets that rounding leaves inside a piece.
+_OFFSETS = np.array([1e-8, 1e-6, 1e-4, 1e-3])
+_SLIVER_SHARE = 0.25  # a sliver is sampled about as often as it is missed
+FINEST = 2.0**16  # a piece is split only if it spans this many roundings of its coordinates
+
+
+@dataclass
+class Sums:
+    """Integrals of the remainder r = u − guess, with a row of ``table`` for each cell or piece."""
+
+    table: FloatArray
+    shape: tuple[int, int, int]  # of the moments: 1 + order, components, nodes
+
+    energy = property(lambda self: self.table[:, 0], doc="‖∇r‖² for order 1, and else ‖r‖².")
+    l2 = property(lambda self: self.table[:, 1], doc="‖r‖².")
+    roughness = property(lambda self: self.table[:, 2])
+    defect = property(lambda self: self.table[:, 3])
+    hidden = property(lambda self: self.table[:, 4], doc="The energy that samples may miss.")
+    noise = property(lambda self: self.table[:, 5], doc="The energy of their rounding errors.")
+    singular = property(lambda self: self.table[:, 6], doc="Pieces where u may be unbounded.")
+
+    def __getitem__(self, rows: slice | np.ndarray) -> "Sums":
+        return Sums(self.table[rows], self.shape)
+
+    @property
+    def doubt(self) -> FloatArray:
+        """The estimated error of the energy."""
+        return self.roughness + self.defect + self.hidden
+
+    @property
+    def moments(self) -> FloatArray:
+        """(r, φ_i), and for order 1 (∇r, ∇φ_i), on the first axis."""
+        return self.table[:, _COLUMNS:].reshape(-1, *self.shape).swapaxes(0, 1)
+
+
+def project(
+    element: LagrangeElement, region: Cells, items: IntArray, *moments: FloatArray
+) -> FloatArray:
+    """Return the nodal values of the L² projection, or given two kinds of ``moments``, of πu."""
+    values = moments[0] / region.determinant[items, None, None]
+    if len(moments) == 1:
+        return along_last(values, reference.inverse_mass(element))
+    means = values.sum(axis=2) * factorial(element.dim)
+    return solve_neumann(element, region.stars.metric, region.cells[items], moments[1], means)
+
+
+def inner(a: FloatArray, b: FloatArray) -> FloatArray:
+    """Return the products of two arrays of shape (cells, components, nodes), cell by cell."""
+    return np.einsum("kcn,kcn->k", a, b)
+
+
+def not_finite(target: Target, where: str, gradient: bool) -> TargetError:
+    """Return the refusal for a function that has no value in some place."""
+    return TargetError(
+        f"{target.name}{' or its gradient' * gradient} is NaN or infinite in the cell at {where}. "
+        "Define it on the whole domain."
+    )
+
+
+class Integrand:
+    """A target less a polynomial on each item of a region. No method is collective.
+
+    Subtracting that guess keeps the integrals as small as the error, so no digits cancel later.
+    ``order`` 1 is for πu, and 0 for the L² projection. A ``degree`` selects one rule, with no
+    estimate.
+
+    Attributes
+    ----------
+    guess : (items, components, nodes)
+    """
+
+    def __init__(
+        self,
+        target: Target,
+        element: LagrangeElement,
+        region: Cells,
+        order: int,
+        degree: int | None,
+    ) -> None:
+        self.target, self.element, self.region, self.order = target, element, region, order
+        if degree is None and target.degree is not None:
+            degree = 2 * max(target.degree, element.degree)
+        self.adaptive, self._degree = degree is None, degree
+        self.guess = np.zeros((len(region), target.components, element.size))
+        self.chunk_size = self._rule(0).chunk_size(target.components)
+        # Equispaced basis functions of high degree are large between their nodes.
+        overshoot = max(np.abs(self._rule(0).table).max(), 1)
+        self._rounding = ((element.degree + 1) * overshoot) ** 2
+
+    def _rule(self, kind: int) -> Rule:
+        if self._degree is None:
+            return estimating_rule(self.element, self.order, _OFFSETS[kind])
+        return plain_rule(self.element, self._degree, self.order)
+
+    def zeros(self, count: int) -> Sums:
+        """Return the sums of so many empty pieces."""
+        shape = 1 + self.order, self.target.components, self.element.size
+        return Sums(np.zeros((count, _COLUMNS + np.prod(shape))), shape)
+
+    def roundings(self, pieces: Pieces) -> FloatArray:
+        """Return how many roundings of its coordinates each piece spans."""
+        return pieces.size / self.region.stars.blur[self.region.cells[pieces.cells]]
+
+    def place(self, piece: Pieces) -> str:
+        """Format the centre of one piece for a message."""
+        return self.region.lift(piece).place(self.region.stars)
+
+    def sums(self, pieces: Pieces, guessing: bool = False) -> Sums:
+        """Integrate over ``pieces``. If ``guessing``, they are whole items, and get a guess."""
+        sums = self.zeros(len(pieces))
+        kinds = np.searchsorted(_OFFSETS[:-1], 64 / self.roundings(pieces))
+        with np.errstate(all="ignore"):
+            for kind in np.flatnonzero(np.bincount(kinds)):
+                rows = np.flatnonzero(kinds == kind)
+                for part in slices(len(rows), self.chunk_size):
+                    placed = PlacedRule(self._rule(int(kind)), pieces[rows[part]], self.region)
+                    sums.table[rows[part]] = self._integrate(placed, guessing)
+        for row in np.flatnonzero(~np.isfinite(sums.energy + sums.l2))[:1]:
+            raise not_finite(self.target, self.place(pieces[row : row + 1]), self.order > 0)
+        return sums
+
+    def _integrate(self, placed: PlacedRule, guessing: bool) -> FloatArray:
+        rule, items, stars = placed.rule, placed.pieces.cells, self.region.stars
+        pieces, sums = self.region.lift(placed.pieces), self.zeros(len(items))
+        fields = self.target.sample(pieces, rule.points, self.order)
+        if guessing:
+            self.guess[items] = project(self.element, self.region, items, *placed.moments(fields))
+        remainder = fields - placed.evaluate(self.guess[items])
+        sums.l2[:], sums.energy[:] = placed.squared_norms(remainder)
+        sums.moments[:] = placed.moments(remainder)
+
+        l2, energy = placed.squared_norms(fields)
+        of_values = _EPS**2 * l2 / stars.least_height[pieces.cells] ** (2 * self.order)
+        sums.noise[:] = self._rounding**2 * (of_values + stars.blur[pieces.cells] ** 2 * energy)
+        if isinstance(rule, EstimatingRule):
+            self._estimate(rule, placed, fields, remainder, sums)
+        return sums.table
+
+    def _estimate(
+        self,
+        rule: EstimatingRule,
+        placed: PlacedRule,
+        fields: FloatArray,
+        remainder: FloatArray,
+        sums: Sums,
+    ) -> None:
+        pieces, measure = self.region.lift(placed.pieces), placed.scale * rule.weights.sum()
+        between = self.target.enclose(pieces, self.order)
+        unresolved = between.unresolved
+        if len(rows := np.flatnonzero(between.singular)):
+            # So close to a removable singularity, a probe may hold nothing but rounding.
+            probes = pieces[rows].parts(rule.points[rule.probes, None])
+            noise = self.target.enclose(probes, self.order).noise.reshape(len(rows), 1, 1, -1)
+            sizes = np.abs(fields[rows, :, self.order :, rule.probes]).max(
+                axis=(1, 2), keepdims=True
+            )
+            remainder[rows, :, :, rule.probes] *= noise < sizes
+            # At the finest size, nothing is left between a singular point and the samples.
+            unresolved[rows] *= self.roundings(placed.pieces[rows]) > FINEST
+        misfit = rule.misfit(fields, remainder, placed, self.target.sampled)
+        sums.roughness[:], sums.defect[:], sums.hidden[:] = misfit
+        sums.hidden[:] += measure * (unresolved**2 + _SLIVER_SHARE * between.sliver**2)
+        sums.noise[:] += measure * between.noise**2
+        sums.singular[:] = between.singular
+
+    def step(self, items: IntArray, sums: Sums) -> tuple[FloatArray, FloatArray]:
+        """Return the projection of the remainder, and the energy of what it leaves."""
+        moments = sums.moments
+        step = project(self.element, self.region, items, *moments)
+        gain = inner(step - self.order * step[..., :1], moments[-1])
+        return step, np.maximum(sums.energy - gain, 0)

@@ -1,0 +1,108 @@
+"""What the terminals of UFL expressions stand for, on one mesh."""
+
+from typing import Any
+
+import numpy as np
+from firedrake import Constant, Function
+from ufl.classes import Expr, FacetNormal, GeometricCellQuantity, SpatialCoordinate
+from ufl.domain import extract_unique_domain
+
+from fd_qi.elements.lagrange import polynomials
+from fd_qi.errors import TargetError
+from fd_qi.expressions.graph import Graph, Node, Op
+from fd_qi.meshes.pieces import Pieces
+from fd_qi.meshes.stars import Stars
+from fd_qi.runtime.types import FloatArray
+from fd_qi.targets.functions import as_piecewise
+from fd_qi.targets.piecewise import Piecewise
+
+
+class _Normal(Piecewise):
+    """The outward normal, for pieces that lie in a facet."""
+
+    def __init__(self, stars: Stars) -> None:
+        super().__init__(stars, polynomials(stars.dim, 0), np.empty(0), (stars.dim,))
+
+    def _of(self, pieces: Pieces) -> FloatArray:
+        facets, inverse = pieces.facets(), self.stars.inverse_jacobian[pieces.cells]
+        outward = np.hstack([inverse.sum(axis=1, keepdims=True), -inverse])
+        return (
+            outward[np.arange(len(pieces)), facets] * self.stars.height[pieces.cells, facets, None]
+        )
+
+    def evaluate(self, pieces: Pieces, points: FloatArray, order: int) -> FloatArray:
+        return self._of(pieces)[:, :, None, None].repeat(len(points), axis=3)
+
+    def models(self, pieces: Pieces) -> FloatArray:
+        return self._of(pieces)[:, :, None] * ([1] * (self.stars.dim + 1) + [0, 0, 0])
+
+
+class Inputs:
+    """The inputs of a graph: the d coordinates, then the components of piecewise polynomials.
+
+    The values of Constants are read once. The facet normal is known only ``on_facets``.
+    """
+
+    def __init__(self, stars: Stars, on_facets: bool = False) -> None:
+        self.stars, self.dim, self.graph, self._on_facets = stars, stars.dim, Graph(), on_facets
+        self._sources: list[tuple[Piecewise, int]] = []
+        self._nodes: dict[object, np.ndarray] = {}
+
+    def source(self, number: int) -> tuple[Piecewise, int]:
+        """Return the polynomial and the component behind an input."""
+        return self._sources[number - self.dim]
+
+    def degree(self, number: int) -> int:
+        """Return the degree of an input."""
+        return 1 if number < self.dim else self.source(number)[0].degree
+
+    def _inputs(self, first: int, shape: tuple[int, ...]) -> np.ndarray:
+        numbers = first + np.arange(int(np.prod(shape)))
+        return np.array([self.graph.node(Op.INPUT, (), float(n)) for n in numbers]).reshape(shape)
+
+    def field(self, field: Piecewise) -> np.ndarray:
+        """Return the nodes of a piecewise polynomial, in its shape."""
+        if field not in self._nodes:
+            self._nodes[field] = self._inputs(self.dim + len(self._sources), field.shape)
+            self._sources += [(field, component) for component in range(field.components)]
+        return self._nodes[field]
+
+    def derivative(self, node: Node, axis: int) -> Node:
+        """Return a partial derivative of an input."""
+        number = int(node.number)
+        if number < self.dim or self.degree(number) == 0:
+            return self.graph.lift(float(number == axis))
+        field, component = self.source(number)
+        return self.field(field.gradient).flat[component * self.dim + axis]
+
+    def terminal(self, terminal: Expr) -> np.ndarray:
+        """Return the nodes of a terminal that is not a literal, in its shape. Collective."""
+        if terminal not in self._nodes:
+            self._nodes[terminal] = self._convert(terminal)
+        return self._nodes[terminal]
+
+    def _convert(self, terminal: Any) -> np.ndarray:
+        shape = terminal.ufl_shape
+        if isinstance(terminal, SpatialCoordinate | FacetNormal) and shape != (self.dim,):
+            raise TargetError(f"u lives in {shape[0]}D, and the mesh in {self.dim}D.")
+        if isinstance(terminal, SpatialCoordinate):
+            return self._inputs(0, shape)
+        if isinstance(terminal, FacetNormal) and self._on_facets:
+            return self.field(_Normal(self.stars))
+        if isinstance(terminal, Function) and len(terminal.subfunctions) > 1:
+            parts = [self.terminal(part).ravel() for part in terminal.subfunctions]
+            return np.concatenate(parts)
+        if is_parameter(terminal):
+            return np.array([*map(self.graph.lift, terminal.dat.data_ro.ravel())]).reshape(shape)
+        if isinstance(terminal, Function | GeometricCellQuantity):
+            return self.field(as_piecewise(terminal, extract_unique_domain(terminal), self.stars))
+        raise TargetError(
+            f"{type(terminal).__name__} has no value inside a cell. Pass an expression of the "
+            "coordinates, Constants and Functions."
+        )
+
+
+def is_parameter(terminal: object) -> bool:
+    """Tell whether ``terminal`` is the same everywhere: a Constant, or a Function in "R"."""
+    real = isinstance(terminal, Function) and terminal.ufl_element().family() == "Real"
+    return real or isinstance(terminal, Constant)

@@ -70,10 +70,10 @@ class Program:
         shape (simplices, fields, points).
         """
         values = np.empty((len(cells), self._outputs, len(points)))
+        weights = np.zeros((self._dim + 1, len(points)))
+        weights[: points.shape[1]] = points.T
         where = len(cells), cells.astype(np.int32, copy=False), len(corners) > 1, corners
-        self._run(
-            "evaluate", ["evaluate"], *mesh, *where, *points.shape, points.T.copy(), fields, values
-        )
+        self._run("evaluate", ["evaluate"], *mesh, *where, *points.shape, weights, fields, values)
         return values
 
     def enclose(self, inputs: FloatArray) -> Enclosure:

@@ -1,6 +1,7 @@
 """Simplices within the cells of a mesh."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import combinations, permutations
 
 import numpy as np
@@ -60,7 +61,7 @@ class Pieces:
         """The extent of each piece, as a part of its cell's."""
         return np.broadcast_to(np.ptp(self.corners, axis=1).max(axis=1), len(self))
 
-    @property
+    @cached_property
     def share(self) -> FloatArray:
         """The part of its cell's volume that each piece fills, with shape (pieces or 1,)."""
         return np.abs(np.linalg.det(self.corners[:, 1:, 1:] - self.corners[:, :1, 1:]))

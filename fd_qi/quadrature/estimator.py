@@ -62,7 +62,7 @@ class EstimatingRule(Rule):
         peak = _squares(whole[:, :, energy, probes]).max(axis=1)
         rows = np.flatnonzero(slope[:, probes].max(axis=1) > peak / 10)
         rows = rows[peak[rows] > 2 * _squares(whole[rows, :, energy, inner]).max(axis=1)]
-        slope[rows] += _squares(fields[rows, :, energy])
+        slope[rows] += np.minimum(*(_squares(f[rows, :, energy]) for f in (fields, whole)))
         return scale * (slope @ self.weights), defect, scale * volume * layers
 
     def _value_misfit(

@@ -20,9 +20,9 @@ from fd_qi.targets.base import Target
 _EPS = np.finfo(float).eps
 _COLUMNS = 7
 # The probes keep to the first of these offsets that rounding leaves inside a piece.
-_OFFSETS = np.array([1e-8, 1e-6, 1e-4, 1e-3])
+_OFFSETS = np.array([1e-8, 1e-6, 1e-4, 1e-3, 1e-2])
 _SLIVER_SHARE = 0.25  # a sliver is sampled about as often as it is missed
-FINEST = 2.0**16  # a piece is split only if it spans this many roundings of its coordinates
+FINEST = 2.0**12  # a piece is split only if it spans this many roundings of its coordinates
 
 
 @dataclass

@@ -1,6 +1,7 @@
 """One quadrature rule, applied to whole cells or to pieces of them."""
 
 from functools import cache
+from itertools import combinations_with_replacement
 
 import numpy as np
 
@@ -48,15 +49,19 @@ class Rule:
         fields = components * (1 + self.order * self.element.dim)
         return max(_CHUNK_VALUES // (len(self.points) * fields), 16)
 
-    def piece_moments(self, fields: FloatArray, placed: "PlacedRule") -> FloatArray:
-        """Return the moments of u, and of the gradient along the cell's reference axes, if any.
-
-        They are taken against the reference basis of each piece.
-        """
-        moments = along_last(fields, self._weighted)
+    def moments(self, fields: FloatArray, placed: "PlacedRule") -> list[FloatArray]:
+        """Return (u, φ_i) and perhaps (∇u, ∇φ_i), each with shape (pieces, components, nodes)."""
+        element, scale = self.element, placed.scale[:, None, None]
+        on_piece, width = along_last(fields, self._weighted), element.dim * element.size
+        results = [scale * times(on_piece[:, :, 0], placed.basis[:, 0])]
         if self.order:
-            moments[:, :, 1:] = placed.inverse_jacobian @ moments[:, :, 1:]
-        return moments
+            slopes = (placed.inverse_jacobian @ on_piece[:, :, 1:]).reshape(
+                *fields.shape[:2], width
+            )
+            results.append(
+                scale * times(slopes, placed.basis[:, 1:].reshape(-1, width, element.size))
+            )
+        return results
 
 
 class RuleByParts(Rule):
@@ -68,9 +73,9 @@ class RuleByParts(Rule):
     def __init__(self, element: LagrangeElement, degree: int) -> None:
         dim = element.dim
         points, weights = quadrature_rule(dim - 1, degree)
-        super().__init__(
-            element, degree, 0, barycentric(facet_points(dim, points).reshape(-1, dim))
-        )
+        # Inside, u meets second derivatives, which are of lower degree.
+        inner = max(degree - 2, min(degree, 2 * element.degree))
+        super().__init__(element, inner, 0, barycentric(facet_points(dim, points).reshape(-1, dim)))
         # The outward normal times the measure of the facet opposite a is −d |K| ∇ψ_a.
         normals = -dim * self.weights.sum() * np.vstack([-np.ones(dim), np.eye(dim)])
         boundary = (normals[:, None] * weights[:, None] / weights.sum()).reshape(-1, dim)
@@ -79,26 +84,29 @@ class RuleByParts(Rule):
         derivatives[:, self._sides] = boundary.T[:, :, None] * self.table[self._sides]
         self._by_parts = np.hstack([self._weighted, *derivatives])
 
-    def piece_moments(self, fields: FloatArray, placed: "PlacedRule") -> FloatArray:
-        pieces, dim = placed.pieces, self.element.dim
+    def moments(self, fields: FloatArray, placed: "PlacedRule") -> list[FloatArray]:
+        pieces, dim, size = placed.pieces, self.element.dim, self.element.size
         if pieces.hosts is not None or len(pieces.corners) > 1:
             outer = pieces.sides().facets().reshape(-1, 1, 1, dim + 1) >= 0
             fields[..., self._sides] *= outer.repeat(-self._sides.start // (dim + 1), axis=3)
-        shape = *fields.shape[:2], 1 + dim, self.element.size
-        moments = along_last(fields, self._by_parts).reshape(shape)
-        edges = pieces.corners[:, 1:, 1:] - pieces.corners[:, :1, 1:]
-        metric = placed.region.stars.metric[pieces.cells] / placed.determinant[:, None]
-        moments[:, :, 1:] = (metric[:, pair_numbers(dim)] @ np.linalg.inv(edges))[
-            :, None
-        ] @ moments[:, :, 1:]
-        return moments
+        on_piece = along_last(fields[:, :, 0], self._by_parts)
+        values = placed.scale[:, None, None] * times(on_piece[..., :size], placed.basis[:, 0])
+
+        terms = dim * (dim + 1) // 2
+        moments = times(on_piece[..., size:], _to_terms(pieces, placed.basis))
+        moments = moments.reshape(*fields.shape[:2], terms, size)
+        metric = placed.region.stars.metric.take(pieces.cells, axis=0)[:, :terms]
+        return [values, np.einsum("kt,kctn->kcn", metric, moments)]
 
 
-def pair_numbers(dim: int) -> np.ndarray:
-    """Return the place of each entry of a symmetric matrix within its upper triangle."""
-    numbers = np.zeros((dim, dim), int)
-    numbers[np.triu_indices(dim)] = np.arange(dim * (dim + 1) // 2)
-    return np.maximum(numbers, numbers.T)
+def _to_terms(pieces: Pieces, basis: FloatArray) -> FloatArray:
+    """Map moments of derivatives along a piece's axes to one moment for each term of the metric."""
+    dim, size = basis.shape[1] - 1, basis.shape[2]
+    to_cell = np.linalg.inv(pieces.corners[:, 1:, 1:] - pieces.corners[:, :1, 1:])
+    pairs = np.einsum("k,kia,kjmn->kamijn", pieces.share, to_cell, basis[:, 1:])
+    i, j = np.transpose([*combinations_with_replacement(range(dim), 2)])
+    terms = pairs[:, :, :, i, j] + (i != j)[:, None] * pairs[:, :, :, j, i]
+    return terms.reshape(-1, dim * size, len(i) * size)
 
 
 @cache
@@ -107,7 +115,6 @@ def _whole_cell_basis(element: LagrangeElement, corners: bytes) -> FloatArray:
 
 
 def _basis(element: LagrangeElement, corners: FloatArray) -> FloatArray:
-    """Return (pieces, 1 + d, nodes of the piece, nodes of the cell): values, then derivatives."""
     values = element.values(element.hat @ corners)
     return np.stack([values, *(along_last(values, matrix) for matrix in element.derivatives)], 1)
 
@@ -122,36 +129,30 @@ class PlacedRule:
     ----------
     scale : (pieces,)
         The factor on the rule's weights.
+    basis : (pieces or 1, 1 + d, nodes of the piece, nodes of the cell)
+        The cell's basis functions, then their derivatives.
     """
 
     def __init__(self, rule: Rule, pieces: Pieces, region: Cells) -> None:
         element, corners = rule.element, pieces.corners
         self.rule, self.pieces, self.region = rule, pieces, region
-        self.determinant = region.determinant[pieces.cells]
-        self.scale = self.determinant * pieces.share
+        self.scale = region.determinant[pieces.cells] * pieces.share
         if rule.order:
             self.inverse_jacobian = region.stars.inverse_jacobian[region.cells[pieces.cells], None]
         if len(corners) == 1 and np.array_equal(corners, corners.round()):
-            self._basis = _whole_cell_basis(element, corners.tobytes())
+            self.basis = _whole_cell_basis(element, corners.tobytes())
         else:
-            self._basis = _basis(element, corners)
+            self.basis = _basis(element, corners)
 
     def moments(self, fields: FloatArray) -> list[FloatArray]:
-        """Return (u, φ_i) and perhaps (∇u, ∇φ_i), each with shape (pieces, components, nodes)."""
-        element, scale = self.rule.element, self.scale[:, None, None]
-        moments, width = self.rule.piece_moments(fields, self), element.dim * element.size
-        results = [scale * times(moments[:, :, 0], self._basis[:, 0])]
-        if moments.shape[2] > 1:
-            gradients = moments[:, :, 1:].reshape(*fields.shape[:2], width)
-            basis = self._basis[:, 1:].reshape(-1, width, element.size)
-            results.append(scale * times(gradients, basis))
-        return results
+        """Return those of the rule."""
+        return self.rule.moments(fields, self)
 
     def evaluate(self, coefficients: FloatArray) -> FloatArray:
         """Return the fields of the cells' polynomials with (pieces, components, nodes) values."""
         element, count = self.rule.element, 1 + self.rule.order * self.rule.element.dim
         offset = coefficients[..., :1]
-        basis = self._basis[:, :count].reshape(-1, count * element.size, element.size)
+        basis = self.basis[:, :count].reshape(-1, count * element.size, element.size)
         nodal = times(coefficients - offset, basis.swapaxes(1, 2))
         nodal = nodal.reshape(*coefficients.shape[:2], count, element.size)
         nodal[:, :, 0] += offset

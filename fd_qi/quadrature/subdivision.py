@@ -108,9 +108,8 @@ class Subdivision:
         able = unresolved[items] & (doubt > self.sums.noise)
         able[able] = self.integrand.roundings(self.leaves[able]) > FINEST
         largest = np.zeros(len(allowed))
-        np.maximum.at(largest, items[able], doubt[able])
         # What may hide is only bounded, often by far too much, so it does not hold the rest up.
-        largest = np.minimum(largest, self.totals.energy + allowed)
+        np.maximum.at(largest, items[able], (self.sums.roughness + self.sums.defect)[able])
         counts = np.bincount(items, minlength=len(allowed))
         return able & (doubt > np.maximum(allowed[items] / counts[items], 0.05 * largest[items]))
 

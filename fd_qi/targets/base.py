@@ -67,7 +67,7 @@ class Target(ABC):
         """
         with np.errstate(all="ignore"):
             fields = self.evaluate(pieces, points, order)
-            if not np.isfinite(fields.sum()):
+            if not np.isfinite(np.vdot(fields, fields)):
                 finite = np.isfinite(fields.sum(axis=(1, 2), keepdims=True))
                 rows = np.flatnonzero(~finite.all(axis=(1, 2, 3)))
                 anchor = np.sqrt([2, 3, 5, 7])[: points.shape[1]]

@@ -123,3 +123,12 @@ def test_what_cannot_be_evaluated_is_refused():
     for u in fd.bessel_I(1, x), fd.bessel_J(0.5, x), fd.FacetNormal(mesh)[0], fd.cell_avg(x):
         with pytest.raises(fd_qi.TargetError):
             fd_qi.local_best(u, CG(mesh, 1))
+
+
+@pytest.mark.parametrize("scale", [1e-9, 1, 50, 1e8, 1e15])
+def test_waves_are_right_to_two_roundings(scale):
+    mesh, along = fd.IntervalMesh(1, -scale, scale), np.random.default_rng(0).uniform(size=500)
+    x, sine, cosine = as_target(["x", "sin(x)", "cos(x)"], mesh).sample(
+        whole(np.array([0]), 1), np.column_stack([1 - along, along]), 0
+    )[0, :, 0]
+    assert np.array([sine, cosine]) == pytest.approx(np.array([np.sin(x), np.cos(x)]), 5e-16, 0)

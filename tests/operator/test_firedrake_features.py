@@ -1,8 +1,8 @@
 """J among Firedrake's other features."""
 
 import firedrake as fd
+import firedrake.adjoint as adjoint
 import numpy as np
-import pyadjoint
 import pytest
 from samples import CG, coordinates, random_function, random_mesh, smooth, unit_box, values
 
@@ -11,10 +11,10 @@ import fd_qi
 
 @pytest.fixture
 def tape():
-    with pyadjoint.set_working_tape():
-        pyadjoint.continue_annotation()
+    with adjoint.set_working_tape():
+        adjoint.continue_annotation()
         yield
-        pyadjoint.pause_annotation()
+        adjoint.pause_annotation()
 
 
 @pytest.mark.parametrize(
@@ -30,17 +30,17 @@ def test_taylor_remainders(tape, apply):
     mesh = random_mesh(2, 4)
     f, direction = random_function(mesh, 3, 1), random_function(mesh, 3, 2)
     functional = fd.assemble(apply(f, CG(mesh, 2)) ** 4 * fd.dx)
-    reduced = pyadjoint.ReducedFunctional(functional, pyadjoint.Control(f))
-    pyadjoint.pause_annotation()
-    orders = pyadjoint.taylor_to_dict(reduced, f, direction)
+    reduced = adjoint.ReducedFunctional(functional, adjoint.Control(f))
+    adjoint.pause_annotation()
+    orders = adjoint.taylor_to_dict(reduced, f, direction)
     assert min(orders["R1"]["Rate"]) > 1.9 and min(orders["R2"]["Rate"]) > 2.85
 
 
 def test_a_function_on_another_mesh_replays_and_refuses_its_adjoint(tape):
     f = fd.Function(CG(unit_box(2, 3), 1), val=np.ones(16))
     image = fd_qi.quasi_interpolate(f, CG(unit_box(2, 2), 1), dirichlet=None)
-    reduced = pyadjoint.ReducedFunctional(fd.assemble(image**2 * fd.dx), pyadjoint.Control(f))
-    pyadjoint.pause_annotation()
+    reduced = adjoint.ReducedFunctional(fd.assemble(image**2 * fd.dx), adjoint.Control(f))
+    adjoint.pause_annotation()
     assert reduced(fd.Function(f.function_space()).assign(2)) == pytest.approx(4)
     with pytest.raises(fd_qi.TargetError, match="on the mesh of V"):
         reduced.derivative()

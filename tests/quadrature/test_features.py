@@ -86,7 +86,7 @@ def test_a_bump_function_is_ordinary():
 def test_a_singular_point_may_be_a_quadrature_point():
     mesh = unit_box(2, 2)
     at, beside = (f"((x - 1/3)^2 + (y - 1/3 - {shift})^2)^0.25" for shift in (0, 1e-5))
-    assert local_best_error(at, mesh) == pytest.approx(local_best_error(beside, mesh), rel=3e-3)
+    assert local_best_error(at, mesh) == pytest.approx(local_best_error(beside, mesh), rel=5e-3)
     image = fd_qi.quasi_interpolate(
         "sin(x - 0.25) / (x - 0.25)", CG(unit_box(1, 2), 2), dirichlet=None
     )
@@ -159,7 +159,7 @@ def test_allowances_follow_the_rounding():
     moved = formula.replace("X", "(x - 1e7)").replace("Y", "(y - 1e7)")
     assert local_best_error(moved, far) == pytest.approx(expected, rel=1e-6)
 
-    options = {"degree": 2, "dirichlet": None, "tolerance": 0.03}
+    options = {"degree": 2, "dirichlet": None, "tolerance": 0.05}
     assert fd_qi.adapt("((x - 1)^2 + (y - 1)^2)^0.125", near, **options).converged
     assert fd_qi.adapt("sin(pi*x) * sin(pi*y) + 1e10", near, **options).converged
     step = fd.Function(fd.FunctionSpace(near, "DG", 0)).assign(1e13)

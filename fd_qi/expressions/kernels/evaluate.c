@@ -22,6 +22,30 @@ static void powers(int n, double *restrict out, const double *restrict a, double
     }
 }
 
+/* sin(a + quarter_turns pi / 2), to two roundings, in a third of the time that glibc takes. The
+ * cost of J on waves is mostly this. */
+static void waves(int n, double *restrict out, const double *restrict a, int quarter_turns)
+{
+#ifdef FP_FAST_FMA
+    int64_t large = 0;
+    for (int i = 0; i < n; i++) {
+        const double turns = rint(fma(a[i], M_1_PI, 0.5 * quarter_turns));
+        const double k = turns - 0.5 * quarter_turns;
+        const double r = fma(-k, 1.2246467991473532e-16, fma(-k, M_PI, a[i])), square = r * r;
+        double series = 0, factorial = 51090942171709440000.0; /* 21! */
+#pragma GCC unroll 10
+        for (int m = 21; m > 1; factorial /= m * (m - 1), m -= 2)
+            series = fma(series, -square, 1 / factorial);
+        const double value = fma(-square * series, r, r);
+        out[i] = turns == 2 * rint(turns / 2) ? value : -value;
+        large |= fabs(a[i]) > 1e9;
+    }
+    if (!large) return;
+#endif
+    for (int i = 0; !quarter_turns && i < n; i++) out[i] = sin(a[i]);
+    for (int i = 0; quarter_turns && i < n; i++) out[i] = cos(a[i]);
+}
+
 static void execute(int op, int n, double *restrict out, const double *restrict a,
                     const double *restrict b, const double *restrict c, double number)
 {
@@ -42,8 +66,8 @@ static void execute(int op, int n, double *restrict out, const double *restrict 
     case ATAN2: EACH(atan2(a[i], b[i]));
     case EXP: EACH(exponential(a[i]));
     case LOG: EACH(log(a[i]));
-    case SIN: EACH(sin(a[i]));
-    case COS: EACH(cos(a[i]));
+    case SIN:
+    case COS: waves(n, out, a, op == COS); break;
     case SINH: EACH(sinh(a[i]));
     case COSH: EACH(cosh(a[i]));
     case TANH: EACH(tanh(a[i]));
@@ -57,16 +81,19 @@ static void execute(int op, int n, double *restrict out, const double *restrict 
     }
 }
 
-/* One coordinate of the points of a simplex. It is exact where all corners share it. */
+/* One coordinate of the points of a simplex. It is exact where all corners share it.
+ * `weights` has a row for each of CORNERS, with zeros for those that the simplex lacks. */
 static inline void place(double *restrict out, const double vertex[CORNERS], int corners,
                          const double (*corner)[CORNERS], int points, const double *restrict weights)
 {
     double at[CORNERS] = {0};
     for (int m = 0; m < corners; m++)
         for (int j = 0; j < CORNERS; j++) at[m] += corner[m][j] * vertex[j];
-    for (int q = 0; q < points; q++) out[q] = at[0];
-    for (int m = 1; m < corners; m++)
-        for (int q = 0; q < points; q++) out[q] += weights[m * points + q] * (at[m] - at[0]);
+    for (int q = 0; q < points; q++) {
+        double shift = 0;
+        for (int m = 1; m < CORNERS; m++) shift += weights[m * points + q] * (at[m] - at[0]);
+        out[q] = at[0] + shift;
+    }
 }
 
 /* See Program.evaluate. Return nonzero if memory runs out. */

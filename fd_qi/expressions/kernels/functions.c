@@ -106,6 +106,12 @@ static Model apply(int op, const Model *a, double number, bool trusted)
     EACH_CORNER(i) m.at[i] = value_of(op, a->at[i], number);
     /* f less its middle slope times the identity changes by at most `bend`. */
     m.rest = plus(scaled(a->rest, middle), (Range){-bend, bend});
+    if (op == EXP || op == LOG || op == COSH || op == SOFTPLUS || (op == POWER && a->range.low >= 0)) {
+        /* A convex function stays below its chords, and a concave one above. */
+        const bool concave = op == LOG || (op == POWER && number > 0 && number < 1);
+        const double gap = times(width(slope), width(at_a) / 4);
+        m.rest = plus(product(slope, a->rest), between(0, concave ? gap : -gap));
+    }
     const bool inside = at_a.low >= a->range.low - fuzz(a) && at_a.high <= a->range.high + fuzz(a);
     if (!inside) m.rest = EVERYTHING;
     if (op == POWER && number == 2) m.rest = multiply(a, a).rest;

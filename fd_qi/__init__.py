@@ -29,6 +29,8 @@ if TYPE_CHECKING:
     from fd_qi.constants.a_priori import APrioriConstants, a_priori
     from fd_qi.constants.paper import PatchConstants, patch_constants
     from fd_qi.constants.sharp import SharpConstants, sharp_constants
+    from fd_qi.diffusion.estimate import Estimate, estimate
+    from fd_qi.diffusion.problem import Diffusion
     from fd_qi.meshes.read import read_mesh
     from fd_qi.operator.interpolator import QuasiInterpolator, quasi_interpolate
     from fd_qi.operator.local_best import local_best
@@ -45,6 +47,8 @@ __all__ = [
     "BoundaryError",
     "Case",
     "Certificate",
+    "Diffusion",
+    "Estimate",
     "FdQiError",
     "FdQiWarning",
     "FileError",
@@ -67,6 +71,7 @@ __all__ = [
     "adapt",
     "case",
     "certify",
+    "estimate",
     "local_best",
     "patch_constants",
     "quasi_interpolate",
@@ -82,6 +87,8 @@ _MODULES = {
     "Adaptation": "adaptivity.adapt",
     "Case": "studies.cases",
     "Certificate": "bounds.certificate",
+    "Diffusion": "diffusion.problem",
+    "Estimate": "diffusion.estimate",
     "Patch": "patches.patch_mesh",
     "PatchConstants": "constants.paper",
     "QuasiInterpolator": "operator.interpolator",
@@ -93,6 +100,7 @@ _MODULES = {
     "adapt": "adaptivity.adapt",
     "case": "studies.cases",
     "certify": "bounds.approximation",
+    "estimate": "diffusion.estimate",
     "local_best": "operator.local_best",
     "patch_constants": "constants.paper",
     "quasi_interpolate": "operator.interpolator",

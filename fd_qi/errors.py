@@ -61,3 +61,12 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     if not isinstance(value, str) or value not in choices:
         listed = ", ".join(map(repr, choices))
         raise OptionError(f"{name}={value!r} is not known. Choose one of {listed}.")
+
+
+def pinch_error(vertex_name: str) -> MeshError:
+    """Return the refusal for a patch that has no finite constant."""
+    return MeshError(
+        f"Parts of the domain touch only at a point or along an edge at {vertex_name}, and no "
+        "Dirichlet condition ties them, so no finite constant exists. Give each part its own "
+        "vertices, or make the facets there Dirichlet facets."
+    )

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from functools import cache, partial
-from numbers import Real
 
 import numpy as np
 from firedrake import Function
@@ -13,7 +12,7 @@ from fd_qi.bounds.certificate import Certificate
 from fd_qi.constants.weights import BOUNDS, Bound
 from fd_qi.elements.layout import StarSpace, star_space
 from fd_qi.elements.spaces import cell_function, cell_values
-from fd_qi.errors import OptionError, TargetError, check_choice
+from fd_qi.errors import TargetError, check_choice
 from fd_qi.operator.interpolator import pull_back, reconstruct
 from fd_qi.operator.local_best import check_quadrature_degree, target_for
 from fd_qi.operator.tape import record
@@ -24,7 +23,7 @@ from fd_qi.quadrature.jumps import TOLERANCE
 from fd_qi.quadrature.regions import Cells, Facets
 from fd_qi.quadrature.resolved import Miss, Resolved, resolve, warn
 from fd_qi.quadrature.rule import default_degree
-from fd_qi.quadrature.subdivision import DEFAULT_TOLERANCE
+from fd_qi.quadrature.subdivision import DEFAULT_TOLERANCE, check_tolerance
 from fd_qi.runtime.parallel import global_max, global_sum
 from fd_qi.runtime.types import Dirichlet, FloatArray
 from fd_qi.targets.base import Target
@@ -52,10 +51,7 @@ class Approximation:
         quadrature_tolerance: float = DEFAULT_TOLERANCE,
     ) -> None:
         check_quadrature_degree(quadrature_degree)
-        if not (isinstance(quadrature_tolerance, Real) and 0 < quadrature_tolerance < 1):
-            raise OptionError(
-                f"quadrature_tolerance={quadrature_tolerance!r} must lie between 0 and 1."
-            )
+        check_tolerance(quadrature_tolerance)
         self.space = space = star_space(V, dirichlet)
         engine, self._bound = BatchedEngine(space), cache(partial(Bound, space))
         self.target = target = target_for(u, V, gradient)

@@ -19,7 +19,7 @@ from fd_qi.meshes.nodes import global_cell_nodes
 from fd_qi.operator.interpolator import QuasiInterpolator
 from fd_qi.output.tables import summary
 from fd_qi.patches.enriched import Enrichment
-from fd_qi.runtime.matrices import cellwise_matrix
+from fd_qi.runtime.matrices import cellwise_matrix, use_cholesky
 from fd_qi.runtime.types import Dirichlet, FloatArray
 
 _MAX_EXTRA_DEGREE = 6
@@ -133,11 +133,7 @@ def _dominant_eigenvector(A: PETSc.Mat, B: PETSc.Mat, tolerance: float) -> Float
     solver.setTolerances(tolerance, 500)
     # The ratio is (1 + μ)^½, and μ is zero where J is the best approximation.
     solver.setConvergenceTest(SLEPc.EPS.Conv.ABS)
-    factorization = solver.getST().getKSP()
-    factorization.setType("preonly")
-    factorization.getPC().setType("cholesky")
-    if PETSc.Sys.hasExternalPackage("mumps"):
-        factorization.getPC().setFactorSolverType("mumps")
+    use_cholesky(solver.getST().getKSP())
     solver.solve()
     if solver.getConverged() < 1:
         raise LimitError(f"SLEPc did not reach the tolerance {tolerance:g}. Pass a larger one.")

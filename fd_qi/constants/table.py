@@ -6,10 +6,10 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from fd_qi.elements.layout import StarSpace
-from fd_qi.errors import LimitError
+from fd_qi.errors import LimitError, pinch_error
 from fd_qi.meshes.stars import Stars
 from fd_qi.patches.batched import BatchedEngine
-from fd_qi.patches.patch_mesh import LocalPatch, pinch_error
+from fd_qi.patches.patch_mesh import LocalPatch
 from fd_qi.runtime.parallel import collective
 from fd_qi.runtime.progress import progress
 from fd_qi.runtime.types import FloatArray

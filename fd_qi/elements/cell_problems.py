@@ -1,6 +1,7 @@
 """Solving and minimizing on many cells at once, with matrices from reference tensors."""
 
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +12,9 @@ from fd_qi.runtime.native import run_kernel
 from fd_qi.runtime.types import FloatArray, IntArray
 
 LANES = 4  # problems that share each vector instruction
+KERNELS = "elements/kernels/dense.c", "elements/kernels/cells.c"
+# Padding by this fraction outweighs the rounding errors in a cell matrix.
+SLACK = 2.0**-49
 
 
 def padded(tensor: FloatArray, dim: int, slack: float) -> FloatArray:
@@ -30,16 +34,13 @@ def _pack(tensor: FloatArray) -> FloatArray:
     return np.ascontiguousarray(tensor[..., rows, columns].swapaxes(-1, -2))
 
 
+def _macros(tensor: FloatArray, dim: int, kept: int) -> dict[str, Any]:
+    sizes = {"SIZE": tensor.shape[-1], "KEPT": kept, "TERMS": tensor.shape[-3]}
+    return sizes | {"METRIC": dim * (dim + 1) + 1}
+
+
 def _library(tensor: FloatArray, dim: int, kept: int) -> native.Library:
-    return native.load(
-        "elements/kernels/dense.c",
-        "elements/kernels/cells.c",
-        LANES=LANES,
-        SIZE=tensor.shape[-1],
-        KEPT=kept,
-        TERMS=tensor.shape[-3],
-        METRIC=dim * (dim + 1) + 1,
-    )
+    return native.load(*KERNELS, LANES=LANES, **_macros(tensor, dim, kept))
 
 
 class Condenser:
@@ -49,16 +50,23 @@ class Condenser:
     """
 
     def __init__(self, tensors: FloatArray, dim: int, first_term: int, kept: int) -> None:
-        self._library = _library(tensors, dim, kept)
-        self._tensors, self._first_term, self._kept = _pack(tensors), first_term, kept
+        self._library, self.macros = _library(tensors, dim, kept), _macros(tensors, dim, kept)
+        self.tensors, self._first_term, self._kept = _pack(tensors), first_term, kept
 
     def __call__(self, metric: FloatArray, cells: IntArray, variants: IntArray) -> FloatArray:
         """Return the matrices, bordered by zeros, with shape (cells, kept + 1, kept + 1)."""
         matrices = np.empty((len(cells), self._kept + 1, self._kept + 1))
         items = len(cells), cells.astype(np.int32), variants.astype(np.int32)
-        tensors = len(self._tensors), self._tensors, metric, self._first_term
+        tensors = len(self.tensors), self.tensors, metric, self._first_term
         run_kernel(self._library, "condense", *items, *tensors, matrices)
         return matrices
+
+    def products(self, metric: FloatArray, x: FloatArray, y: FloatArray) -> FloatArray:
+        """Return xᵀSx, xᵀSy and yᵀSy for the first cells' forms S, with shape (3, cells)."""
+        values = np.empty((3, len(x)))
+        form = self.tensors, metric, self._first_term
+        run_kernel(self._library, "products", len(x), *form, x, y, values)
+        return values
 
 
 @cache

@@ -118,6 +118,10 @@ class LagrangeElement:
         counts = factorial(self.degree) / factorial(powers).prod(axis=1)
         return np.linalg.inv(counts * (self.hat[:, None] ** powers).prod(axis=2))
 
+    def at_nodes_of(self, other: "LagrangeElement") -> FloatArray:
+        """Return the matrix (size, other.size) that takes rows of nodal values to ``other``."""
+        return self.values(other.hat).T
+
     def with_degree(self, degree: int) -> "LagrangeElement":
         """Return the element of another degree on the same cell, with Firedrake's default nodes."""
         return polynomials(self.dim, degree)

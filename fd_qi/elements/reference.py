@@ -75,6 +75,11 @@ class Probe:
 probe_cell = cache(Probe)
 
 
+def on_reference_cell(tensor: FloatArray, dim: int) -> FloatArray:
+    """Return the matrix that a tensor in one metric has on the reference cell."""
+    return np.tensordot(np.eye(dim)[np.triu_indices(dim)], tensor, 1)
+
+
 @cache
 def stiffness(element: LagrangeElement) -> FloatArray:
     """Return the tensor of the stiffness matrix, whose terms are the first metric."""

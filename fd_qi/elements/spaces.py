@@ -92,11 +92,11 @@ def make_function(V: WithGeometry, values: FloatArray, name: str) -> Function:
     return function
 
 
-def broken_function(W: WithGeometry, values: FloatArray, name: str) -> Function:
-    """Return the Function in a broken space with ``values`` of shape (cells, components, nodes)."""
-    nodal = np.empty((W.node_set.size, W.block_size))
+def from_cell_values(W: WithGeometry, values: FloatArray, name: str) -> Function:
+    """Return the Function with ``values`` (cells, components, nodes) on the owned cells."""
+    nodal = np.empty((W.node_set.total_size, W.block_size))
     nodal[owned_cell_nodes(W)] = values.transpose(0, 2, 1)
-    return make_function(W, nodal, name)
+    return make_function(W, nodal[: W.node_set.size], name)
 
 
 def vertex_function(mesh: MeshGeometry, values: FloatArray, name: str) -> Function:

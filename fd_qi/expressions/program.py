@@ -18,6 +18,7 @@ class Enclosure(NamedTuple):
     unresolved: FloatArray  # its distance from a function that samples can be trusted on
     sliver: FloatArray  # the L² mean of what a switch does in a corner too small to be sampled
     noise: FloatArray  # the rounding error of a sample
+    low: FloatArray  # a lower bound on all components
     breaks: BoolArray  # whether it may jump, or be undefined
     singular: BoolArray  # whether it may be unbounded
 
@@ -82,8 +83,8 @@ class Program:
         Each input has its d + 1 values at the corners, the least and the greatest distance from
         their linear interpolant, and its rounding error.
         """
-        sizes, flags = np.empty((len(inputs), 3)), np.empty(len(inputs), np.int32)
+        sizes, flags = np.empty((len(inputs), 4)), np.empty(len(inputs), np.int32)
         kernels = ["models", "functions", "switches", "enclose"]
         self._run("enclose", kernels, len(inputs), np.ascontiguousarray(inputs), sizes, flags)
-        unresolved, sliver, noise = sizes.T
-        return Enclosure(unresolved, sliver, noise, flags & _BREAKS > 0, flags & _SINGULAR > 0)
+        unresolved, sliver, noise, low = sizes.T
+        return Enclosure(unresolved, sliver, noise, low, flags & _BREAKS > 0, flags & _SINGULAR > 0)

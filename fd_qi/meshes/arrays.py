@@ -25,15 +25,16 @@ class MeshArrays:
         For each marker, the vertices of its facets, with shape (facets, d).
     cell_markers
         For each marker, the numbers of its cells.
-    groups
-        For each name of a facet group, its markers.
+    groups, cell_groups
+        For each name of a group of facets, or of cells, its markers.
     """
 
     points: FloatArray
     cells: IntArray
     facet_markers: dict[int, IntArray] = field(default_factory=dict)
     cell_markers: dict[int, IntArray] = field(default_factory=dict)
-    groups: dict[str, tuple[int, ...]] = field(default_factory=dict)
+    groups: markers.Names = field(default_factory=dict)
+    cell_groups: markers.Names = field(default_factory=dict)
 
 
 def by_marker(items: IntArray, labels: IntArray) -> dict[int, IntArray]:
@@ -46,7 +47,7 @@ def by_marker(items: IntArray, labels: IntArray) -> dict[int, IntArray]:
 def build_mesh(arrays: MeshArrays | None, comm: MPI.Comm = COMM_WORLD) -> MeshGeometry:
     """Make a distributed Firedrake mesh of rank 0's ``arrays``. The other ranks may pass None."""
     arrays = arrays if comm.rank == 0 else None
-    dim, groups = comm.bcast(arrays and (arrays.points.shape[1], arrays.groups))
+    dim, *names = comm.bcast(arrays and (arrays.points.shape[1], arrays.groups, arrays.cell_groups))
     cells, points = (_oriented(arrays), arrays.points) if arrays else (None, None)
     plex = plex_from_cell_list(dim, cells, points, comm, name=f"{DEFAULT_MESH_NAME}_topology")
     plex.createLabel(markers.FACET_LABEL)
@@ -60,7 +61,7 @@ def build_mesh(arrays: MeshArrays | None, comm: MPI.Comm = COMM_WORLD) -> MeshGe
             joins = [plex.getFullJoin(row)[0] for row in vertices] if dim > 1 else vertices[:, 0]
             _set_stratum(plex, markers.FACET_LABEL, marker, np.array(joins))
     mesh = Mesh(plex, comm=comm)
-    markers.set_group_names(mesh, groups)
+    markers.set_group_names(mesh, *names)
     return mesh
 
 
@@ -95,6 +96,5 @@ def mesh_arrays(mesh: MeshGeometry) -> MeshArrays:
         marker: np.flatnonzero(markers.marked_cells(mesh, marker))
         for marker in markers.label_values(mesh, markers.CELL_LABEL)
     }
-    return MeshArrays(
-        simplices.points, simplices.cells, facet_markers, cell_markers, markers.group_names(mesh)
-    )
+    names = markers.group_names(mesh), markers.group_names(mesh, markers.CELL_LABEL)
+    return MeshArrays(simplices.points, simplices.cells, facet_markers, cell_markers, *names)

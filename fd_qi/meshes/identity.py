@@ -52,5 +52,6 @@ def fingerprint(mesh: MeshGeometry) -> str:
     for marker in markers.label_values(mesh, markers.FACET_LABEL):
         parts.append((marker, (cells[:, None] - corners)[markers.marked_facets(mesh, (marker,))]))
     sums = [(name, mesh.comm.allreduce(int(_scramble(keys).sum())) % 2**64) for name, keys in parts]
-    text = ascii((sums, sorted(markers.group_names(mesh).items())))
+    labels = markers.FACET_LABEL, markers.CELL_LABEL
+    text = ascii((sums, [sorted(markers.group_names(mesh, label).items()) for label in labels]))
     return hashlib.sha256(text.encode()).hexdigest()[:16]

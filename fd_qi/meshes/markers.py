@@ -15,16 +15,17 @@ WHOLE_BOUNDARY = "on_boundary"
 
 # A boundary condition in normal form: sorted markers, perhaps followed by WHOLE_BOUNDARY.
 Markers = tuple[int | str, ...]
+Names = dict[str, tuple[int, ...]]
 
 
-def group_names(mesh: MeshGeometry) -> dict[str, tuple[int, ...]]:
-    """Return the markers behind each facet group name of the file that ``mesh`` came from."""
-    return getattr(mesh.topology, "_fd_qi_groups", {})
+def group_names(mesh: MeshGeometry, label: str = FACET_LABEL) -> Names:
+    """Return the markers behind each group name of the file that ``mesh`` came from."""
+    return getattr(mesh.topology, "_fd_qi_groups", {}).get(label, {})
 
 
-def set_group_names(mesh: MeshGeometry, names: dict[str, tuple[int, ...]]) -> None:
-    """Let ``dirichlet=`` refer to the markers of ``mesh`` by ``names``."""
-    mesh.topology._fd_qi_groups = names
+def set_group_names(mesh: MeshGeometry, facets: Names, cells: Names) -> None:
+    """Let the markers of ``mesh`` go by names."""
+    mesh.topology._fd_qi_groups = {FACET_LABEL: facets, CELL_LABEL: cells}
 
 
 def _closure(mesh: MeshGeometry) -> IntArray:
@@ -67,25 +68,27 @@ def marked_facets(mesh: MeshGeometry, markers: Markers) -> BoolArray:
     return np.ascontiguousarray(flags[facets[:, ::-1] if d == 1 else facets])
 
 
-def resolve_markers(mesh: MeshGeometry, dirichlet: Dirichlet) -> Markers:
+def look_up(mesh: MeshGeometry, item: object, label: str, role: str, way_out: str) -> set[int]:
+    """Return the markers that a number or a name stands for, or raise a BoundaryError."""
+    known, groups = label_values(mesh, label), group_names(mesh, label)
+    if isinstance(item, str) and item in groups:
+        return set(groups[item])
+    if isinstance(item, Integral) and not isinstance(item, bool) and item in known:
+        return {int(item)}
+    choices = ", ".join([*map(str, known), *map(repr, groups)]) or "none"
+    raise BoundaryError(
+        f"Unknown {role} marker {item!r}. The {'cell' if label == CELL_LABEL else 'facet'} markers "
+        f"of this mesh are: {choices}. Choose among them, or {way_out}."
+    )
+
+
+def resolve_markers(mesh: MeshGeometry, dirichlet: Dirichlet, role: str = "Dirichlet") -> Markers:
     """Bring ``dirichlet`` into normal form, or raise a BoundaryError that lists the choices."""
     if dirichlet is None:
         return ()
     single = isinstance(dirichlet, str) or not isinstance(dirichlet, Iterable)
     items: list = [dirichlet] if single else list(dirichlet)  # type: ignore[arg-type]
     named = [item for item in items if not (isinstance(item, str) and item == WHOLE_BOUNDARY)]
-    known = label_values(mesh, FACET_LABEL) if named else []
-    groups = group_names(mesh)
-    markers: set[int] = set()
-    for item in named:
-        if isinstance(item, str) and item in groups:
-            markers.update(groups[item])
-        elif isinstance(item, Integral) and not isinstance(item, bool) and item in known:
-            markers.add(int(item))
-        else:
-            choices = ", ".join([*map(str, known), *map(repr, groups)]) or "none"
-            raise BoundaryError(
-                f"Unknown Dirichlet marker {item!r}. The facet markers of this mesh are: {choices}."
-                f" Choose among them, or pass {WHOLE_BOUNDARY!r} or None."
-            )
+    way_out = f"pass {WHOLE_BOUNDARY!r}" + " or None" * (role == "Dirichlet")
+    markers = {m for item in named for m in look_up(mesh, item, FACET_LABEL, role, way_out)}
     return (*sorted(markers), *[WHOLE_BOUNDARY] * (len(named) < len(items)))

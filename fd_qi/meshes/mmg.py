@@ -76,6 +76,7 @@ def remesh(arrays: MeshArrays, sizes: float | FloatArray) -> MeshArrays:
         _decode(new_facets[0], new_facets[1], facet_sets),
         _decode(np.arange(len(new.cells)), new_cells[1], cell_sets),
         arrays.groups,
+        arrays.cell_groups,
     )
 
 

@@ -9,6 +9,7 @@ from fd_qi.errors import MeshError, place
 from fd_qi.meshes.arrays import MeshArrays, by_marker
 from fd_qi.meshes.conformity import check_joined
 from fd_qi.meshes.formats.raw import SIMPLICES, Block, Damaged, RawMesh, shape_of
+from fd_qi.meshes.markers import Names
 from fd_qi.meshes.simplices import Simplices
 from fd_qi.runtime.types import FloatArray, IntArray
 
@@ -44,12 +45,17 @@ def normalize(raw: RawMesh) -> tuple[MeshArrays, list[str]]:
     notes += check_joined(simplices)
 
     facets = _facet_markers(raw, blocks, simplices, renumber, notes)
-    groups: dict[str, tuple[int, ...]] = {}
+    regions = _marked(cell_of, _markers_of(bodies))
+    names = _names(raw, dim - 1, facets), _names(raw, dim, regions)
+    return MeshArrays(simplices.points, simplices.cells, facets, regions, *names), notes
+
+
+def _names(raw: RawMesh, dim: int, marked: dict[int, IntArray]) -> Names:
+    groups: Names = {}
     for (group_dim, marker), name in raw.names.items():
-        if group_dim == dim - 1 and marker in facets:
+        if group_dim == dim and marker in marked:
             groups[name] = (*groups.get(name, ()), marker)
-    cell_markers = _marked(cell_of, _markers_of(bodies))
-    return MeshArrays(simplices.points, simplices.cells, facets, cell_markers, groups), notes
+    return groups
 
 
 def _check_shapes(bodies: list[Block], points: FloatArray, dim: int) -> None:

@@ -7,7 +7,7 @@ from firedrake import Function, FunctionSpace, Mesh
 from firedrake.mesh import MeshGeometry
 from firedrake.petsc import PETSc
 
-from fd_qi.meshes.markers import group_names, set_group_names
+from fd_qi.meshes.markers import CELL_LABEL, group_names, set_group_names
 from fd_qi.runtime.parallel import global_max, global_sum
 from fd_qi.runtime.types import BoolArray
 
@@ -26,7 +26,7 @@ def refine(mesh: MeshGeometry, marked: BoolArray | bool = True) -> MeshGeometry:
     cells = fine.cell_set.size
     if global_max(fine.comm, cells) > MAX_IMBALANCE * global_sum(fine.comm, cells) / fine.comm.size:
         fine = _rebalance(fine)
-    set_group_names(fine, group_names(mesh))
+    set_group_names(fine, group_names(mesh), group_names(mesh, CELL_LABEL))
     return fine
 
 

@@ -10,10 +10,10 @@ from firedrake.petsc import PETSc
 
 from fd_qi.elements.lagrange import LagrangeElement
 from fd_qi.elements.spaces import (
-    broken_function,
     broken_space,
     cell_values,
     check_space,
+    from_cell_values,
     make_function,
 )
 from fd_qi.errors import OptionError, QuadratureWarning, SpaceError
@@ -43,7 +43,7 @@ def local_best(u: object, V: WithGeometry, *, quadrature_degree: int | None = No
     def apply(u: object) -> Function:
         target = target_for(u, V)
         values = coefficients(target, element, quadrature_degree)
-        return broken_function(broken_space(V, target.shape), values, "local_best")
+        return from_cell_values(broken_space(V, target.shape), values, "local_best")
 
     return record(apply(u), u, apply, lambda W, dual: cell_values(make_function(W, dual, "dual")))
 

@@ -12,7 +12,7 @@ from ufl.algorithms import expand_derivatives, extract_coefficients
 from ufl.domain import extract_unique_domain
 
 from fd_qi.elements.cell_problems import solve_neumann
-from fd_qi.elements.spaces import broken_function, broken_space
+from fd_qi.elements.spaces import broken_space, from_cell_values
 from fd_qi.errors import TargetError
 from fd_qi.meshes.stars import stars_of
 from fd_qi.runtime.types import FloatArray
@@ -65,7 +65,7 @@ class _Projection(Block):
         loads = loads - totals[..., None] * element.means
         slopes = solve_neumann(element, stars.metric, cells, loads, 0 * totals)
         means = (totals / stars.volume[cells, None])[..., None].repeat(element.size, axis=2)
-        z, m = (broken_function(W, values, "dual") for values in (slopes, means))
+        z, m = (from_cell_values(W, values, "dual") for values in (slopes, means))
         return (inner(grad(u), grad(z)) + inner(u, m)) * dx(domain=V.mesh())
 
     def _gradient(self, form: ufl.Form, variable: Any) -> Cofunction:

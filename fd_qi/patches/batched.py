@@ -3,14 +3,16 @@
 from collections.abc import Iterator
 from copy import copy
 from functools import cache
+from typing import Any
 
 import numpy as np
 
 from fd_qi.elements import reference
-from fd_qi.elements.cell_problems import LANES, Condenser, padded
+from fd_qi.elements.cell_problems import KERNELS, LANES, SLACK, Condenser, padded
+from fd_qi.elements.flux_moments import flux_moments
 from fd_qi.elements.lagrange import LagrangeElement
 from fd_qi.elements.layout import StarSpace
-from fd_qi.errors import LimitError
+from fd_qi.errors import LimitError, pinch_error
 from fd_qi.patches import energies
 from fd_qi.runtime import native
 from fd_qi.runtime.native import run_kernel
@@ -21,13 +23,7 @@ from fd_qi.runtime.types import FloatArray, IntArray
 MAX_PATCH_SLOTS = 6000  # cells of a patch times dim P_{p-1}
 _SOLO_SLOTS = 1000  # a larger patch is solved alone, since LANES copies would not fit any cache
 _CHUNK_BYTES = 2**23
-_KERNELS = [
-    "elements/kernels/dense.c",
-    *(f"patches/kernels/{name}.c" for name in ("potential", "jumps", "constants")),
-]
-
-# Padding by this fraction outweighs the rounding errors in a cell matrix.
-SLACK = 2.0**-49
+_GRAPHS = "patches/kernels/potential.c", "patches/kernels/jumps.c"
 
 
 def _check_patch_sizes(space: StarSpace) -> None:
@@ -78,11 +74,14 @@ def _sharp_energy(element: LagrangeElement) -> Condenser:
 
 
 class BatchedEngine:
-    """The local problems of the owned vertices. Only the constructor is collective."""
+    """The local problems of the owned vertices. Only the constructor is collective.
 
-    def __init__(self, space: StarSpace) -> None:
+    A ``metric`` on the local cells takes the place of theirs, to weight the energies.
+    """
+
+    def __init__(self, space: StarSpace, metric: FloatArray | None = None) -> None:
         _check_patch_sizes(space)
-        self.space = space
+        self.space, self._metric = space, space.stars.metric if metric is None else metric
         self._lay_out(0.0)
 
     def padded(self) -> "BatchedEngine":
@@ -96,7 +95,7 @@ class BatchedEngine:
         stars, element = space.stars, space.element
         stiffness = padded(reference.stiffness(element), element.dim, slack)
         self._arrays = (
-            *(stars.star_start, stars.star_corners, stars.across, stars.determinant, stars.metric),
+            *(stars.star_start, stars.star_corners, stars.across, stars.determinant, self._metric),
             *(space.nodes, space.dirichlet, space.fixed, element.inner_nodes, element.facet_nodes),
             np.take_along_axis(element.hat.T, element.inner_nodes, axis=1).copy(),
             _on_inner_nodes(element, stiffness),
@@ -108,10 +107,10 @@ class BatchedEngine:
         self.vertices = np.arange(stars.vertex_halo.owned, dtype=np.int32)
 
     def _chunks(
-        self, vertices: IntArray, corner_bytes: int, label: str
+        self, vertices: IntArray, corner_bytes: int, label: str, fluxes: bool = False
     ) -> Iterator[tuple[native.Library, IntArray]]:
         """Yield runs of nearby vertices of bounded memory, each with the kernels that suit it."""
-        element, chunks = self.space.element, []
+        chunks = []
         solo = self._valence[vertices] * self._inner > _SOLO_SLOTS
         for lanes, group in (LANES, vertices[~solo]), (1, vertices[solo]):
             corners = np.cumsum(self._valence[group])
@@ -119,18 +118,49 @@ class BatchedEngine:
             cuts = np.searchsorted(corners, np.arange(step, corners.max(initial=0), step))
             chunks += [(lanes, chunk) for chunk in np.split(group, cuts) if len(chunk)]
         for lanes, chunk in progress(chunks, label, self.space.stars.comm):
-            sizes = {"DIM": element.dim, "NODES": element.size, "INNER": self._inner}
-            facet_nodes = element.facet_nodes.shape[1]
-            yield native.load(*_KERNELS, LANES=lanes, FACET_NODES=facet_nodes, **sizes), chunk
+            yield self._library(lanes, fluxes), chunk
 
-    def sum_potentials(self, broken: FloatArray) -> FloatArray:
+    def _library(self, lanes: int, fluxes: bool) -> native.Library:
+        element = self.space.element
+        sizes: dict[str, Any] = {"DIM": element.dim, "NODES": element.size, "INNER": self._inner}
+        sizes |= {"LANES": lanes, "FACET_NODES": element.facet_nodes.shape[1]}
+        if fluxes:
+            sizes |= flux_moments(element).energy.macros
+            return native.load(*KERNELS, *_GRAPHS, "patches/kernels/fluxes.c", SLOTS=1, **sizes)
+        paths = KERNELS[0], *_GRAPHS, "patches/kernels/constants.c"
+        return native.load(*paths, SLOTS=element.size, **sizes)
+
+    def _by_size(self, chunk: IntArray) -> IntArray:
+        """Make neighbours of patches of the same size, which then share a batch."""
+        return chunk[np.argsort(self._valence[chunk], kind="stable")].astype(np.int32)
+
+    def sum_fluxes(self, given: FloatArray, localize: bool) -> FloatArray:
+        """Return the ports of the sum of the patch fluxes, in an array like ``given``.
+
+        That holds FluxMoments on the local cells. If ``localize``, they are those of a residual,
+        of which each patch balances its share. Otherwise they are those of a flux, and each patch
+        finds the divergence-free field that most lowers its energy.
+        """
+        moments, total = flux_moments(self.space.element), np.zeros_like(given)
+        tensors = moments.energy.tensors, moments.localize if localize else None
+        pinched = np.array([-1], np.int32)
+        for library, chunk in self._chunks(self.vertices, 32 * moments.size, "fluxes", True):
+            patches = self._arrays, len(chunk), self._by_size(chunk)
+            run_kernel(library, "fluxes", *patches, *tensors, given, total, pinched)
+        if pinched[0] >= 0:
+            raise pinch_error(self.space.stars.vertex_name(pinched[0]))
+        return total
+
+    def sum_potentials(self, broken: FloatArray, vertices: IntArray | None = None) -> FloatArray:
         """Return the sum of s_h^a(v) at the local nodes, with shape (nodes, components).
 
         ``broken`` holds v on the local cells, with shape (cells, components, nodes per cell).
+        The sum runs over the given ``vertices``, or over all.
         """
         broken, components = np.ascontiguousarray(broken), broken.shape[1]
+        vertices = self.vertices if vertices is None else vertices
         total = np.zeros((self.space.node_halo.size, components))
-        for library, chunk in self._chunks(self.vertices, 8 * self._inner**2, "patch problems"):
+        for library, chunk in self._chunks(vertices, 8 * self._inner**2, "patch problems"):
             patches = self._arrays, len(chunk), chunk
             run_kernel(library, "potentials", *patches, components, broken, total, None)
         return total
@@ -166,8 +196,7 @@ class BatchedEngine:
             order = vertices[_in_blocks(stars.points[vertices])]
             corner_bytes //= 2
         for library, chunk in self._chunks(order, corner_bytes, "patch constants"):
-            # Patches of the same size become neighbours, and so share a batch.
-            chunk = chunk[np.argsort(self._valence[chunk], kind="stable")].astype(np.int32)
+            chunk = self._by_size(chunk)
             cells, corners = np.divmod(stars.corners_at(chunk), element.dim + 1)
             paper = (
                 paper_energy(stars.metric, cells, corners),

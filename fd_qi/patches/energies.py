@@ -15,12 +15,8 @@ from fd_qi.elements.fluxes import (
     pairings,
 )
 from fd_qi.elements.lagrange import LagrangeElement
-from fd_qi.elements.reference import probe_cell, stiffness
+from fd_qi.elements.reference import on_reference_cell, probe_cell, stiffness
 from fd_qi.runtime.types import FloatArray
-
-
-def _on_reference_cell(tensor: FloatArray, dim: int) -> FloatArray:
-    return np.tensordot(np.eye(dim)[np.triu_indices(dim)], tensor, 1)
 
 
 @cache
@@ -46,7 +42,7 @@ def paper_flux_energy(element: LagrangeElement) -> FloatArray:
         )
         constraints = np.vstack([moments, divergence])
         basis = constrained_basis(
-            _on_reference_cell(flux_mass, dim), constraints, np.eye(len(constraints), len(moments))
+            on_reference_cell(flux_mass, dim), constraints, np.eye(len(constraints), len(moments))
         )
         tensors.append(basis.T @ flux_mass @ basis)
     return np.array(tensors)
@@ -80,7 +76,7 @@ def sharp_flux_energy(element: LagrangeElement) -> FloatArray:
 
     constraints = np.vstack([np.eye(len(normal_mass))[np.concatenate(on_facets)], mean_free])
     values = np.pad(block_diag(*traces), [(0, len(mean_free)), (0, 0)])
-    basis = constrained_basis(_on_reference_cell(flux_mass, dim), constraints, values)
+    basis = constrained_basis(on_reference_cell(flux_mass, dim), constraints, values)
 
     # Leaving out the first node removes the constant from q.
     q, w = slice(element.size - 1), slice(element.size - 1, None)

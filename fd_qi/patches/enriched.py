@@ -9,7 +9,6 @@ from scipy.linalg import block_diag, cho_solve, cholesky, eigh, solve_triangular
 
 from fd_qi.elements import reference
 from fd_qi.elements.cell_problems import solve_neumann, stiffness_matrices
-from fd_qi.elements.lagrange import LagrangeElement
 from fd_qi.elements.layout import StarSpace
 from fd_qi.runtime.types import FloatArray, IntArray
 
@@ -28,8 +27,8 @@ class Enrichment:
         element = low.element.with_degree(low.element.degree + extra)
         self.V = FunctionSpace(V.mesh(), element.ufl)
         self.low, self.high = low, StarSpace(self.V, element, low.markers)
-        self._embed = _interpolation(low.element, element)
-        self._restrict = _interpolation(element, low.element)
+        self._embed = low.element.at_nodes_of(element).T
+        self._restrict = element.at_nodes_of(low.element).T
 
     def cell_matrices(self, cells: IntArray) -> tuple[FloatArray, FloatArray]:
         """Return the matrices of π, (cells, low nodes, high nodes), and of a definite e_K².
@@ -99,8 +98,3 @@ class Enrichment:
         free = np.ones(len(nodes), bool)
         free[numbers[k[:, None], self.high.element.facet_nodes[facet]]] = False
         return numbers, free
-
-
-def _interpolation(source: LagrangeElement, target: LagrangeElement) -> FloatArray:
-    """Return the matrix that takes nodal values of ``source`` to the nodes of ``target``."""
-    return source.tabulate(target.hat[:, 1:])[0]

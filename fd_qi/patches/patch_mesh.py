@@ -19,7 +19,7 @@ from fd_qi.elements.fluxes import facet_dofs, flux_element
 from fd_qi.elements.lagrange import LagrangeElement
 from fd_qi.elements.layout import StarSpace, star_space
 from fd_qi.elements.spaces import make_function
-from fd_qi.errors import LimitError, MeshError, check_choice
+from fd_qi.errors import LimitError, check_choice, pinch_error
 from fd_qi.meshes.arrays import MeshArrays, build_mesh
 from fd_qi.patches.enriched import Enrichment
 from fd_qi.patches.extraction import DIRICHLET, NEUMANN, OUTER, extract, find_vertex
@@ -32,15 +32,6 @@ if TYPE_CHECKING:
 # The dense pencil loses the square of the aspect ratio, and has no check on its rounding.
 MAX_ASPECT = 1e4
 MAX_FLUXES = 10_000
-
-
-def pinch_error(vertex_name: str) -> MeshError:
-    """Return the refusal for a patch that has no finite constant."""
-    return MeshError(
-        f"Parts of the domain touch only at a point or along an edge at {vertex_name}, and no "
-        "Dirichlet condition ties them, so no finite constant exists. Give each part its own "
-        "vertices, or make the facets there Dirichlet facets."
-    )
 
 
 class Patch:

@@ -1,5 +1,6 @@
 """Checking that u is continuous, and zero where the boundary condition says so."""
 
+from collections.abc import Iterator
 from functools import cache
 
 import numpy as np
@@ -123,8 +124,21 @@ def _compare(target: Target, sides: Pieces, tolerance: float) -> None:
             raise TargetError(
                 f"{target.name} jumps by {jump[row].max():.3g} across the facet at "
                 f"{sides.place(target.stars, row)}, so it is not in H¹ and no bound would "
-                "hold. Pass a continuous function; J itself accepts this one."
+                "hold. Pass a continuous function"
+                + "; J itself accepts this one" * (target.name == "u")
+                + "."
             )
+
+
+def nonzero_traces(
+    target: Target, facets: Facets, tolerance: float, degree: int
+) -> Iterator[tuple[Pieces, FloatArray]]:
+    """Yield parts of ``facets`` with |u| at their points, or zero if that is negligible."""
+    points, roots = _with_corners(target, degree), facets.lift(joined(facets.roots(target)))
+    for sides in narrowing(target, roots, tolerance, breaks=False):
+        values, error = _traces(target, sides, points)
+        sizes = np.abs(values).max(axis=1)
+        yield sides, np.where(sizes > tolerance + error, sizes, 0)
 
 
 @PETSc.Log.EventDecorator("fd_qi.hypotheses")
@@ -132,17 +146,11 @@ def check_dirichlet(target: Target, facets: Facets, tolerance: float, degree: in
     """Refuse u if it exceeds ``tolerance`` on ``facets``, sampled by a rule of ``degree``."""
     worst, points = (0.0, ""), _with_corners(target, degree)
     with collective(facets.stars.comm):
-        roots = facets.lift(joined(facets.roots(target)))
-        for sides in narrowing(target, roots, tolerance, breaks=False):
-            values, error = _traces(target, sides, points)
-            sizes = np.abs(values).max(axis=1)
-            sizes[~(sizes > tolerance + error)] = 0
+        for sides, sizes in nonzero_traces(target, facets, tolerance, degree):
             if sizes.max() > worst[0]:
                 row, point = np.unravel_index(sizes.argmax(), sizes.shape)
-                worst = (
-                    sizes.max(),
-                    sides[row[None]].parts(points[None, [point]]).place(target.stars),
-                )
+                where = sides[row[None]].parts(points[None, [point]])
+                worst = sizes.max(), where.place(target.stars)
     value, place = max(facets.stars.comm.allgather(worst))
     if value:
         raise BoundaryError(

@@ -68,7 +68,7 @@ def check_edges(target: Target, pieces: Pieces, tolerance: float) -> None:
     while len(segments):
         fields = target.sample(segments, _TICKS, nudge=1e-4)
         # On the shortest segments no nudge gets away from a singular point.
-        valid = np.isfinite(fields[:, :, 0]).all(axis=1)
+        valid = np.asarray(np.isfinite(fields[:, :, 0]).all(axis=1))
         long = segments.size > 1e7 * stars.blur[segments.cells]
         for row in np.flatnonzero(~np.where(long, valid.all(axis=1), valid.any(axis=1)))[:1]:
             raise not_finite(target, segments.place(stars, row), False)

@@ -1,9 +1,11 @@
 """Adaptive quadrature: cells are subdivided where u has kinks, singularities or fine detail."""
 
 from collections.abc import Callable
+from numbers import Real
 
 import numpy as np
 
+from fd_qi.errors import OptionError
 from fd_qi.meshes.pieces import Pieces, chunked, joined
 from fd_qi.quadrature.integrand import FINEST, Integrand, Sums
 from fd_qi.runtime.parallel import collective, global_any, global_sum
@@ -16,6 +18,12 @@ _MAX_ROUNDS = 120
 _MOST_CAUTION = 10.0
 _STRETCHED = 8
 _PIECES_PER_CELL, _FEWEST_PIECES, _MOST_PIECES = 200, 2**18, 2**21
+
+
+def check_tolerance(tolerance: float) -> None:
+    """Raise an OptionError unless ``tolerance`` is a relative accuracy."""
+    if not (isinstance(tolerance, Real) and 0 < tolerance < 1):
+        raise OptionError(f"quadrature_tolerance={tolerance!r} must lie between 0 and 1.")
 
 
 class Subdivision:

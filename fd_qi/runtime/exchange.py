@@ -79,11 +79,15 @@ class Halo:
             return rows
         return np.concatenate([rows, self._route.reply(rows[self._lent])])
 
-    def reduce(self, rows: NDArray) -> NDArray:
-        """Add the ghosts' rows to their owners' in place, and return the owned rows."""
+    def reduce(self, rows: NDArray, operation: np.ufunc = np.add) -> NDArray:
+        """Combine the ghosts' rows with their owners' in place, and return the owned rows."""
         if not self._serial:
-            np.add.at(rows, self._lent, self._route.send(rows[self.owned :]))
+            operation.at(rows, self._lent, self._route.send(rows[self.owned :]))
         return rows[: self.owned]
+
+    def combine(self, rows: NDArray, operation: np.ufunc = np.add) -> NDArray:
+        """Return the rows of all local items, each combined over the ranks that have it."""
+        return self.extend(self.reduce(rows, operation))
 
 
 def rank_offsets(comm: MPI.Comm, owned: int) -> IntArray:

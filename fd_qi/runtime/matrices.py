@@ -35,3 +35,12 @@ def cellwise_matrix(blocks: FloatArray, nodes: IntArray, domain: WithGeometry) -
     rows = csr_array((blocks.flatten(), columns, starts), (count, domain.dim()))
     rows.eliminate_zeros()
     return petsc_matrix(rows, domain, domain.comm)
+
+
+def use_cholesky(solver: PETSc.KSP) -> PETSc.KSP:
+    """Make ``solver`` a sparse factorization, and return it."""
+    solver.setType("preonly")
+    solver.getPC().setType("cholesky")
+    if PETSc.Sys.hasExternalPackage("mumps"):
+        solver.getPC().setFactorSolverType("mumps")
+    return solver

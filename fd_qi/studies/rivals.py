@@ -5,7 +5,7 @@ from firedrake import Constant, DirichletBC, Function, TestFunction, TrialFuncti
 
 from fd_qi.bounds.approximation import Approximation
 from fd_qi.elements import forms
-from fd_qi.elements.spaces import broken_function, broken_space, cell_values
+from fd_qi.elements.spaces import broken_space, cell_values, from_cell_values
 from fd_qi.meshes.pieces import chunked, whole
 from fd_qi.runtime.parallel import collective, global_max
 from fd_qi.runtime.types import FloatArray
@@ -29,7 +29,7 @@ def global_best(approximation: Approximation) -> FloatArray:
     space, start = approximation.space, cell_values(approximation.interpolant)
     V = approximation.interpolant.function_space()
     gap = approximation.resolved.coefficients - start
-    datum = broken_function(broken_space(V, V.value_shape), gap, "gap")
+    datum = from_cell_values(broken_space(V, V.value_shape), gap, "gap")
     # A trace of mass fixes the mean on any part of the domain with no Dirichlet facet.
     extent = global_max(V.comm, np.ptp(space.stars.points, axis=0) if len(start) else 0)
     weight, test = Constant(1e-7 / extent**2), TestFunction(V)

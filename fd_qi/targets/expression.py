@@ -26,6 +26,7 @@ class ExpressionTarget(Target):
         self._programs: dict[tuple[int, ...], Program] = {}
         fields = [inputs.source(number)[0] for number in self._program(0).fields]
         self.overlays = list(dict.fromkeys(o for field in fields for o in field.overlays))
+        self.has_fields = bool(fields)
         self.continuous = all(field.continuous for field in fields)
         self.may_break = may_break(values)
         degree = polynomial_degree(values, inputs.degree)

@@ -14,6 +14,17 @@ static inline void expand(Matrix a, int n, const double *tensor, int terms, cons
 /* Macros: SIZE, the order of the matrix; KEPT; TERMS; and METRIC, the row length of metric. */
 #define FREE (SIZE - KEPT)
 
+/* The least energy of a cell in each lane, as a full matrix in its last KEPT variables. */
+static inline Matrix least_energy(Matrix a, const double *tensor, const double *metric[LANES])
+{
+    batch terms[TERMS];
+    FOR_LANES(l) for (int t = 0; t < TERMS; t++) LANE(terms[t], l) = metric[l][t];
+    expand(a, SIZE, tensor, TERMS, terms);
+    if (FREE) eliminate(a, SIZE, FREE);
+    mirror(trailing(a, FREE), KEPT);
+    return trailing(a, FREE);
+}
+
 /* Minimize each cell's quadratic form over all but its last KEPT variables. Item k is cell
  * cells[k] with the tensor variant[k]. The result gets a last row and column of zeros. */
 int condense(int64_t count, const int32_t *cells, const int32_t *variant, int64_t variants,
@@ -31,14 +42,9 @@ int condense(int64_t count, const int32_t *cells, const int32_t *variant, int64_
                 if (variant[next] == v) item[filled++] = next;
             if (!filled) break;
 
-            batch terms[TERMS];
-            FOR_LANES(l) {
-                const double *row = metric[cells[item[l < filled ? l : 0]]] + first_term;
-                for (int t = 0; t < TERMS; t++) LANE(terms[t], l) = row[t];
-            }
-            expand(a, SIZE, tensors[v][0], TERMS, terms);
-            eliminate(a, SIZE, FREE);
-            mirror(trailing(a, FREE), KEPT);
+            const double *rows[LANES];
+            FOR_LANES(l) rows[l] = metric[cells[item[l < filled ? l : 0]]] + first_term;
+            least_energy(a, tensors[v][0], rows);
             for (int l = 0; l < filled; l++) {
                 for (int i = 0; i < KEPT; i++) {
                     const batch *row = ROW(a, FREE + i) + FREE;
@@ -48,6 +54,33 @@ int condense(int64_t count, const int32_t *cells, const int32_t *variant, int64_
                 memset(out[item[l]][KEPT], 0, sizeof(double) * (KEPT + 1));
             }
         }
+    free(buffer.memory);
+    return 0;
+}
+
+/* With S the least energy of each cell, write x S x, x S y and y S y. */
+int products(int64_t count, const double *tensor, const double (*metric)[METRIC],
+             int64_t first_term, const double (*x)[KEPT], const double (*y)[KEPT], double *out)
+{
+    Buffer buffer = {0};
+    const Matrix a = zero_matrix(&buffer, SIZE, SIZE);
+    if (!a.entries) return 1;
+    for (int64_t first = 0; first < count; first += LANES) {
+        const double *rows[LANES];
+        batch u[KEPT], v[KEPT], sums[3] = {0};
+        FOR_LANES(l) {
+            const int64_t cell = first + l < count ? first + l : first;
+            rows[l] = metric[cell] + first_term;
+            for (int i = 0; i < KEPT; i++) LANE(u[i], l) = x[cell][i], LANE(v[i], l) = y[cell][i];
+        }
+        const Matrix s = least_energy(a, tensor, rows);
+        for (int i = 0; i < KEPT; i++) {
+            const batch su = dot(ROW(s, i), u, KEPT), sv = dot(ROW(s, i), v, KEPT);
+            sums[0] += u[i] * su, sums[1] += v[i] * su, sums[2] += v[i] * sv;
+        }
+        for (int l = 0; l < LANES && first + l < count; l++)
+            for (int i = 0; i < 3; i++) out[i * count + first + l] = LANE(sums[i], l);
+    }
     free(buffer.memory);
     return 0;
 }

@@ -72,7 +72,7 @@ static double contrast(const Model *a, const Model *b)
 
 /* See Program.enclose. Return nonzero if memory runs out. */
 int enclose(const Program *program, int64_t count, const double (*inputs)[CORNERS + 3],
-            double (*sizes)[3], int32_t *flags)
+            double (*sizes)[4], int32_t *flags)
 {
     const int nodes = program->count->nodes;
     Model *const above = malloc(2 * nodes * sizeof(Model));
@@ -85,13 +85,14 @@ int enclose(const Program *program, int64_t count, const double (*inputs)[CORNER
         if (cut.found) run(program, inputs, below, &cut);
 
         double squares[3] = {0};
-        flags[s] = 0;
+        flags[s] = 0, sizes[s][3] = INFINITY;
         for (int k = 0; k < program->count->outputs; k++) {
             const Model *a = above + program->output[k], *b = below + program->output[k];
             const double wild = most(a->wild, b->wild), noise = most(a->noise, b->noise);
             const double gap = cut.sliver > 0 ? contrast(a, b) : 0;
             squares[0] += wild * wild, squares[1] += cut.sliver * gap * gap;
             squares[2] += noise * noise, flags[s] |= a->flags | b->flags;
+            sizes[s][3] = least(sizes[s][3], least(a->range.low, b->range.low));
         }
         /* The cap keeps later sums finite. A noise that overflows excuses nothing. */
         for (int i = 0; i < 3; i++) sizes[s][i] = squares[i] < 1e200 ? sqrt(squares[i]) : 1e100 * (i < 2);

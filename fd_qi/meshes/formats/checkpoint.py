@@ -9,16 +9,17 @@ from firedrake.mesh import MeshGeometry
 from mpi4py import MPI
 
 from fd_qi.errors import FileError
-from fd_qi.meshes.markers import group_names, set_group_names
+from fd_qi.meshes.markers import CELL_LABEL, FACET_LABEL, Names, group_names, set_group_names
 from fd_qi.runtime.parallel import on_root
 
-_GROUPS = "fd_qi_groups"
+_GROUPS = {FACET_LABEL: "fd_qi_groups", CELL_LABEL: "fd_qi_cell_groups"}
 
 
 def save_mesh(file: CheckpointFile, mesh: MeshGeometry) -> None:
-    """Save a mesh, with the names of its facet groups."""
+    """Save a mesh, with the names of its groups."""
     file.save_mesh(mesh)
-    file.set_attr("/", _GROUPS, json.dumps(group_names(mesh)))
+    for label, attribute in _GROUPS.items():
+        file.set_attr("/", attribute, json.dumps(group_names(mesh, label)))
 
 
 def load_mesh(path: Path, name: str | None, comm: MPI.Comm) -> MeshGeometry:
@@ -26,20 +27,20 @@ def load_mesh(path: Path, name: str | None, comm: MPI.Comm) -> MeshGeometry:
     name, groups = on_root(comm, lambda: _survey(path, name))
     with CheckpointFile(str(path), "r", comm=comm) as file:
         mesh = file.load_mesh(name)
-    set_group_names(mesh, {group: tuple(markers) for group, markers in groups.items()})
+    set_group_names(mesh, *groups)
     return mesh
 
 
-def _survey(path: Path, name: str | None) -> tuple[str, dict[str, list[int]]]:
+def _survey(path: Path, name: str | None) -> tuple[str, list[Names]]:
     try:
         with h5py.File(path, "r") as file:
             topologies = file.get("topologies", {}).values()
             names = [mesh for group in topologies for mesh in group.get("firedrake_meshes", {})]
-            groups = json.loads(file.attrs.get(_GROUPS, "{}"))
+            stored = [json.loads(file.attrs.get(key, "{}")) for key in _GROUPS.values()]
     except OSError:
         raise FileError(f"Cannot read {path}: it is truncated, or not an HDF5 file.") from None
     if not names:
         raise FileError(f"Cannot read {path}: it is not a Firedrake checkpoint with a mesh.")
     if name in names or (name is None and len(names) == 1):
-        return name or names[0], groups
+        return name or names[0], [{k: tuple(v) for k, v in groups.items()} for groups in stored]
     raise FileError(f"{path} holds the meshes {', '.join(map(repr, names))}. Pass one as name=.")

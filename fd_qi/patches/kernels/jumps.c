@@ -7,7 +7,10 @@
  *   - each inner slot that is no root has a jump: its value less that of its root;
  *   - a unit flow along the tree from that slot to its root measures exactly this jump;
  *   - each remaining edge closes a cycle, whose flow measures nothing and is free.
- * A port is a moment of one cell: FACET_NODES * facet + the node's place on that facet. */
+ * A port is a moment of one cell: FACET_NODES * facet + the node's place on that facet.
+ *
+ * Macro: SLOTS. It is NODES, or it is 1 to merge the slots of each cell. There are no jumps then,
+ * and the cycles are the fluxes that leave each cell's balance as it is. */
 #define PORTS (CORNERS * FACET_NODES)
 #define NO_PORT PORTS
 
@@ -29,7 +32,9 @@ typedef struct {
 } Passage;
 
 typedef struct {
-    int cycles, jumps, flows;
+    int cycles, jumps, flows, edge_count;
+    const Slot *slots;
+    const Edge *edges;
     int32_t (*jump)[INNER]; /* of each inner slot, or -1 */
     Passage *passages;      /* a row of length `flows` for each cell; cycles come first */
     int32_t *passage_count;
@@ -39,7 +44,7 @@ typedef struct {
 static int find_edges(const Space *space, const Patch *patch, Edge *edges)
 {
     int32_t *position = space->cell_scratch;
-    const int32_t ground = patch->cells * NODES;
+    const int32_t ground = patch->cells * SLOTS;
     int count = 0;
     for (int k = 0; k < patch->cells; k++) position[patch->corners[k] / CORNERS] = k;
     for (int k = 0; k < patch->cells; k++) {
@@ -51,13 +56,13 @@ static int find_edges(const Space *space, const Patch *patch, Edge *edges)
             for (int i = 0; i < FACET_NODES; i++) {
                 const int local = space->facet_nodes[f][i];
                 Edge *edge = &edges[count++];
-                *edge = (Edge){k * NODES + local, ground, f * FACET_NODES + i, NO_PORT, false};
+                *edge = (Edge){k * SLOTS + local % SLOTS, ground, f * FACET_NODES + i, NO_PORT, false};
                 if (grounded) continue;
                 const int32_t *twins = space->facet_nodes[other % CORNERS];
                 int j = i;
                 while (space->nodes[other / CORNERS][twins[j]] != space->nodes[cell][local])
                     j = (j + 1) % FACET_NODES;
-                edge->to = position[other / CORNERS] * NODES + twins[j];
+                edge->to = position[other / CORNERS] * SLOTS + twins[j] % SLOTS;
                 edge->arrive = other % CORNERS * FACET_NODES + j;
             }
         }
@@ -95,7 +100,7 @@ static void span(Slot *slots, int ground, Edge *edges, int count, int32_t *scrat
 
 static inline void pass(Jumps *jumps, int32_t flow, int32_t slot, int16_t in, int16_t out)
 {
-    const int64_t k = slot / NODES;
+    const int64_t k = slot / SLOTS;
     jumps->passages[k * jumps->flows + jumps->passage_count[k]++] = (Passage){flow, in, out};
 }
 
@@ -118,7 +123,7 @@ static inline void trace(Jumps *jumps, const Slot *slots, int32_t ground, int32_
 /* Return false if memory runs out. */
 static bool find_jumps(const Space *space, const Patch *patch, Jumps *jumps)
 {
-    const int cells = patch->cells, ground = cells * NODES, most = cells * DIM * FACET_NODES;
+    const int cells = patch->cells, ground = cells * SLOTS, most = cells * DIM * FACET_NODES;
     const size_t integers = cells * (INNER + 1) + 2 * (ground + 1) + 2 * most;
     Slot *slots = reserve(&jumps->graph, sizeof(Slot) * (ground + 1) + sizeof(Edge) * most +
                                              sizeof(int32_t) * integers);
@@ -130,11 +135,12 @@ static bool find_jumps(const Space *space, const Patch *patch, Jumps *jumps)
     const int count = find_edges(space, patch, edges);
     span(slots, ground, edges, count, jumps->passage_count + cells);
 
+    jumps->slots = slots, jumps->edges = edges, jumps->edge_count = count;
     jumps->cycles = jumps->jumps = 0;
     for (int e = 0; e < count; e++) jumps->cycles += !edges[e].in_tree;
     for (int k = 0; k < cells; k++) {
         const int32_t *inner = space->inner_nodes[patch->corners[k] % CORNERS];
-        for (int i = 0; i < INNER; i++)
+        for (int i = 0; SLOTS > 1 && i < INNER; i++)
             jumps->jump[k][i] = slots[k * NODES + inner[i]].depth > 0 ? jumps->jumps++ : -1;
         jumps->passage_count[k] = 0;
     }
@@ -146,7 +152,7 @@ static bool find_jumps(const Space *space, const Patch *patch, Jumps *jumps)
     for (const Edge *edge = edges; edge < edges + count; edge++)
         if (!edge->in_tree)
             trace(jumps, slots, ground, flow++, edge->to, edge->arrive, edge->from, edge->leave);
-    for (int k = 0; k < cells; k++)
+    for (int k = 0; SLOTS > 1 && k < cells; k++)
         for (int i = 0; i < INNER; i++) {
             const int32_t s = k * NODES + space->inner_nodes[patch->corners[k] % CORNERS][i];
             if (jumps->jump[k][i] >= 0)

@@ -26,10 +26,15 @@ typedef struct {
     Buffer buffer;
 } Patch;
 
-static inline bool open_patch(const Space *space, int32_t vertex, Patch *patch)
+static inline void find_cells(const Space *space, int32_t vertex, Patch *patch)
 {
     patch->corners = space->star_corners + space->star_start[vertex];
     patch->cells = space->star_start[vertex + 1] - space->star_start[vertex];
+}
+
+static inline bool open_patch(const Space *space, int32_t vertex, Patch *patch)
+{
+    find_cells(space, vertex, patch);
     patch->unknown = reserve(&patch->buffer, 2 * sizeof(int32_t) * patch->cells * INNER);
     if (!patch->unknown) return false;
     patch->node = patch->unknown[patch->cells];

@@ -1,0 +1,1 @@
+"""Diffusion problems, and guaranteed bounds on the error of any approximate solution."""

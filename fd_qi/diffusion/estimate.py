@@ -1,0 +1,130 @@
+"""Guaranteed bounds on the error of any approximation to the solution of a Diffusion problem."""
+
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+
+import numpy as np
+from firedrake import Function
+from firedrake.petsc import PETSc
+from matplotlib.figure import Figure
+from pyadjoint import no_annotations
+
+from fd_qi.diffusion.data import Data
+from fd_qi.diffusion.lower import lower_bound
+from fd_qi.diffusion.problem import Diffusion
+from fd_qi.diffusion.upper import UpperBound
+from fd_qi.elements.spaces import cell_function, vertex_function
+from fd_qi.errors import MeshError, OptionError, SpaceError
+from fd_qi.meshes.stars import stars_of
+from fd_qi.output.graphs import save_figure
+from fd_qi.output.pictures import cell_figure
+from fd_qi.output.tables import summary
+from fd_qi.output.vtu import save_vtu
+from fd_qi.quadrature.resolved import warn
+from fd_qi.quadrature.subdivision import DEFAULT_TOLERANCE
+from fd_qi.runtime.files import write_json
+
+
+class Estimate:
+    """The result of ``estimate``. Errors are in the norm |||v|||² = (A∇_h v, ∇_h v) + (c v, v).
+
+    Attributes
+    ----------
+    upper
+        A guaranteed upper bound on the error.
+    indicators
+        A DG0 Function whose squares sum to the square of ``upper``.
+    parts
+        The norm of each term of the bound: "flux", "oscillation", "boundary", "nonconformity" and
+        "solver". Iterating lowers the last, and refining the others. ``upper`` is at most their
+        sum.
+    quadrature_error
+        The share of ``upper`` that allows for the quadrature of the data.
+    """
+
+    def __init__(self, bound: UpperBound) -> None:
+        self._bound, self._mesh = bound, bound.data.medium.mesh
+        self.upper, self.parts = bound.value, bound.parts
+        self.quadrature_error = bound.quadrature_error
+        self.indicators = cell_function(self._mesh, np.sqrt(bound.squares), "indicators")
+
+    def _check_unmoved(self) -> None:
+        if stars_of(self._mesh) is not self._bound.data.stars:
+            raise MeshError("The mesh has moved since this estimate was made. Call estimate again.")
+
+    @cached_property
+    @no_annotations
+    def lower(self) -> float:
+        """A guaranteed lower bound. The first use is collective, and solves in degree p + 1."""
+        self._check_unmoved()
+        return lower_bound(self._bound)
+
+    @cached_property
+    @no_annotations
+    def flux(self) -> Function:
+        """The equilibrated σ, which approximates −A∇u, in RT. The first use is collective."""
+        self._check_unmoved()
+        return self._bound.flux.function(self._bound.residual.reference_flow())
+
+    def plot(self) -> Figure:
+        """Draw the indicators, which show where the bound comes from."""
+        return cell_figure(self._mesh, "energy indicators η$_K$", self.indicators.dat.data_ro)
+
+    def save(self, directory: str | PathLike) -> list[Path]:
+        """Write estimate.json, two pictures and result.vtu, and return their paths."""
+        path, names = Path(directory, "estimate.json"), ("upper", "lower", "quadrature_error")
+        record = {name: getattr(self, name) for name in (*names, "parts")}
+        write_json(path, record, self._mesh.comm)
+        return [path, *self.save_fields(directory)]
+
+    def save_fields(self, directory: str | PathLike) -> list[Path]:
+        """Write the pictures and the VTU file alone, which do not need ``lower``."""
+        mesh, bound = self._mesh, self._bound
+        paths = [Path(directory, name) for name in ("mesh.png", "indicators.png", "result.vtu")]
+        cells = f"{self.indicators.function_space().dim()} cells"
+        for figure, path in (cell_figure(mesh, cells), paths[0]), (self.plot(), paths[1]):
+            save_figure(figure, mesh.comm, path)
+        linear = bound.data.medium.space(1)
+        corners = bound.values @ bound.element.at_nodes_of(linear.element)
+        means = linear.assemble(corners) / linear.assemble(np.ones(corners.shape))
+        points = {"solution": vertex_function(mesh, means, "solution")}
+        save_vtu(paths[2], mesh, points, {"indicators": self.indicators})
+        return paths
+
+    def __repr__(self) -> str:
+        known = {"lower": self.lower} if "lower" in vars(self) else {}
+        largest = max(self.parts, key=self.parts.__getitem__)
+        return summary("Estimate", **known, upper=self.upper, largest_part=largest)
+
+
+def check_problem(problem: object) -> None:
+    """Raise an OptionError unless ``problem`` is a Diffusion."""
+    if not isinstance(problem, Diffusion):
+        raise OptionError(f"Expected a fd_qi.Diffusion problem, not {type(problem).__name__}.")
+
+
+@PETSc.Log.EventDecorator("fd_qi.estimate")
+@no_annotations
+def estimate(
+    u_h: Function, problem: Diffusion, *, quadrature_tolerance: float = DEFAULT_TOLERANCE
+) -> Estimate:
+    """Bound the energy error of ``u_h``, as an approximation to the solution of ``problem``.
+
+    Parameters
+    ----------
+    u_h
+        Any scalar Function that is a polynomial on each cell: Lagrange, DG or Crouzeix–Raviart. It
+        need not solve any discrete problem, nor have the right boundary values.
+    quadrature_tolerance
+        The relative accuracy that the quadrature of the data aims at.
+    """
+    if not isinstance(u_h, Function) or u_h.ufl_shape:
+        raise SpaceError(
+            "u_h must be a scalar Firedrake Function. Interpolate an expression first, or take one "
+            "of the subfunctions."
+        )
+    check_problem(problem)
+    bound = UpperBound(Data(problem, u_h.function_space().mesh(), quadrature_tolerance), u_h)
+    warn(bound.miss)
+    return Estimate(bound)

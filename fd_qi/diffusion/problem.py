@@ -1,0 +1,60 @@
+"""The statement of a diffusion problem."""
+
+from dataclasses import dataclass, fields
+
+from firedrake import Function
+from firedrake.functionspaceimpl import WithGeometry
+from pyadjoint import no_annotations
+
+from fd_qi.diffusion.data import Data
+from fd_qi.diffusion.galerkin import galerkin
+from fd_qi.elements.spaces import check_space
+from fd_qi.runtime.types import Dirichlet
+
+
+@dataclass(repr=False, eq=False)
+class Diffusion:
+    """−∇·(A∇u) + cu = f, with u = g on the Dirichlet facets and A∇u·n = h on the others.
+
+    Each datum is a number, a formula, a UFL expression, a Function, a callable from a mesh to one
+    of these, or a dict of them by marker or group name. Where a dict is silent the datum is zero,
+    except that the coefficient must be given everywhere. A problem belongs to no mesh, and its data
+    are checked when they meet one.
+
+    Parameters
+    ----------
+    source
+        f, in L².
+    coefficient
+        A: a positive scalar, or a symmetric positive definite matrix.
+    reaction
+        c, which is nowhere negative.
+    dirichlet
+        "on_boundary", facet markers or group names, or None.
+    boundary_value
+        g. It must be defined, and in H¹, on the cells that touch its facets.
+    neumann
+        h, which may contain the facet normal.
+    """
+
+    source: object = 0
+    coefficient: object = 1
+    reaction: object = 0
+    dirichlet: Dirichlet = "on_boundary"
+    boundary_value: object = 0
+    neumann: object = 0
+
+    @no_annotations
+    def galerkin(self, V: WithGeometry) -> Function:
+        """Return the Galerkin solution in the Lagrange space ``V``.
+
+        If the problem determines u only up to a constant, this solution has mean zero.
+        """
+        check_space(V)
+        return galerkin(Data(self, V.mesh()), V)
+
+    def __repr__(self) -> str:
+        given = {field.name: repr(getattr(self, field.name)) for field in fields(self)}
+        short = {name: text if len(text) < 40 else "..." for name, text in given.items()}
+        kept = [f.name for f in fields(self) if given[f.name] != repr(f.default)]
+        return f"Diffusion({', '.join(f'{name}={short[name]}' for name in kept)})"

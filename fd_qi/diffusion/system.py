@@ -1,0 +1,125 @@
+"""A symmetric positive definite system from cell matrices, with a solver that suits its size."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from firedrake.petsc import PETSc
+from mpi4py import MPI
+from scipy.sparse import coo_array, csr_array
+
+from fd_qi.elements.layout import StarSpace
+from fd_qi.errors import LimitError
+from fd_qi.runtime.matrices import use_cholesky
+from fd_qi.runtime.types import FloatArray, IntArray
+
+# Up to this many unknowns, times the degree, a factorization is quicker than multigrid.
+_DIRECT = {1: np.inf, 2: 10_000, 3: 2_000}
+_MAX_ITERATIONS = 300
+
+
+def _matrix(rows: StarSpace, columns: StarSpace, local: csr_array) -> PETSc.Mat:
+    """Add up matrices between the local nodes of two spaces, over all ranks."""
+    sizes = [(space.node_halo.owned, None) for space in (rows, columns)]
+    matrix, comm = PETSc.Mat(), rows.stars.comm
+    if comm.size == 1:
+        indices = (array.astype(PETSc.IntType) for array in (local.indptr, local.indices))
+        return matrix.createAIJ(sizes, csr=(*indices, local.data), comm=comm)
+    entries = local.tocoo()
+    matrix.create(comm).setSizes(sizes)
+    matrix.setType("aij")
+    matrix.setPreallocationCOO(
+        rows.node_halo.global_numbers()[entries.row].astype(PETSc.IntType),
+        columns.node_halo.global_numbers()[entries.col].astype(PETSc.IntType),
+    )
+    matrix.setValuesCOO(entries.data)
+    return matrix
+
+
+class System:
+    """The unknowns are zero on the Dirichlet facets, and at one node of each ``floating`` part.
+
+    From degree two, ``coarse`` returns a system of degree one that serves as a coarse level.
+    """
+
+    @PETSc.Log.EventDecorator("fd_qi.assemble")
+    def __init__(
+        self,
+        space: StarSpace,
+        matrices: FloatArray,
+        floating: tuple[int, IntArray],
+        coarse: Callable[[], "System"] | None = None,
+    ) -> None:
+        self.space, self._coarse = space, coarse if space.element.degree > 1 else None
+        stars, halo, nodes = space.stars, space.node_halo, space.nodes[space.stars.own_cells]
+        self.fixed = space.all_fixed()
+        if floating[0]:
+            first, numbers = np.full(floating[0] + 1, np.iinfo(np.int64).max), halo.global_numbers()
+            np.minimum.at(first, floating[1], numbers[nodes].min(axis=1))
+            stars.comm.Allreduce(MPI.IN_PLACE, first, MPI.MIN)
+            self.fixed |= np.isin(numbers, first[:-1])
+
+        width = nodes.shape[1]
+        where = nodes.repeat(width, axis=1).ravel(), np.tile(nodes, width).ravel()
+        local = coo_array((matrices.ravel(), where), (halo.size,) * 2).tocsr()
+        row = np.repeat(np.arange(halo.size), np.diff(local.indptr))
+        local.data[(self.fixed[row] | self.fixed[local.indices]) & (row != local.indices)] = 0
+        local.eliminate_zeros()
+        self.matrix = _matrix(space, space, local)
+        self.matrix.setOption(PETSc.Mat.Option.SPD, True)
+        self._direct = self.matrix.getSize()[0] <= _DIRECT[stars.dim] * space.element.degree
+
+    @cached_property
+    def _solver(self) -> PETSc.KSP:
+        solver = PETSc.KSP().create(self.matrix.comm)
+        solver.setOperators(self.matrix)
+        if self._direct:
+            return use_cholesky(solver)
+        solver.setType("cg")
+        solver.setNormType(PETSc.KSP.NormType.NATURAL)
+        multigrid = solver.getPC()
+        if self._coarse is None:
+            multigrid.setType("gamg")
+            return solver
+        coarse = self._coarse()
+        multigrid.setType("mg")
+        multigrid.setMGLevels(2)
+        multigrid.setMGInterpolation(1, self._embedding(coarse))
+        bottom = multigrid.getMGCoarseSolve()
+        bottom.setOperators(coarse.matrix)
+        bottom.setPC(coarse._solver.getPC())
+        return solver
+
+    def _embedding(self, coarse: "System") -> PETSc.Mat:
+        """Return the matrix that takes the functions of ``coarse`` to this space."""
+        space, own = self.space, self.space.stars.own_cells
+        nodes, vertices = space.nodes[own, :, None], coarse.space.nodes[own, None]
+        shares = space.node_halo.combine(np.bincount(nodes.ravel(), minlength=len(self.fixed)))
+        weights = space.element.hat * (~self.fixed / shares)[nodes] * ~coarse.fixed[vertices]
+        kept = weights > 1e-14
+        where = [np.broadcast_to(index, kept.shape)[kept] for index in (nodes, vertices)]
+        local = coo_array((weights[kept], where), (len(self.fixed), len(coarse.fixed)))
+        return _matrix(space, coarse.space, local.tocsr())
+
+    @PETSc.Log.EventDecorator("fd_qi.linear_solve")
+    def solve(self, loads: FloatArray, relative: float = 1e-12, absolute: float = 0) -> FloatArray:
+        """Return the solution at the owned nodes, for the ``loads`` (cells, nodes) of the cells.
+
+        An iteration stops at the larger of the two errors, which are estimated in the energy norm.
+        """
+        solution, right = self.matrix.createVecs()
+        right.array[:] = self.space.assemble(loads) * ~self.fixed[: self.space.node_halo.owned]
+        if right.norm() == 0:
+            return np.zeros(len(right.array))
+        self._solver.setTolerances(relative, absolute, max_it=_MAX_ITERATIONS)
+        self._solver.solve(right, solution)
+        if self._solver.getConvergedReason() > 0:
+            return solution.array.copy()
+        if self._direct:
+            raise LimitError(
+                "The Galerkin matrix cannot be factorized: it is singular to rounding, or too "
+                "large. Lower the contrast of the coefficient, or the stretching of the cells."
+            )
+        self._direct = True
+        del self._solver
+        return self.solve(loads)

@@ -1,6 +1,6 @@
 """Time fd_qi against Firedrake's own solve of the global-best problem, in the same run.
 
-    ./run python experiments/benchmark.py [operator] [scale] [engines] [valence] [adapt] [worst]
+    ./run python experiments/benchmark.py [PART ...]
     ./run mpiexec -n 2 python experiments/benchmark.py ranks
 
 Kernels are compiled before any clock starts, and all that fd_qi keeps on a mesh is dropped before
@@ -12,6 +12,7 @@ import ctypes
 import resource
 import sys
 from collections.abc import Callable
+from functools import partial
 from math import prod
 from time import perf_counter
 
@@ -27,6 +28,9 @@ import fd_qi
 from fd_qi.meshes.arrays import MeshArrays, build_mesh
 from fd_qi.meshes.stars import forget
 from fd_qi.output.tables import aligned
+
+# The dimension, the degree, and the cells along a side.
+SPACES = [(2, 1, 400), (2, 2, 200), (2, 3, 150), (3, 1, 36), (3, 2, 20)]
 
 
 def jittered(dim: int, count: int, comm: MPI.Comm = fd.COMM_WORLD) -> MeshGeometry:
@@ -81,7 +85,7 @@ def operator() -> None:
     """The main table."""
     rows = [["space", "vertices", "baseline µs/vertex", "J, set up", "J again", "λ_a", "κ_a / λ_a"]]
     rows[0].append("certify")
-    for dim, degree, count in (2, 1, 400), (2, 2, 200), (2, 3, 150), (3, 1, 36), (3, 2, 20):
+    for dim, degree, count in SPACES:
         rows.append([f"{dim}D p={degree}", *operator_row(jittered(dim, count), degree)])
     print(aligned(rows))
 
@@ -105,21 +109,48 @@ def operator_row(mesh: MeshGeometry, degree: int) -> list[str]:
     return [str(vertices), f"{1e6 * baseline / vertices:.1f}", *(f"{r:.2f}" for r in ratios)]
 
 
+def poisson(mesh: MeshGeometry) -> fd_qi.Diffusion:
+    return fd_qi.Diffusion(source=mesh.geometric_dimension * fd.pi**2 * smooth(mesh))
+
+
+def estimate() -> None:
+    """The upper bound on the error of the baseline's solution, and its memory at 10⁶ vertices."""
+    rows = [["space", "baseline µs/vertex", "estimate", "galerkin"]]
+    for dim, degree, count in SPACES:
+        mesh = jittered(dim, count)
+        V, problem = fd.FunctionSpace(mesh, "CG", degree), poisson(mesh)
+        works = partial(fd_qi.estimate, global_best(V), problem), partial(problem.galerkin, V)
+        baseline = seconds(partial(global_best, V), None)
+        ratios = [f"{seconds(work, mesh) / baseline:.2f}" for work in works]
+        rows.append([f"{dim}D p={degree}", f"{1e6 * baseline / mesh.num_vertices():.1f}", *ratios])
+    print(aligned(rows))
+    mesh = jittered(2, 999)
+    u_h = global_best(fd.FunctionSpace(mesh, "CG", 1))
+    time, memory = cost(lambda: fd_qi.estimate(u_h, poisson(mesh)), mesh)
+    print(f"estimate, 10⁶ vertices: {time:.1f} s, {memory:.2f} GB")
+
+
 def resident_bytes() -> int:
     with open("/proc/self/statm") as status:
         return int(status.read().split()[1]) * resource.getpagesize()
 
 
-def certify_cost(count: int) -> tuple[float, float]:
-    """Return the seconds and the peak gigabytes that certify takes, beyond the mesh."""
-    mesh = jittered(2, count)
-    V, before = fd.FunctionSpace(mesh, "CG", 1), resident_bytes()
+def cost(work: Callable[[], object], mesh: MeshGeometry, repeats: int = 2) -> tuple[float, float]:
+    """Return the seconds and the peak gigabytes that ``work`` takes, beyond the mesh."""
+    ctypes.CDLL(None).malloc_trim(0)
+    before = resident_bytes()
     with open("/proc/self/clear_refs", "w") as control:
         control.write("5")  # Linux then forgets the peak that building the mesh reached
-    time = seconds(lambda: fd_qi.certify(smooth(mesh), V), mesh, repeats=2)
+    time = seconds(work, mesh, repeats)
     with open("/proc/self/status") as status:
         peak = next(1024 * int(line.split()[1]) for line in status if line.startswith("VmHWM"))
     return time, (peak - before) / 1e9
+
+
+def certify_cost(count: int) -> tuple[float, float]:
+    mesh = jittered(2, count)
+    V = fd.FunctionSpace(mesh, "CG", 1)
+    return cost(lambda: fd_qi.certify(smooth(mesh), V), mesh)
 
 
 def scale() -> None:
@@ -192,7 +223,9 @@ def ranks() -> None:
 
 
 if __name__ == "__main__":
-    serial = {part.__name__: part for part in (operator, scale, engines, valence, adapt, worst)}
+    serial = {
+        part.__name__: part for part in (operator, estimate, scale, engines, valence, adapt, worst)
+    }
     parts = serial | {"ranks": ranks}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter

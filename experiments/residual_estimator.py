@@ -36,7 +36,9 @@ def residual_bound(u_h: fd.Function, f: Expr, bound: str) -> float:
 
     on_cell, on_facet = (fd.TestFunction(C.function_space()) for C in (cell, facet))
     r, j = f + fd.div(fd.grad(u_h)), fd.jump(fd.grad(u_h), fd.FacetNormal(mesh))
-    cell_terms = cell.dat.data_ro * np.sqrt(fd.assemble(r**2 * on_cell * fd.dx).dat.data_ro)
+    cell_terms = cell.dat.data_ro * np.sqrt(
+        fd.assemble(r**2 * on_cell * fd.dx(degree=10)).dat.data_ro
+    )
     jumps = np.sqrt(fd.assemble(j**2 * on_facet("+") * fd.dS).dat.data_ro)
     facet_terms = (facet.dat.data_ro * jumps)[facet.function_space().cell_node_list]
     eta = cell_terms + facet_terms.sum(axis=1) / 2

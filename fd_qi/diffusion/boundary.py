@@ -1,6 +1,6 @@
 """The Dirichlet data g: its values at the nodes, and a lifting of what those leave out."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -76,15 +76,21 @@ def boundary_values(data: Data, space: StarSpace) -> FloatArray:
     return merged
 
 
-def lifting_energies(data: Data, space: StarSpace, nodal: FloatArray) -> FloatArray:
-    """Return |||z|||² in two rows, for a z whose trace is g less the polynomials with ``nodal``."""
-    stars, element = data.stars, space.element
-    energies = np.zeros((2, stars.cell_halo.owned))
+class Lifting(NamedTuple):
+    """A function z in H¹ that vanishes outside a layer of cells."""
+
+    node: Any
+    layer: Cells
+
+
+def lifting_of(data: Data, space: StarSpace, nodal: FloatArray) -> Lifting | None:
+    """Return a z whose trace is g less the polynomials with ``nodal`` values, unless that is 0."""
+    stars = data.stars
     size = global_max(stars.comm, np.abs(nodal[np.isfinite(nodal)]))
     parts = data.boundary_value
     inexact = [_inexact_facets(data, part, space, nodal, _SAME * size) for part in parts]
     if not any(global_any(stars.comm, len(facets)) for facets in inexact):
-        return energies
+        return None
 
     linear = data.medium.space(1)
     cutoff = linear.on_facets(np.concatenate(inexact))[linear.nodes[stars.own_cells]]
@@ -99,10 +105,7 @@ def lifting_energies(data: Data, space: StarSpace, nodal: FloatArray) -> FloatAr
             new = _remainder(data, part, space, nodal, layer, TOLERANCE * size)
             gap = _blend(data, gap, np.concatenate(covered), new, part.facets) if covered else new
             covered = [*covered, part.facets]
-    z = data.field(linear.element, cutoff.astype(float)).item() * gap
-    name = f"The gradient of {_NAME}"
-    energies[:, layer.cells] = data.energies_of(name, z, element.degree, layer)
-    return energies
+    return Lifting(data.field(linear.element, cutoff.astype(float)).item() * gap, layer)
 
 
 def _inexact_facets(

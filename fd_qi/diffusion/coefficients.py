@@ -69,7 +69,8 @@ def diffusivity(nodes: np.ndarray, integrals: Integrals) -> Coefficient:
         _refuse(integrals, bad, "coefficient is not symmetric", "Pass a symmetric matrix.")
 
     if spread is None:
-        floors = [Floor(*[np.linalg.eigvalsh(mean)[:, 0] if dim else mean] * 2)]
+        least = np.asarray(np.linalg.eigvalsh(mean)[:, 0] if dim else mean, float)
+        floors = [Floor(least, least)]
     else:
         tests = [_determinant(nodes[:k, :k]) for k in range(1, dim)]
         # This is 1 / tr A⁻¹, which lies between the least eigenvalue and a d-th of it.

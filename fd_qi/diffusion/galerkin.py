@@ -49,9 +49,10 @@ def galerkin(data: Data, V: WithGeometry, accuracy: float = 0.0) -> Function:
     element, matrices = space.element, cell_matrices(data, space.element)
     loads = load_of(data, element).moments @ flux_moments(element).to_nodes
     values = np.nan_to_num(boundary_values(data, space), neginf=0)[space.nodes[medium.own]]
-    if values.any():
-        blocks = medium.matrices(element) if matrices is None else matrices
-        loads -= np.einsum("kij,kj->ki", blocks, values)
+    if matrices is not None:
+        loads -= np.einsum("kij,kj->ki", matrices, values)
+    elif values.any():
+        loads -= medium.action(element, values)
     system = medium.system(element.degree, matrices)
     values += space.on_cells(system.solve(loads, absolute=accuracy))
     if medium.floating[0]:

@@ -12,7 +12,6 @@ from fd_qi.elements import reference
 from fd_qi.elements.cell_problems import squared_values
 from fd_qi.elements.lagrange import along_last
 from fd_qi.runtime.parallel import global_sum
-from fd_qi.targets.piecewise import Piecewise
 
 
 @PETSc.Log.EventDecorator("fd_qi.lower_bound")
@@ -56,17 +55,17 @@ def _distance(upper: UpperBound) -> float:
     flow = basis.gradients(medium.metric, higher, gap, moments=False)
     sigma = flux.values(flow.reshape(len(gap), element.dim, element.size))
 
-    slopes = Piecewise(data.stars, higher, gap[:, None]).gradient.values
+    fields, slip = potential.projections()
     weighted = along_last(sigma, reference.mass(higher))
-    pairing = np.einsum("k,kcn,kcn->", medium.determinant, slopes, weighted)
+    pairing = np.einsum("k,kcn,kcn->", medium.determinant, fields[:, 1:], weighted)
     squares = data.flux_energies(data.field(higher, sigma), higher.degree)[1]
     if medium.reacts:
         # div σ is −c̄ times the projection of e + δ, and c̄ is nowhere above c.
-        moments = mass_moments(higher, gap, element, np.ones(len(gap)))
-        corrected = moments @ reference.inverse_mass(element)
+        corrected = mass_moments(higher, gap, element, np.ones(len(gap)))
+        corrected = corrected @ reference.inverse_mass(element)
         corrected += 0 if flux.correction is None else flux.correction @ element.hat.T
         weights = medium.reaction * medium.determinant
-        pairing -= np.einsum("k,kn,kn->", weights, moments, corrected)
+        pairing -= np.vdot(mass_moments(higher, fields[:, 0], element, weights), corrected)
         squares = squares + squared_values(element, weights, corrected[:, None])
-    norm, lifting = (np.sqrt(global_sum(comm, x)) for x in (squares, potential.lifting[1]))
-    return -global_sum(comm, pairing) / norm - lifting if norm > 0 else 0.0
+    norm = np.sqrt(global_sum(comm, squares))
+    return -global_sum(comm, pairing) / norm - slip if norm > 0 else 0.0

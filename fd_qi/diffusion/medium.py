@@ -102,6 +102,15 @@ class Medium:
             squares += self.reaction * squared_values(element, self.determinant, values[:, None])
         return squares
 
+    def action(self, element: LagrangeElement, values: FloatArray) -> FloatArray:
+        """Return the products of the cell matrices with ``values`` (cells, nodes)."""
+        loads = (self.reaction * self.determinant)[:, None] * (values @ reference.mass(element))
+        for weight, matrix in zip(
+            self.metric[self.own].T, reference.stiffness(element), strict=False
+        ):
+            loads += weight[:, None] * (values @ matrix)
+        return loads
+
     def matrices(self, element: LagrangeElement) -> FloatArray:
         """Return the cell matrices, with shape (cells, nodes, nodes)."""
         matrices = stiffness_matrices(element, self.metric[self.own])

@@ -47,16 +47,17 @@ class UpperBound:
         self.residual = Residual(data, self.element, self.values)
         basis, moments = self.residual.basis, self.residual.moments
         self.flux = Flux(data.medium, basis, moments, data.friedrichs, self.noise)
-        self.potential = Potential(data, self.element, self.values, continuous)
 
         self.parts = dict.fromkeys(("flux", "oscillation", "boundary", "nonconformity"), 0.0)
         self.parts["solver"] = self.noise + self._norm(self.flux.remainder**0.5)
         squares = self._with_remainder(self._residual_squares(noise))
+        scale = self._norm(np.sqrt(squares))
+        self.potential = Potential(data, self.element, self.values, continuous, scale)
         if self.potential.gap is not None:
-            gap, lifting = np.sqrt(self.potential.energies), np.sqrt(self.potential.lifting)
-            squares = squares + (gap + lifting) ** 2
-            self.parts["boundary" if continuous else "nonconformity"] += self._norm(gap)
-            self.parts["boundary"] += self._norm(lifting)
+            squares = squares + self.potential.energies
+            whole = self._norm(np.sqrt(self.potential.energies))
+            self.parts["boundary"] += whole if continuous else self.potential.lifting_norm()
+            self.parts["nonconformity"] = 0.0 if continuous else whole
 
         self.squares = squares[-1] * (1 + RELATIVE_ROUNDING) ** 2
         self.value = self._norm(np.sqrt(self.squares))

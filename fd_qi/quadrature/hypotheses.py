@@ -149,7 +149,7 @@ def check_dirichlet(target: Target, facets: Facets, tolerance: float, degree: in
         for sides, sizes in nonzero_traces(target, facets, tolerance, degree):
             if sizes.max() > worst[0]:
                 row, point = np.unravel_index(sizes.argmax(), sizes.shape)
-                where = sides[row[None]].parts(points[None, [point]])
+                where = sides[row : row + 1].parts(points[None, [point]])
                 worst = sizes.max(), where.place(target.stars)
     value, place = max(facets.stars.comm.allgather(worst))
     if value:

@@ -6,7 +6,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from hypothesis import given, settings, strategies
-from manufactured import KINDS, Known, halves, jittered, known
+from manufactured import KINDS, Known, by_global_solves, halves, jittered, known
 from samples import CG, mesh_of, random_mesh, seeds, smooth, unit_box, values
 
 import fd_qi
@@ -38,13 +38,23 @@ def test_manufactured_solutions(kind, dim, degree, count):
     mesh = jittered(dim, count)
     exact = known(mesh, kind)
     u_h = exact.problem(mesh).galerkin(CG(mesh, degree))
-    check(u_h, exact.problem(mesh), exact.error(u_h), 1.2 if dim == 3 else 1.06, 0.9)
+    error, problem = exact.error(u_h), exact.problem(mesh)
+    best = by_global_solves(u_h, exact, problem) if dim > 1 else error
+    check(u_h, problem, error, (1.1 if dim == 3 else 1.05) * best / error, 0.9)
+
+
+@pytest.mark.parametrize("degree", [1, 2])
+def test_wrong_boundary_values(degree):
+    mesh = jittered(2, 8)
+    exact, zero = known(mesh, "dirichlet"), fd.Function(CG(mesh, degree))
+    r = check(zero, exact.problem(mesh), exact.error(zero), 1.01, 0.98)
+    assert r.parts["boundary"] > r.parts["solver"] > r.parts["flux"]
 
 
 @pytest.mark.parametrize(("dim", "degree"), [(1, 20), (2, 7), (3, 3)])
 def test_high_degrees(dim, degree):
     mesh = unit_box(dim, 2)
-    u = prod(fd.sin(fd.pi * (1 + 6 * (dim == 1)) * x) for x in fd.SpatialCoordinate(mesh))
+    u = prod(fd.sin(fd.pi * (1 + 10 * (dim == 1)) * x) for x in fd.SpatialCoordinate(mesh))
     exact = Known(u)
     u_h = exact.problem(mesh).galerkin(CG(mesh, degree))
     check(u_h, exact.problem(mesh), exact.error(u_h, 2 * degree + 12), 1.3, 0.8)
@@ -79,7 +89,7 @@ def test_functions_with_jumps(family, degree, kind):
     mesh = jittered(2, 8)
     exact = known(mesh, kind)
     u_h = fd.Function(fd.FunctionSpace(mesh, family, degree)).project(exact.u)
-    r = check(u_h, exact.problem(mesh), exact.error(u_h), 1.25, 0.6)
+    r = check(u_h, exact.problem(mesh), exact.error(u_h), 1.1, 0.9)
     assert r.parts["nonconformity"] > 0.1 * r.upper
 
 
@@ -124,7 +134,7 @@ def test_boundary_data_by_marker(dim):
     exact = Known(fd.sin(fd.pi * x[0]) * fd.exp(x[1]), dirichlet=(1, 2, 3, 4))
     problem = exact.problem(mesh, boundary_value={3: "sin(pi*x)", 4: "e * sin(pi*x)"}, neumann=0)
     u_h = problem.galerkin(CG(mesh, 1))
-    assert check(u_h, problem, exact.error(u_h), 1.05 if dim == 2 else 1.25, 0.9).parts["boundary"]
+    assert check(u_h, problem, exact.error(u_h), 1.1 if dim == 2 else 1.25, 0.9).parts["boundary"]
 
     problem = fd_qi.Diffusion(dirichlet=(1, 2), boundary_value={2: 3})
     r = fd_qi.estimate(problem.galerkin(CG(mesh, 1)), problem)

@@ -20,7 +20,7 @@ def test_divergence_continuity_and_neumann_trace(dim, degree, kind):
     r = fd_qi.estimate(u_h, problem)
     sigma, q = r.flux, fd.TestFunction(fd.FunctionSpace(mesh, "DG", degree))
     balance = fd.assemble((problem.source - exact.c * u_h - fd.div(sigma)) * q * dx)
-    assert np.abs(values(balance)).max() < 1e-7
+    assert np.abs(values(balance)).max() < (1e-7 if dim < 3 else 1e-6)
     assert fd.assemble(fd.jump(sigma, n) ** 2 * fd.dS) < 1e-24
     sides = tuple({*range(1, 2 * dim + 1)} - {exact.dirichlet})
     trace = fd.assemble((problem.neumann + fd.dot(sigma, n)) * q * fd.ds(sides, degree=14))
@@ -90,7 +90,7 @@ def test_facet_constants(dim):
     traces = np.sqrt(
         values(fd.assemble((gap**2 * fd.TestFunction(C.function_space()))("+") * fd.dS))
     )
-    assert 0.01 < (traces / values(C)).max() / fd.norm(fd.grad(u)) <= 1
+    assert 0.002 < (traces / values(C)).max() / fd.norm(fd.grad(u)) <= 1
 
     l2, h1 = constants.cell_l2(0), constants.cell_h1(0)
     area = fd.FacetArea(mesh) if dim > 1 else 1

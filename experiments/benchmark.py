@@ -13,6 +13,7 @@ import resource
 import sys
 from collections.abc import Callable
 from functools import partial
+from importlib.util import find_spec
 from math import prod
 from time import perf_counter
 
@@ -187,18 +188,45 @@ def valence() -> None:
 
 
 def adapt() -> None:
-    """A whole adaptive run to 10⁵ unknowns, against its last step."""
-    case, stamps = fd_qi.case("lshape-corner"), []
+    """A whole adaptive run, against Firedrake's refinement of the same meshes."""
+    case, meshes = fd_qi.case("lshape-corner"), []
+    first = case.mesh()
+    run = fd_qi.adapt(
+        case.function, first, 1, 0, 70_000, callback=lambda _, r: meshes.append(r.indicators)
+    )
+    start, made = perf_counter(), 0
+    for indicators in meshes[:-1]:
+        marked = fd_qi.mark(indicators, fraction=0.7)
+        made += marked.function_space().mesh().refine_marked_elements(marked).num_cells()
+    theirs = (perf_counter() - start) / made
+    meshes.clear()
+    whole = seconds(lambda: fd_qi.adapt(case.function, first, 1, 0, 70_000), first, repeats=1)
+    ours = whole / sum(step.cells for step in run.steps)
+    print(
+        f"adapt to {run.steps[-1].dofs} unknowns: {whole:.1f} s, {1e6 * ours:.1f} µs a cell, "
+        f"{ours / theirs:.2f} times refine_marked_elements"
+    )
 
-    def stamp(step: fd_qi.Step, _: object) -> bool:
-        stamps.append(perf_counter())
-        return step.dofs >= 10**5
 
-    fd_qi.adapt(case.function, case.mesh(), max_steps=2)
-    mesh, start = case.mesh(), perf_counter()
-    last = fd_qi.adapt(case.function, mesh, tolerance=0, callback=stamp).steps[-1]
-    whole, final = stamps[-1] - start, stamps[-1] - stamps[-2]
-    print(f"adapt to {last.dofs} unknowns: {whole:.1f} s, {whole / final:.1f} times its last step")
+def solve() -> None:
+    """solve for f = 1 on the L-shape, against the same loop in NGSolve if that is installed."""
+    case = fd_qi.case("poisson-lshape")
+    for degree, tolerance in (1, 3e-3), (2, 1e-4):
+        fd_qi.solve(case.problem, case.mesh(), degree, max_steps=2)
+        start = perf_counter()
+        dofs = fd_qi.solve(case.problem, case.mesh(), degree, tolerance).steps[-1].dofs
+        ours = perf_counter() - start
+        print(f"solve, p={degree}, to {tolerance:g}: {dofs} unknowns in {ours:.1f} s")
+        if find_spec("ngsolve"):
+            import ngsolve_loop
+
+            start = perf_counter()
+            dofs, bound, energy = ngsolve_loop.solve(degree, tolerance)
+            theirs, effectivity = perf_counter() - start, bound / np.sqrt(case.energy - energy)
+            print(
+                f"  NGSolve: {dofs} unknowns in {theirs:.1f} s, effectivity {effectivity:.2f}. "
+                f"Ours takes {ours / theirs:.2f} times as long."
+            )
 
 
 def worst() -> None:
@@ -224,7 +252,8 @@ def ranks() -> None:
 
 if __name__ == "__main__":
     serial = {
-        part.__name__: part for part in (operator, estimate, scale, engines, valence, adapt, worst)
+        part.__name__: part
+        for part in (operator, estimate, scale, engines, valence, adapt, solve, worst)
     }
     parts = serial | {"ranks": ranks}
     parser = argparse.ArgumentParser(

@@ -23,6 +23,8 @@ from fd_qi.errors import (
 
 if TYPE_CHECKING:
     from fd_qi.adaptivity.adapt import Adaptation, Step, adapt
+    from fd_qi.adaptivity.marking import mark
+    from fd_qi.adaptivity.solve import Solution, SolveStep, solve
     from fd_qi.bounds.approximation import certify
     from fd_qi.bounds.certificate import Certificate
     from fd_qi.bounds.worst_case import WorstCase, worst_case
@@ -37,6 +39,7 @@ if TYPE_CHECKING:
     from fd_qi.patches.patch_mesh import Patch
     from fd_qi.studies.cases import Case, case
     from fd_qi.studies.convergence import study
+    from fd_qi.studies.problems import ProblemCase
     from fd_qi.studies.result import Study
 
 __version__ = "0.1.0"
@@ -59,9 +62,12 @@ __all__ = [
     "OptionError",
     "Patch",
     "PatchConstants",
+    "ProblemCase",
     "QuadratureWarning",
     "QuasiInterpolator",
     "SharpConstants",
+    "Solution",
+    "SolveStep",
     "SpaceError",
     "Step",
     "Study",
@@ -73,10 +79,12 @@ __all__ = [
     "certify",
     "estimate",
     "local_best",
+    "mark",
     "patch_constants",
     "quasi_interpolate",
     "read_mesh",
     "sharp_constants",
+    "solve",
     "study",
     "worst_case",
 ]
@@ -91,8 +99,11 @@ _MODULES = {
     "Estimate": "diffusion.estimate",
     "Patch": "patches.patch_mesh",
     "PatchConstants": "constants.paper",
+    "ProblemCase": "studies.problems",
     "QuasiInterpolator": "operator.interpolator",
     "SharpConstants": "constants.sharp",
+    "Solution": "adaptivity.solve",
+    "SolveStep": "adaptivity.solve",
     "Step": "adaptivity.adapt",
     "Study": "studies.result",
     "WorstCase": "bounds.worst_case",
@@ -102,10 +113,12 @@ _MODULES = {
     "certify": "bounds.approximation",
     "estimate": "diffusion.estimate",
     "local_best": "operator.local_best",
+    "mark": "adaptivity.marking",
     "patch_constants": "constants.paper",
     "quasi_interpolate": "operator.interpolator",
     "read_mesh": "meshes.read",
     "sharp_constants": "constants.sharp",
+    "solve": "adaptivity.solve",
     "study": "studies.convergence",
     "worst_case": "bounds.worst_case",
 }

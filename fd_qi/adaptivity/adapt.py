@@ -85,9 +85,8 @@ class _Interpolation(Goal):
         numbers = [getattr(certificate, field.name) for field in fields(Step)[2:]]
         step = Step(interpolant.function_space().dim(), indicators.function_space().dim(), *numbers)
         exact = certificate.local_best_h1 <= approximation.resolved.noise and not approximation.miss
-        return Measured(
-            step, certificate, interpolant, indicators, bound, exact, approximation.miss
-        )
+        status = exact, approximation.miss, approximation.target.meshes
+        return Measured(step, certificate, interpolant, indicators, bound, *status)
 
     def curves(self, step: Step) -> dict[str, float]:
         return {name: getattr(step, f"{name}_{self.norm}") for name in ("error", "bound")}

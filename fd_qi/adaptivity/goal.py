@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from firedrake import Function
 from firedrake.functionspaceimpl import WithGeometry
+from firedrake.mesh import MeshGeometry
 
 from fd_qi.quadrature.resolved import Miss
 
@@ -20,6 +21,7 @@ class Measured(NamedTuple):
     bound: float  # what is compared with the tolerance: it allows for the quadrature's error
     exact: bool  # whether the error is down to rounding
     miss: Miss | None
+    meshes: Sequence[MeshGeometry]  # those that data live on
 
 
 class Goal(ABC):

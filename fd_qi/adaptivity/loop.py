@@ -1,6 +1,7 @@
 """The adaptive loop: measure, mark, refine."""
 
 import gc
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +12,14 @@ from firedrake.petsc import PETSc
 
 from fd_qi.adaptivity.controls import Controls
 from fd_qi.adaptivity.goal import Goal, Measured
-from fd_qi.adaptivity.marking import default_fraction, mark
+from fd_qi.adaptivity.marking import default_fraction, flag_cells
 from fd_qi.adaptivity.store import Store
-from fd_qi.meshes.refine import refine
+from fd_qi.meshes.inheritance import follow, geometry_of
+from fd_qi.meshes.refine import Refinement
 from fd_qi.output.tables import say
 from fd_qi.quadrature.resolved import Miss
 from fd_qi.runtime.parallel import collective, global_any
+from fd_qi.runtime.types import BoolArray
 
 # Old meshes sit in reference cycles. Above this many cells, collecting them is worth its time.
 _COLLECT_CELLS = 20_000
@@ -57,8 +60,8 @@ class Loop:
         controls = Controls(0, 2 * self.steps[-1].dofs, marking="uniform")
         uniform = Loop(self.goal, self.first, controls)
         uniform.steps = self.steps[:1]
-        V = FunctionSpace(refine(self.first), "CG", self.goal.degree)
-        if uniform._fits(V, self.last):
+        uniform.last, uniform._geometry = self.last, self._geometry
+        if (V := uniform._finer_space(self.first, True)) is not None:
             uniform._iterate(V)
         return uniform.steps
 
@@ -78,12 +81,8 @@ class Loop:
             self._record(measured)
             if reason := self._reason_to_stop():
                 return reason
-            V = FunctionSpace(self._finer_mesh(), "CG", self.goal.degree)
-            if not self._fits(V, measured):
+            if (V := self._finer_space(V.mesh(), self._marked())) is None:
                 return "max_dofs"
-
-    def _fits(self, V: WithGeometry, measured: Measured) -> bool:
-        return V.dim() * measured.function.dat.cdim <= self.controls.max_dofs
 
     def _record(self, measured: Measured) -> None:
         self.last = measured
@@ -122,12 +121,25 @@ class Loop:
         }
         return next(filter(reasons.get, reasons), None)
 
-    def _finer_mesh(self) -> MeshGeometry:
-        controls, indicators = self.controls, self.last.indicators
-        if controls.strategy == "mmg":
+    def _marked(self) -> BoolArray:
+        controls, reduction = self.controls, (self.tolerance or 0) / self.last.bound
+        share = controls.fraction or default_fraction(controls.marking, self.goal.degree, reduction)
+        return flag_cells(self.last.indicators, controls.marking, share)
+
+    def _finer_space(self, mesh: MeshGeometry, marked: BoolArray | bool) -> WithGeometry | None:
+        """Return the space on the next mesh, unless it would have too many unknowns."""
+        degree, most = self.goal.degree, self.controls.max_dofs / self.last.function.dat.cdim
+        if self.controls.strategy == "mmg":
             from fd_qi.adaptivity.remeshing import remesh_by  # deferred: it loads mmg
 
-            return remesh_by(indicators, self.goal.order)
-        reduction = (self.tolerance or 0) / self.last.bound
-        share = controls.fraction or default_fraction(controls.marking, self.goal.degree, reduction)
-        return refine(indicators.function_space().mesh(), mark(indicators, controls.marking, share))
+            mesh = remesh_by(self.last.indicators, self.goal.order)
+        elif (refinement := Refinement(mesh, marked)).least_dofs(degree) <= most:
+            mesh = refinement.build()
+        else:
+            return None
+        V = FunctionSpace(follow(mesh, self._geometry), "CG", degree)
+        return V if V.dim() <= most else None
+
+    @cached_property
+    def _geometry(self) -> MeshGeometry | None:
+        return geometry_of(self.first, self.last.meshes)

@@ -4,9 +4,10 @@ from collections.abc import Callable
 from numbers import Real
 
 import numpy as np
-from firedrake import Function
+from firedrake import Cofunction, Function
 from mpi4py import MPI
 
+from fd_qi.elements.spaces import cell_function
 from fd_qi.errors import OptionError, check_choice
 from fd_qi.runtime.parallel import collective, global_any, global_max, global_sum
 from fd_qi.runtime.types import BoolArray, FloatArray
@@ -64,9 +65,9 @@ def default_fraction(marking: Marking, degree: int, reduction: float) -> float:
     return min(usual, max(needed, 0.2))
 
 
-def mark(indicators: Function, marking: Marking, fraction: float) -> BoolArray:
+def flag_cells(indicators: Function, marking: Marking, fraction: float) -> BoolArray:
     """Flag owned cells by one of MARKINGS, or by a user's function of the ``indicators``."""
-    values, comm = indicators.dat.data_ro, indicators.comm
+    values, comm = indicators.dat.data_ro + 0.0, indicators.comm
     if isinstance(marking, str):
         return MARKINGS[marking](values, fraction, comm)
     with collective(comm):
@@ -80,3 +81,27 @@ def mark(indicators: Function, marking: Marking, fraction: float) -> BoolArray:
     if not global_any(comm, flags):
         raise OptionError("The marking function marked no cell, so the mesh would never change.")
     return flags.astype(bool)
+
+
+def mark(indicators: Function, marking: Marking = "bulk", fraction: float = 0.5) -> Function:
+    """Return a DG0 Function with 1 on the cells to refine, as ``refine_marked_elements`` takes it.
+
+    Parameters
+    ----------
+    indicators
+        η_K in DG0, such as those of an Estimate or a Certificate. They are not squared.
+    marking
+        "bulk" takes the fewest cells that hold ``fraction`` of Σ η_K², up to ties. "maximum" takes
+        those with ``fraction`` of the largest η_K, and "uniform" all. For a function, see
+        ``adapt``.
+    """
+    check_marking(marking, fraction)
+    is_field = isinstance(indicators, Function | Cofunction)
+    V = indicators.function_space() if is_field else None
+    if V is None or V.value_shape or V.finat_element.space_dimension() != 1:
+        raise OptionError("The indicators must be a scalar DG0 Function, with one for each cell.")
+    values = indicators.dat.data_ro
+    if global_any(V.comm, ~(np.isfinite(values) & (values >= 0))):
+        raise OptionError("The indicators must be finite, and none may be negative.")
+    flags = flag_cells(indicators, marking, 0.5 if fraction is None else fraction)
+    return cell_function(V.mesh(), flags, "marked")

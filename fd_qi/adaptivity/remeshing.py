@@ -6,6 +6,7 @@ from firedrake.mesh import MeshGeometry
 from firedrake.petsc import PETSc
 
 from fd_qi.meshes.arrays import build_mesh, mesh_arrays
+from fd_qi.meshes.inheritance import inherit
 from fd_qi.meshes.mmg import remesh
 from fd_qi.meshes.stars import stars_of
 
@@ -27,4 +28,4 @@ def remesh_by(indicators: Function, order: int) -> MeshGeometry:
     sizes = (stars.volume / _REGULAR_VOLUME[dim]) ** (1 / dim) * scale.clip(_FINEST, _COARSEST)
     # This mean keeps the number of cells, and leans towards the smaller sizes at a singularity.
     at_vertices = (stars.over_stars(np.add, sizes**-dim) / stars.valence) ** (-1 / dim)
-    return build_mesh(remesh(mesh_arrays(mesh), at_vertices), mesh.comm)
+    return inherit(build_mesh(remesh(mesh_arrays(mesh), at_vertices), mesh.comm), mesh)

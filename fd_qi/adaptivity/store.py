@@ -8,14 +8,15 @@ from pathlib import Path
 from typing import Any
 
 import h5py
-from firedrake import CheckpointFile, Function
+from firedrake import Function
 from firedrake.mesh import MeshGeometry
 
 from fd_qi.adaptivity.goal import Goal
 from fd_qi.errors import FileError, OptionError
-from fd_qi.meshes.formats.checkpoint import save_mesh
+from fd_qi.meshes.formats.checkpoint import load_mesh, opened, save_mesh
 from fd_qi.meshes.identity import fingerprint, origin_of
-from fd_qi.meshes.read import read_mesh
+from fd_qi.meshes.inheritance import distribution, inherit
+from fd_qi.meshes.measures import changed, measures_of
 from fd_qi.runtime.files import FORMAT_VERSION, atomic, write_csv
 from fd_qi.runtime.parallel import on_root
 
@@ -41,7 +42,7 @@ class Store:
         record = json.dumps({"steps": rows, "settings": self._settings})
         with (
             atomic(directory / _CHECKPOINT, comm) as scratch,
-            CheckpointFile(str(scratch), "w", comm=comm) as file,
+            opened(scratch, "w", comm) as file,
         ):
             save_mesh(file, function.function_space().mesh())
             file.save_function(function, name=self._goal.stored_name)
@@ -56,15 +57,18 @@ class Store:
         path, comm = directory / _CHECKPOINT, self._first.comm
         if not on_root(comm, path.exists):
             raise FileError(f"There is no run to resume: {path} is missing. Leave out resume=True.")
-        mesh = read_mesh(path, comm=comm)
+        mesh = inherit(load_mesh(path, None, comm, distribution(self._first)), self._first)
         run = on_root(comm, lambda: _read_record(path))
         if run["settings"].keys() != self._settings.keys():
             raise OptionError(
                 f"The run in {directory} is of another kind. Choose another folder, {_START_AGAIN}"
             )
         for name, value in run["settings"].items():
-            by_origin = name == "mesh" and value == origin_of(self._first).label
-            if self._settings[name] != value and not by_origin:
+            same = self._settings[name] == value
+            if name == "mesh" and value == origin_of(self._first).label:
+                # Such a label covers one file alone, and a mesh may have several.
+                same = _alike(self._first, mesh, run["steps"][0]["cells"])
+            if not same:
                 raise OptionError(
                     f"The run in {directory} has another {name} ({value}, not "
                     f"{self._settings[name]}). Repeat its options, {_START_AGAIN}"
@@ -76,9 +80,16 @@ class Store:
         before, now = (self._goal.curves(step)["bound"] for step in (stored, repeated))
         if None in self._goal.settings.values() and not isclose(before, now, rel_tol=_SAME):
             raise OptionError(
-                f"The stored run is for another function: its last bound is {before:.4g}, and on "
-                f"the same mesh this one's is {now:.4g}. Pass the same one, {_START_AGAIN}"
+                f"The stored run is for another function, or other data: its last bound is "
+                f"{before:.4g}, and on the same mesh this one's is {now:.4g}. Pass the same, "
+                + _START_AGAIN
             )
+
+
+def _alike(first: MeshGeometry, last: MeshGeometry, cells: int) -> bool:
+    """Tell whether ``last`` may descend from ``first``, if that had so many ``cells``."""
+    before, after = (measures_of(mesh) for mesh in (first, last))
+    return first.comm.allreduce(first.cell_set.size) == cells and not changed(before, after)
 
 
 def _read_record(path: Path) -> dict:

@@ -20,6 +20,8 @@ _FLAGS = {
     "marking=": "--marking",
     "fraction=": "--fraction ",
     "levels=": "--levels ",
+    "dirichlet=": "--dirichlet",
+    "boundary_value": "--boundary-value",
 }
 
 
@@ -56,7 +58,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except MemoryError:
         note("fd-qi: error: Out of memory. Use fewer levels, a lower degree or a smaller mesh.")
     except KeyboardInterrupt:
-        hint = " Add --resume to continue." if arguments.command == "adapt" else ""
+        hint = " Add --resume to continue." if hasattr(arguments, "resume") else ""
         note(f"fd-qi: interrupted.{hint}")
         return 130
     finally:

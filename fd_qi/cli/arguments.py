@@ -8,13 +8,26 @@ from typing import Any
 
 from fd_qi import __version__
 from fd_qi.studies.cases import CASES
+from fd_qi.studies.problems import PROBLEMS
 
-_CASE_LIST = "cases:\n" + "\n".join(f"  {c.name:<16}{c.description}" for c in CASES.values())
+_CASE_LIST = "\n\n".join(
+    "\n".join([title, *(f"  {c.name:<18}{c.description}" for c in cases)])
+    for title, cases in {"cases:": CASES.values(), "problems:": PROBLEMS.values()}.items()
+)
+DATA = {
+    "source": "f; default: 0",
+    "coefficient": "A, a scalar or a matrix such as [[2,1],[1,2]]; default: 1",
+    "reaction": "c; default: 0",
+    "boundary_value": "u on the Dirichlet facets; default: 0",
+    "neumann": "A grad u . n on the others, with the normal as nx, ny, nz; default: 0",
+}
 _COMMANDS = {
     "study": "compare four approximations and three bounds on a sequence of meshes",
     "adapt": "refine a mesh until the guaranteed bound meets a tolerance",
     "constants": "compute the patch constants of a mesh",
     "certify": "print the errors of the quasi-interpolant beside their bounds",
+    "solve": "solve -div(A grad u) + c u = f to a guaranteed tolerance",
+    "estimate": "bound the error of a solution in a Firedrake checkpoint",
 }
 
 
@@ -32,25 +45,42 @@ def _number(kind: type, least: float) -> Callable[[str], float]:
     return convert
 
 
+def _flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
 def _add_common(parser: argparse.ArgumentParser, name: str) -> None:
     option = parser.add_argument
-    option("source", metavar="CASE|MESH", help="the name of a case, or a mesh file")
-    if name != "constants":
+    if name == "estimate":
+        option("source", metavar="CHECKPOINT", help="a file that CheckpointFile wrote")
+        option("--solution", metavar="NAME", help="the Function, if there are several")
+        option("--mesh", metavar="NAME", help="the mesh, if there are several")
+        option("--index", type=_number(int, 0), metavar="I", help="in a series; default: the last")
+        option("--case", choices=PROBLEMS, metavar="PROBLEM", help="take the data from this one")
+    else:
+        option("source", metavar="CASE|MESH", help="the name of a case, or a mesh file")
+        option("--degree", type=_number(int, 1), default=1, metavar="P", help="default: 1")
+    if name in ("study", "adapt", "certify"):
         option("--function", metavar="FORMULA", help='u, for example "sin(pi*x) * y^2"')
-    option("--degree", type=_number(int, 1), default=1, metavar="P", help="default: 1")
     option(
         "--dirichlet",
         nargs="+",
         metavar="MARKER",
         help="marker numbers, group names, on_boundary (the default) or none",
     )
-    default = "all three" if name in ("study", "certify") else "localized"
-    option("--bound", choices=("uniform", "localized", "sharp"), help=f"default: {default}")
+    if name in ("solve", "estimate"):
+        group = parser.add_argument_group("data", "Each is one FORMULA, or several MARKER=FORMULA.")
+        for datum, meaning in DATA.items():
+            style: dict[str, Any] = {"action": "append", "metavar": "FORMULA", "help": meaning}
+            group.add_argument(_flag(datum), dest=f"data_{datum}", **style)
+    else:
+        default = "all three" if name in ("study", "certify") else "localized"
+        option("--bound", choices=("uniform", "localized", "sharp"), help=f"default: {default}")
     if name != "certify":
         option("--output", type=Path, metavar="DIR", help=f"default: results/{name}-NAME")
 
 
-def _add_adapt(parser: argparse.ArgumentParser) -> None:
+def _add_loop(parser: argparse.ArgumentParser) -> None:
     option, count = parser.add_argument, _number(int, 1)
     shown = "default: %(default)s"
     option(
@@ -59,7 +89,6 @@ def _add_adapt(parser: argparse.ArgumentParser) -> None:
         metavar="T",
         help="default: a tenth of the first bound",
     )
-    option("--norm", choices=("h1", "l2"), default="h1", help=f"of the tolerance; {shown}")
     option("--max-dofs", type=count, default=10**6, metavar="N", help=shown)
     option("--max-steps", type=count, default=100, metavar="N", help=shown)
     option("--marking", choices=("bulk", "maximum", "uniform"), default="bulk", help=shown)
@@ -97,11 +126,22 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     commands["constants"].add_argument(
         "--lower-bounds", action="store_true", help="add what actual functions attain (slower)"
     )
-    _add_adapt(commands["adapt"])
+    commands["adapt"].add_argument(
+        "--norm", choices=("h1", "l2"), default="h1", help="of the tolerance; default: h1"
+    )
+    _add_loop(commands["adapt"])
+    _add_loop(commands["solve"])
+    return parser.parse_args(_with_formulas_attached(argv))
 
-    # A formula may start with a minus sign, which argparse would take for an option.
-    words = list(argv)
-    if "--function" in words[:-1]:
-        at = words.index("--function")
-        words[at : at + 2] = [f"--function={words[at + 1]}"]
-    return parser.parse_args(words)
+
+def _with_formulas_attached(argv: Sequence[str]) -> list[str]:
+    """Join each formula to its flag, since argparse takes a leading minus sign for an option."""
+    data, flag = [*map(_flag, DATA)], None
+    words: list[str] = []
+    for word in argv:
+        if words and words[-1] in (*data, "--function") and not word.startswith("--"):
+            flag = words.pop()
+        elif flag not in data or "=" not in word or word.startswith("--"):
+            flag = None
+        words.append(f"{flag}={word}" if flag else word)
+    return words

@@ -17,6 +17,7 @@ from fd_qi.meshes.markers import WHOLE_BOUNDARY, Markers, group_names, resolve_m
 from fd_qi.meshes.read import read_mesh
 from fd_qi.output.tables import say
 from fd_qi.studies.cases import CASES
+from fd_qi.studies.problems import PROBLEMS
 
 _ENDINGS = {
     "tolerance": "Converged: the bound is within the tolerance.",
@@ -37,29 +38,35 @@ class Problem:
 
     def __init__(self, arguments: Namespace) -> None:
         self._arguments, source = arguments, arguments.source
-        self.case = CASES.get(source)
+        cases: dict[str, Any] = CASES | PROBLEMS
+        self.case = cases.get(source)
         if self.case is None and not Path(source).suffix and not Path(source).exists():
-            raise FileError(f"{source} is neither a mesh file nor a case: {', '.join(CASES)}.")
+            raise FileError(f"{source} is neither a mesh file nor a case: {', '.join(cases)}.")
         self.name = Path(source).stem
-        self.mesh = self.case.mesh() if self.case else read_mesh(source)
-        check_degree(self.mesh.topological_dimension, arguments.degree)
+        self.mesh = self._read()
         default = self.case.dirichlet if self.case else WHOLE_BOUNDARY
         words = arguments.dirichlet
         self.dirichlet = (
             _markers(self.mesh, words) if words else resolve_markers(self.mesh, default)
         )
 
+    def _read(self) -> MeshGeometry:
+        mesh = self.case.mesh() if self.case else read_mesh(self._arguments.source)
+        check_degree(mesh.topological_dimension, self._arguments.degree)
+        self.degree = self._arguments.degree
+        return mesh
+
     @property
     def formula(self) -> str:
         if self._arguments.function is not None:
             return self._arguments.function
-        if self.case is None:
-            raise OptionError('A mesh file needs a function. Add, say, --function "x*(1-x)".')
+        if self.case is None or not self.case.formula:
+            raise OptionError('This mesh needs a function. Add, say, --function "x*(1-x)".')
         return self.case.formula
 
     @property
     def V(self) -> WithGeometry:
-        return FunctionSpace(self.mesh, "CG", self._arguments.degree)
+        return FunctionSpace(self.mesh, "CG", self.degree)
 
     @property
     def output(self) -> Path:
@@ -70,7 +77,7 @@ class Problem:
         vertices, cells = (FunctionSpace(self.mesh, *e).dim() for e in (("CG", 1), ("DG", 0)))
         return (
             f"{self.name}: {cells} cells and {vertices} vertices in "
-            f"{self.mesh.topological_dimension}D, degree {self._arguments.degree}, Dirichlet: "
+            f"{self.mesh.topological_dimension}D, degree {self.degree}, Dirichlet: "
             f"{' '.join(map(str, self.dirichlet)) or 'none'}"
         )
 

@@ -4,12 +4,13 @@ from argparse import Namespace
 
 from fd_qi.cli.common import Problem, note, report_files
 from fd_qi.output.tables import say
+from fd_qi.studies.cases import CASES
 from fd_qi.studies.convergence import study
 
 
 def run(arguments: Namespace) -> int:
     problem = Problem(arguments)
-    own_meshes = problem.case is not None and arguments.function is None
+    own_meshes = arguments.source in CASES and arguments.function is None
     target, mesh = (arguments.source, None) if own_meshes else (problem.formula, problem.mesh)
     note("Kernels are compiled on first use, which takes a moment.")
     result = study(

@@ -1,7 +1,6 @@
 """The constants of a space as text and as files."""
 
 from collections.abc import Sequence
-from decimal import ROUND_CEILING, Context
 from os import PathLike
 from pathlib import Path
 
@@ -19,7 +18,7 @@ from fd_qi.meshes.identity import origin_of
 from fd_qi.meshes.stars import Stars
 from fd_qi.output.graphs import save_figure
 from fd_qi.output.pictures import cell_figure
-from fd_qi.output.tables import aligned
+from fd_qi.output.tables import aligned, rounded
 from fd_qi.output.vtu import save_vtu
 from fd_qi.runtime.files import write_csv, write_json
 from fd_qi.runtime.parallel import global_max
@@ -111,11 +110,6 @@ def _estimates(constants: Estimates, degree: int) -> dict:
     }
 
 
-def _up(value: float) -> str:
-    """Round a constant upwards, so that the printed inequality is still true."""
-    return f"{float(Context(5, ROUND_CEILING).create_decimal(value)):.5g}"
-
-
 def _report(summary: dict) -> str:
     spread = [["", "min", "mean", "max"]] + [
         [_SYMBOLS[name], *(f"{value:.6g}" for value in values.values())]
@@ -131,10 +125,10 @@ def _report(summary: dict) -> str:
     ]
     estimates = summary["a_priori"]
     inequalities = [
-        f"‖∇(u − Ju)‖ ≤ {_up(estimates['best_approximation'])} ‖∇_h(u − πu)‖",
-        f"‖∇Ju‖ ≤ {_up(estimates['stability'])} ‖∇u‖",
-        *(f"‖∇(u − Ju)‖ ≤ {_up(C)} |u|_H^{1 + s}" for s, C in enumerate(estimates["h1"])),
-        *(f"‖u − Ju‖ ≤ {_up(C)} |u|_H^{1 + s}" for s, C in enumerate(estimates["l2"])),
+        f"‖∇(u − Ju)‖ ≤ {rounded(estimates['best_approximation'])} ‖∇_h(u − πu)‖",
+        f"‖∇Ju‖ ≤ {rounded(estimates['stability'])} ‖∇u‖",
+        *(f"‖∇(u − Ju)‖ ≤ {rounded(C)} |u|_H^{1 + s}" for s, C in enumerate(estimates["h1"])),
+        *(f"‖u − Ju‖ ≤ {rounded(C)} |u|_H^{1 + s}" for s, C in enumerate(estimates["l2"])),
     ]
     condition = " that vanishes on the Dirichlet facets" if summary["dirichlet"] else ""
     return "\n\n".join(

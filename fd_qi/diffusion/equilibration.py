@@ -5,6 +5,7 @@ from finat.ufl import BrokenElement
 from firedrake import Function, FunctionSpace
 from firedrake.petsc import PETSc
 
+from fd_qi.diffusion.data import Data
 from fd_qi.diffusion.medium import Medium
 from fd_qi.diffusion.residual import applied
 from fd_qi.elements.flux_moments import FluxMoments
@@ -21,6 +22,17 @@ _FEW_CELLS = 4000  # on which that solve costs nothing, so that only rounding is
 _WORTHWHILE = 0.85  # a pass that leaves less than this share of the energy is followed by another
 _MAX_PASSES = 8
 _MAX_SOLVES = 5
+
+
+def tolerated_error(data: Data, bound: float) -> float:
+    """Return a solver's error that adds next to nothing to ``bound``, and needs no second solve."""
+    if data.friedrichs == np.inf:
+        return _SMALL * bound
+    stars = data.stars
+    # An iteration spreads its residual over the vertices, so small cells get a large remainder.
+    gains = data.A.least / stars.least_height[stars.own_cells] ** 2
+    gain = np.sqrt(global_sum(stars.comm, gains) / stars.comm.allreduce(len(gains)))
+    return 0.1 * _SMALL * bound / max(data.friedrichs * gain, 1)
 
 
 class Flux:

@@ -9,7 +9,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from fd_qi.meshes import markers
-from fd_qi.meshes.simplices import Simplices
+from fd_qi.meshes.stars import stars_of
 from fd_qi.runtime.types import FloatArray, IntArray
 
 
@@ -44,7 +44,9 @@ def by_marker(items: IntArray, labels: IntArray) -> dict[int, IntArray]:
     return dict(zip(map(int, values), np.split(items[order], starts[1:]), strict=False))
 
 
-def build_mesh(arrays: MeshArrays | None, comm: MPI.Comm = COMM_WORLD) -> MeshGeometry:
+def build_mesh(
+    arrays: MeshArrays | None, comm: MPI.Comm = COMM_WORLD, reorder: bool | None = None
+) -> MeshGeometry:
     """Make a distributed Firedrake mesh of rank 0's ``arrays``. The other ranks may pass None."""
     arrays = arrays if comm.rank == 0 else None
     dim, *names = comm.bcast(arrays and (arrays.points.shape[1], arrays.groups, arrays.cell_groups))
@@ -54,13 +56,13 @@ def build_mesh(arrays: MeshArrays | None, comm: MPI.Comm = COMM_WORLD) -> MeshGe
     plex.createLabel(markers.CELL_LABEL)
     if arrays:
         for marker, members in arrays.cell_markers.items():
-            _set_stratum(plex, markers.CELL_LABEL, marker, members)
+            set_stratum(plex, markers.CELL_LABEL, marker, members)
         for marker, facets in arrays.facet_markers.items():
             # DMPlex numbers the vertices after the cells.
             vertices = (facets + len(arrays.cells)).astype(PETSc.IntType)
             joins = [plex.getFullJoin(row)[0] for row in vertices] if dim > 1 else vertices[:, 0]
-            _set_stratum(plex, markers.FACET_LABEL, marker, np.array(joins))
-    mesh = Mesh(plex, comm=comm)
+            set_stratum(plex, markers.FACET_LABEL, marker, np.array(joins))
+    mesh = Mesh(plex, comm=comm, reorder=reorder)
     markers.set_group_names(mesh, *names)
     return mesh
 
@@ -75,18 +77,15 @@ def _oriented(arrays: MeshArrays) -> IntArray:
     return cells
 
 
-def _set_stratum(plex: PETSc.DMPlex, label: str, value: int, points: IntArray) -> None:
+def set_stratum(plex: PETSc.DMPlex, label: str, value: int, points: IntArray) -> None:
+    """Give the DMPlex ``points`` a ``value`` of an existing ``label``."""
     indices = np.unique(points).astype(PETSc.IntType)
     plex.getLabel(label).setStratumIS(value, PETSc.IS().createGeneral(indices, PETSc.COMM_SELF))
 
 
 def mesh_arrays(mesh: MeshGeometry) -> MeshArrays:
     """Return the arrays of a serial Firedrake mesh."""
-    simplices = Simplices(
-        mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension),
-        mesh.coordinates.function_space().cell_node_list,
-    )
-    facet_markers = {}
+    simplices, facet_markers = stars_of(mesh), {}
     for marker in markers.label_values(mesh, markers.FACET_LABEL):
         sides = np.flatnonzero(markers.marked_facets(mesh, (marker,)))
         facet_markers[marker] = simplices.facet_vertices(

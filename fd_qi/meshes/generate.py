@@ -1,12 +1,14 @@
 """The domains and the families of meshes of the studies."""
 
 import numpy as np
-from firedrake import RectangleMesh
+from firedrake import RectangleMesh, UnitSquareMesh
 from firedrake.mesh import MeshGeometry
 from mpi4py import MPI
 
 from fd_qi.meshes.arrays import MeshArrays, build_mesh
+from fd_qi.meshes.bisection import Bisection
 from fd_qi.meshes.mmg import remesh
+from fd_qi.meshes.simplices import Simplices
 from fd_qi.runtime.parallel import collective
 
 _GRADING_PASSES = 3
@@ -28,6 +30,27 @@ def lshape() -> MeshArrays:
     """Return (−1, 1)² less [0, 1]², in four triangles."""
     corners = [[-1, -1], [1, -1], [1, 0], [0, 0], [0, 1], [-1, 1]]
     return _polygon(corners, [[0, 1, 3], [1, 2, 3], [3, 4, 5], [3, 5, 0]])
+
+
+def structured(domain: str, level: int, comm: MPI.Comm) -> MeshGeometry:
+    """Return the "unit" square, or (−1, 1)² as a "square", an "lshape" or with a "slit".
+
+    The last two are the sectors from the positive x-axis to the angles 3π/2 and 2π.
+    """
+    if domain == "unit":
+        return UnitSquareMesh(2 * 2**level, 2 * 2**level, comm=comm)
+    rim = [[1, 0], [1, 1], [0, 1], [-1, 1], [-1, 0], [-1, -1], [0, -1], [1, -1], [1, 0]]
+    rim = rim[: {"lshape": 7, "square": 8, "slit": 9}[domain]]
+    fan = [[0, i, i + 1] for i in range(1, len(rim))]
+    if domain == "square":
+        arrays = _polygon(rim, [[8, i, (i + 1) % 8] for i in range(8)])
+        arrays.points = np.vstack([arrays.points, [0, 0]])
+    else:
+        arrays = _polygon([[0, 0], *rim], fan)
+    for _ in range(level + 1):
+        sides = np.ones(arrays.cells.shape, bool)
+        arrays = Bisection(Simplices(arrays.points, arrays.cells), sides).apply(arrays)
+    return build_mesh(arrays, comm)
 
 
 def crossed_squares(count: int, comm: MPI.Comm) -> MeshGeometry:

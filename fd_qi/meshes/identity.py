@@ -1,6 +1,7 @@
 """Where a mesh came from, and how to recognize it again."""
 
 import hashlib
+import os
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +26,8 @@ def origin_of(mesh: MeshGeometry) -> Origin:
 
 def with_origin(mesh: MeshGeometry, source: str, label: str) -> MeshGeometry:
     """Note the origin on ``mesh``, and return it."""
-    mesh._fd_qi_origin = Origin(source, label)
+    # A file name need not be text, and titles and tables must be.
+    mesh._fd_qi_origin = Origin(os.fsencode(source).decode(errors="replace"), label)
     return mesh
 
 

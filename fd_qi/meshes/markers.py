@@ -28,13 +28,13 @@ def set_group_names(mesh: MeshGeometry, facets: Names, cells: Names) -> None:
     mesh.topology._fd_qi_groups = {FACET_LABEL: facets, CELL_LABEL: cells}
 
 
-def _closure(mesh: MeshGeometry) -> IntArray:
+def closure(mesh: MeshGeometry) -> IntArray:
     """Return the DMPlex points of each owned cell: vertices first, facets, then the cell itself."""
     width = 2 ** (mesh.topological_dimension + 1) - 1
     return mesh.cell_closure.reshape(-1, width)[: mesh.cell_set.size]
 
 
-def _strata(mesh: MeshGeometry, label: str, values: Iterable[int]) -> BoolArray:
+def strata(mesh: MeshGeometry, label: str, values: Iterable[int]) -> BoolArray:
     """Flag the DMPlex points that carry one of ``values``."""
     plex = mesh.topology_dm
     flags = np.zeros(plex.getChart()[1], bool)
@@ -54,16 +54,16 @@ def label_values(mesh: MeshGeometry, label: str) -> list[int]:
 
 def marked_cells(mesh: MeshGeometry, marker: int) -> BoolArray:
     """Flag the owned cells that carry ``marker``."""
-    return _strata(mesh, CELL_LABEL, [marker])[_closure(mesh)[:, -1]]
+    return strata(mesh, CELL_LABEL, [marker])[closure(mesh)[:, -1]]
 
 
 def marked_facets(mesh: MeshGeometry, markers: Markers) -> BoolArray:
     """Flag the facet opposite each corner of the owned cells, with shape (cells, d + 1)."""
-    flags = _strata(mesh, FACET_LABEL, [marker for marker in markers if isinstance(marker, int)])
+    flags = strata(mesh, FACET_LABEL, [marker for marker in markers if isinstance(marker, int)])
     if WHOLE_BOUNDARY in markers:
-        flags |= _strata(mesh, "exterior_facets", [1])
+        flags |= strata(mesh, "exterior_facets", [1])
     d = mesh.topological_dimension
-    facets = _closure(mesh)[:, -d - 2 : -1]
+    facets = closure(mesh)[:, -d - 2 : -1]
     # Only on an interval does Firedrake's facet i contain vertex i.
     return np.ascontiguousarray(flags[facets[:, ::-1] if d == 1 else facets])
 

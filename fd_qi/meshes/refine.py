@@ -2,56 +2,103 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from math import comb
 
-from firedrake import Function, FunctionSpace, Mesh
+import numpy as np
+import petsctools
+from firedrake import FunctionSpace, Mesh
 from firedrake.mesh import MeshGeometry
 from firedrake.petsc import PETSc
 
-from fd_qi.meshes.markers import CELL_LABEL, group_names, set_group_names
+from fd_qi.meshes.arrays import build_mesh, mesh_arrays, set_stratum
+from fd_qi.meshes.bisection import Bisection
+from fd_qi.meshes.inheritance import distribution, inherit, vertex_coordinates
+from fd_qi.meshes.markers import CELL_LABEL, FACET_LABEL, closure, strata
+from fd_qi.meshes.stars import stars_of
 from fd_qi.runtime.parallel import global_max, global_sum
 from fd_qi.runtime.types import BoolArray
 
 MAX_IMBALANCE = 1.15  # the cells of the busiest rank over the mean
+_MARKED = "fd_qi_marked"
+_NUMBERING = "pyop2_core", "pyop2_owned", "pyop2_ghost"
+# Arrays carry the first two labels, and the others are made anew. Any further one needs PETSc.
+_PLAIN = {CELL_LABEL, FACET_LABEL, *_NUMBERING, "celltype", "depth", "marker"}
+_PLAIN |= {"exterior_facets", "interior_facets"}
 
 
-@PETSc.Log.EventDecorator("fd_qi.refine")
+class Refinement:
+    """The plan to refine the ``marked`` owned cells, and as many others as conformity needs."""
+
+    def __init__(self, mesh: MeshGeometry, marked: BoolArray | bool = True) -> None:
+        self._old, self._marked = mesh, np.broadcast_to(marked, mesh.cell_set.size)
+        plex, self._bisection = mesh.topology_dm, None
+        plain = _PLAIN.issuperset(map(plex.getLabelName, range(plex.getNumLabels())))
+        if mesh.comm.size == 1 and mesh.topological_dimension == 2 and plain:
+            self._bisection = Bisection(stars_of(mesh), self._marked[:, None].repeat(3, axis=1))
+
+    def least_dofs(self, degree: int) -> int:
+        """Return a lower bound on the dimension of the new Lagrange space. It is often exact."""
+        if self._bisection:
+            return self._bisection.dofs(degree)
+        mesh, dofs = self._old, FunctionSpace(self._old, "CG", degree).dim()
+        # A marked cell gets as many nodes as degree 2p would have on it.
+        counted = np.zeros(mesh.topology_dm.getChart()[1], bool)
+        counted[closure(mesh)[self._marked]] = True
+        counted &= ~strata(mesh, "pyop2_ghost", [1])
+        for k in range(1, mesh.topological_dimension + 1):
+            entities = global_sum(mesh.comm, counted[slice(*mesh.topology_dm.getDepthStratum(k))])
+            dofs += (comb(2 * degree - 1, k) - comb(degree - 1, k)) * int(entities)
+        return dofs
+
+    @PETSc.Log.EventDecorator("fd_qi.refine")
+    def build(self) -> MeshGeometry:
+        """Return the new mesh, which is nested in the old one."""
+        mesh = self._old
+        if self._bisection:
+            arrays = self._bisection.apply(mesh_arrays(mesh))
+            return inherit(build_mesh(arrays, mesh.comm, reorder=False), mesh)
+        plex, comm, balance = self._transform(), mesh.comm, False
+        if comm.size > 1:
+            plex, _ = plex.filter(ignoreHalo=True, sanitizeSubMesh=True)
+            cells = plex.getHeightStratum(0)[1]
+            balance = global_max(comm, cells) > MAX_IMBALANCE * global_sum(comm, cells) / comm.size
+        plex.setName(mesh.topology_dm.getName())
+        parameters = distribution(mesh) | {"partition": balance}
+        return inherit(
+            Mesh(plex, comm=comm, reorder=balance, distribution_parameters=parameters), mesh
+        )
+
+    def _transform(self) -> PETSc.DMPlex:
+        plex, options = self._old.topology_dm, {"dm_plex_transform_type": "refine_sbr"}
+        plex.createLabel(_MARKED)
+        try:
+            set_stratum(plex, _MARKED, 1, closure(self._old)[self._marked, -1])
+            with (
+                _present_coordinates(self._old),
+                petsctools.inserted_options(parameters=options, options_prefix=""),
+            ):
+                fine = plex.adaptLabel(_MARKED)
+        finally:
+            plex.removeLabel(_MARKED)
+        for label in filter(fine.hasLabel, (_MARKED, *_NUMBERING)):
+            fine.removeLabel(label)
+        return fine
+
+
 def refine(mesh: MeshGeometry, marked: BoolArray | bool = True) -> MeshGeometry:
-    """Refine the ``marked`` owned cells, and as many others as conformity needs."""
-    marker = Function(FunctionSpace(mesh, "DG", 0))
-    marker.dat.data_wo[:] = marked
-    with _current_coordinates(mesh):
-        fine = mesh.refine_marked_elements(marker)
-    # Firedrake links each mesh to its parent, for multigrid.
-    fine._adaptive_parent = fine._adaptive_fine_to_coarse_points = None
-    cells = fine.cell_set.size
-    if global_max(fine.comm, cells) > MAX_IMBALANCE * global_sum(fine.comm, cells) / fine.comm.size:
-        fine = _rebalance(fine)
-    set_group_names(fine, group_names(mesh), group_names(mesh, CELL_LABEL))
-    return fine
+    """Carry out a Refinement. The domain stays as it is."""
+    return Refinement(mesh, marked).build()
 
 
 @contextmanager
-def _current_coordinates(mesh: MeshGeometry) -> Iterator[None]:
+def _present_coordinates(mesh: MeshGeometry) -> Iterator[None]:
     """Lend the DMPlex the mesh's coordinates. Refinement would otherwise undo any move."""
-    plex, dim = mesh.topology_dm, mesh.geometric_dimension
-    vertices = mesh.cell_closure[:, : dim + 1] - plex.getDepthStratum(0)[0]
-    points = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, dim)
+    plex = mesh.topology_dm
     original = plex.getCoordinatesLocal()
-    current = original.copy()
-    current.array.reshape(-1, dim)[vertices] = points[
-        mesh.coordinates.function_space().cell_node_list
-    ]
-    plex.setCoordinatesLocal(current)
+    present = original.copy()
+    present.array[:] = vertex_coordinates(mesh).ravel()
+    plex.setCoordinatesLocal(present)
     try:
         yield
     finally:
         plex.setCoordinatesLocal(original)
-
-
-def _rebalance(mesh: MeshGeometry) -> MeshGeometry:
-    """Partition the owned cells afresh."""
-    plex, _ = mesh.topology_dm.filter(ignoreHalo=True, sanitizeSubMesh=True)
-    plex.setName(mesh.topology_dm.getName())
-    for label in "pyop2_core", "pyop2_owned", "pyop2_ghost":
-        plex.removeLabel(label)
-    return Mesh(plex, comm=mesh.comm)

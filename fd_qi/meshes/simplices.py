@@ -133,6 +133,16 @@ class Simplices:
         local = np.arange(self.dim)
         return self.cells[cell[:, None], local + (local >= opposite[:, None])]
 
+    def find_facets(self, vertices: IntArray) -> IntArray:
+        """Return one side of each of the facets with ``vertices`` (facets, d)."""
+        corners = self.corners_at(vertices[:, 0])
+        rows = np.repeat(np.arange(len(vertices)), self.valence[vertices[:, 0]])
+        cells = corners // (self.dim + 1)
+        shared = (self.cells[cells, :, None] == vertices[rows, None]).any(axis=2)
+        found, sides = shared.sum(axis=1) == self.dim, np.full(len(vertices), -1)
+        sides[rows[found]] = (cells * (self.dim + 1) + shared.argmin(axis=1))[found]
+        return sides
+
     def cell_place(self, cell: int) -> str:
         """Format the centre of a cell for a message."""
         return place(self.points[self.cells[cell]].mean(axis=0))

@@ -1,6 +1,7 @@
 """Results as text."""
 
 import sys
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 
 import numpy as np
 from mpi4py import MPI
@@ -17,6 +18,12 @@ def aligned(rows: list[list[str]]) -> str:
 def number(value: float, style: str) -> str:
     """Format a value that may be missing."""
     return format(value, style) if np.isfinite(value) else "-"
+
+
+def rounded(value: float, up: bool = True) -> str:
+    """Round a bound outwards, so that a printed inequality is still true."""
+    context = Context(5, ROUND_CEILING if up else ROUND_FLOOR)
+    return f"{float(context.create_decimal(value)):.5g}"
 
 
 def ratio(bound: float, error: float) -> str:

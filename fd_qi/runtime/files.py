@@ -4,9 +4,11 @@ import csv
 import io
 import json
 import os
+import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from mpi4py import MPI
 
@@ -37,6 +39,21 @@ def atomic(path: Path, comm: MPI.Comm) -> Iterator[Path]:
     finally:
         if comm.rank == 0 and scratch.is_file():
             scratch.unlink()
+
+
+@contextmanager
+def plain_name(path: Path) -> Iterator[str]:
+    """Yield a name for a file that C libraries take literally.
+
+    PETSc expands ${...}, MPI reads a colon as the end of a prefix, and both need valid text.
+    """
+    if re.fullmatch(r"[\w ./+-]{1,250}", str(path), re.ASCII):
+        yield str(path)
+        return
+    with TemporaryDirectory() as folder:
+        link = Path(folder, "file" + re.sub(r"[^\w.]", "", path.suffix, flags=re.ASCII))
+        link.symlink_to(path.absolute())
+        yield str(link)
 
 
 def write_shares(path: Path, shares: Iterable[bytes], comm: MPI.Comm) -> None:

@@ -1,9 +1,10 @@
 """The named test cases. This module loads nothing heavy, so that ``fd-qi --help`` can list them."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from fd_qi.errors import check_choice
+from fd_qi.studies.problems import PROBLEMS
 
 if TYPE_CHECKING:
     from firedrake.mesh import MeshGeometry
@@ -128,7 +129,7 @@ CASES = {
 }
 
 
-def case(name: str) -> Case:
-    """Return a named test case, whose ``function`` and ``mesh`` suit ``certify`` and ``adapt``."""
-    check_choice("case", name, CASES)
-    return CASES[name]
+def case(name: str) -> Any:
+    """Return a named Case for ``certify`` and ``adapt``, or a ProblemCase for ``solve``."""
+    check_choice("case", name, CASES | PROBLEMS)
+    return (CASES | PROBLEMS)[name]

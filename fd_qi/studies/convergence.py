@@ -13,6 +13,7 @@ from fd_qi.constants.weights import BOUNDS
 from fd_qi.elements.spaces import check_degree
 from fd_qi.errors import OptionError, check_choice
 from fd_qi.meshes.checks import check_mesh
+from fd_qi.meshes.inheritance import follow
 from fd_qi.meshes.refine import refine
 from fd_qi.quadrature.resolved import warn
 from fd_qi.runtime.parallel import global_max, global_sum
@@ -59,12 +60,13 @@ def study(
     if isinstance(dirichlet, str) and dirichlet == _OF_THE_CASE:
         dirichlet = named.dirichlet if named else "on_boundary"
     meshes: Iterator[MeshGeometry]
+    sources: list[MeshGeometry] = []
     if mesh is None and named:
         meshes, rates = map(named.mesh, count()), named.rates
         levels = (4 if named.meshes == "cube" else 5) if levels is None else levels
     else:
         check_mesh(mesh)
-        meshes, rates, levels = _refinements(mesh), None, 3 if levels is None else levels
+        meshes, rates, levels = _refinements(mesh, sources), None, 3 if levels is None else levels
     if not (isinstance(levels, Integral) and 1 <= levels <= MAX_LEVELS):
         raise OptionError(f"levels={levels!r} must be a whole number from 1 to {MAX_LEVELS}.")
 
@@ -75,6 +77,7 @@ def study(
         u = made_for(function, level)
         approximation = Approximation(u, FunctionSpace(level, "CG", degree), dirichlet)
         warn(approximation.miss)
+        sources[:] = approximation.target.meshes
         rows.append(_measure(approximation))
         if callback:
             callback(rows[-1])
@@ -84,10 +87,12 @@ def study(
     return Study(name, degree, expected, columns, COMM_WORLD if mesh is None else mesh.comm)
 
 
-def _refinements(mesh: MeshGeometry) -> Iterator[MeshGeometry]:
+def _refinements(mesh: MeshGeometry, sources: list[MeshGeometry]) -> Iterator[MeshGeometry]:
+    """Refine uniformly. By the second mesh, ``sources`` must list those that the data live on."""
+    yield mesh
+    geometry = geometry_of(mesh, sources)
     while True:
-        yield mesh
-        mesh = refine(mesh)
+        yield (mesh := follow(refine(mesh), geometry))
 
 
 def _measure(approximation: Approximation) -> dict[str, float]:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from math import prod
 
 import numpy as np
+from firedrake.mesh import MeshGeometry
 
 from fd_qi.expressions.program import Enclosure
 from fd_qi.meshes.overlay import Overlay
@@ -24,6 +25,8 @@ class Target(ABC):
         The shape of a value.
     overlays
         The other meshes that parts of it live on. Its *roots* are the cells, cut along theirs.
+    meshes
+        Those of all the user's Functions in it.
     degree
         Its degree, if it is known to be a polynomial on each root.
     continuous
@@ -40,6 +43,7 @@ class Target(ABC):
     name = "u"
     shape: tuple[int, ...] = ()
     overlays: Sequence[Overlay] = ()
+    meshes: Sequence[MeshGeometry] = ()
     degree: int | None = None
     continuous = False
     may_break = False

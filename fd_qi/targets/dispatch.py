@@ -52,7 +52,9 @@ def as_target(u: object, mesh: MeshGeometry, gradient: Callable | None = None) -
     if gradient is not None:
         raise TargetError("gradient= goes with a Python callable. Leave it out: u has its own.")
     inputs = Inputs(stars)
-    return as_nodes_target(translate(as_expression(u, mesh), inputs), inputs)
+    target = as_nodes_target(translate(as_expression(u, mesh), inputs), inputs)
+    target.meshes = inputs.meshes
+    return target
 
 
 def as_nodes_target(nodes: np.ndarray, inputs: Inputs) -> Target:
@@ -72,7 +74,10 @@ def as_expression(u: object, mesh: MeshGeometry) -> Expr:
     if isinstance(u, ufl.Interpolate) and len(u.arguments()) == 1:
         return assemble(u)
     if isinstance(u, list | tuple) and u:
-        return ufl.as_tensor([as_expression(component, mesh) for component in u])
+        components = [as_expression(component, mesh) for component in u]
+        if len({component.ufl_shape for component in components}) > 1:
+            raise TargetError("u has rows of different lengths. Give each the same.")
+        return ufl.as_tensor(components)
     if isinstance(u, Real):
         if not np.isfinite(float(u)):
             raise TargetError(f"u is {u}. Pass a function with finite values.")

@@ -75,6 +75,7 @@ def _variables(mesh: MeshGeometry) -> dict[str, Expr]:
     if len(x) > 1:
         # In [0, 2π], with its cut along the positive x-axis.
         variables["theta"] = variables["θ"] = math.pi + ufl.atan2(-x[1], -x[0])
+    variables |= dict(zip(("nx", "ny", "nz"), ufl.FacetNormal(mesh), strict=False))
     constants = {"pi": math.pi, "π": math.pi, "e": math.e}
     return variables | {name: ufl.as_ufl(value) for name, value in constants.items()}
 

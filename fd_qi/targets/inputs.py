@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from firedrake import Constant, Function
+from firedrake.mesh import MeshGeometry
 from ufl.classes import Expr, FacetNormal, GeometricCellQuantity, SpatialCoordinate
 from ufl.domain import extract_unique_domain
 
@@ -41,12 +42,14 @@ class Inputs:
     """The inputs of a graph: the d coordinates, then the components of piecewise polynomials.
 
     The values of Constants are read once. The facet normal is known only ``on_facets``.
+    ``meshes`` lists those that the Functions live on.
     """
 
     def __init__(self, stars: Stars, on_facets: bool = False) -> None:
         self.stars, self.dim, self.graph, self._on_facets = stars, stars.dim, Graph(), on_facets
         self._sources: list[tuple[Piecewise, int]] = []
         self._nodes: dict[object, np.ndarray] = {}
+        self.meshes: list[MeshGeometry] = []
 
     def source(self, number: int) -> tuple[Piecewise, int]:
         """Return the polynomial and the component behind an input."""
@@ -95,7 +98,8 @@ class Inputs:
         if is_parameter(terminal):
             return np.array([*map(self.graph.lift, terminal.dat.data_ro.ravel())]).reshape(shape)
         if isinstance(terminal, Function | GeometricCellQuantity):
-            return self.field(as_piecewise(terminal, extract_unique_domain(terminal), self.stars))
+            self.meshes.append(extract_unique_domain(terminal))
+            return self.field(as_piecewise(terminal, self.meshes[-1], self.stars))
         raise TargetError(
             f"{type(terminal).__name__} has no value inside a cell. Pass an expression of the "
             "coordinates, Constants and Functions."

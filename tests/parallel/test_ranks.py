@@ -8,10 +8,10 @@ import firedrake as fd
 import meshio
 import numpy as np
 import pytest
+from manufactured import jittered, known
 from samples import CG, arrays_of, coordinates, random_arrays, smooth, unit_box, values
 
 import fd_qi
-from fd_qi.adaptivity.marking import mark
 from fd_qi.cli import main
 from fd_qi.meshes.arrays import build_mesh
 
@@ -100,6 +100,46 @@ def test_source_on_another_mesh():
     assert_same(certificate(fd.COMM_SELF), certificate(WORLD))
 
 
+@pytest.mark.parametrize(
+    ("dim", "count", "kind", "family", "degree"),
+    [
+        (1, 5, "neumann", "CG", 2),
+        (2, 6, "varying", "CG", 1),
+        (2, 6, "neumann", "DG", 2),
+        (2, 1, "tensor", "CR", 1),
+        (3, 3, "dirichlet", "CG", 1),
+    ],
+)
+def test_estimates(dim, count, kind, family, degree):
+    def measure(comm):
+        mesh = jittered(dim, count, comm=comm)
+        exact = known(mesh, kind)
+        problem, V = exact.problem(mesh), fd.FunctionSpace(mesh, family, degree)
+        u_h = problem.galerkin(V) if family == "CG" else fd.Function(V).project(exact.u)
+        r = fd_qi.estimate(u_h, problem)
+        facets = fd_qi.a_priori(CG(mesh, 1)).facet_l2(0)
+        return [
+            r.upper,
+            r.lower,
+            fd.norm(r.flux),
+            fd.norm(u_h),
+            *by_place(r.indicators),
+            mesh.comm.allreduce(values(facets).sum()),
+        ]
+
+    assert measure(WORLD) == pytest.approx(measure(fd.COMM_SELF), rel=1e-6)
+
+
+def test_multigrid_and_refusals_of_data():
+    problem = fd_qi.Diffusion(source="x - 0.5", dirichlet=None)
+    alone, together = (problem.galerkin(CG(unit_box(2, 75, c), 2)) for c in (fd.COMM_SELF, WORLD))
+    assert by_place(together) == pytest.approx(by_place(alone), abs=1e-11)
+    u_h = fd.Function(CG(unit_box(2, 6), 1))
+    for data in {"coefficient": "x + y - 0.1"}, {"source": "1/r"}, {"boundary_value": {1: "y^9"}}:
+        with pytest.raises(fd_qi.FdQiError):
+            fd_qi.estimate(u_h, fd_qi.Diffusion(**data))
+
+
 def test_an_error_on_one_rank_is_raised_on_all(folder):
     mesh = unit_box(2, 6)
     V = CG(mesh, 1)
@@ -135,8 +175,7 @@ def test_the_same_cells_are_marked(marking):
     def marked(comm):
         mesh = unit_box(2, 8, comm)  # symmetric, so there are ties
         flags = fd_qi.certify(smooth(mesh), CG(mesh, 1)).indicators
-        flags.dat.data[:] = mark(flags, marking, 0.6)
-        return by_place(flags).tolist()
+        return by_place(fd_qi.mark(flags, marking, 0.6)).tolist()
 
     assert marked(WORLD) == marked(fd.COMM_SELF)
 

@@ -1,18 +1,35 @@
-"""Meshes in Firedrake checkpoints."""
+"""Meshes and Functions in Firedrake checkpoints."""
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import NamedTuple
 
 import h5py
-from firedrake import CheckpointFile
+from firedrake import CheckpointFile, Function
 from firedrake.mesh import MeshGeometry
 from mpi4py import MPI
 
 from fd_qi.errors import FileError
 from fd_qi.meshes.markers import CELL_LABEL, FACET_LABEL, Names, group_names, set_group_names
+from fd_qi.runtime.files import plain_name
 from fd_qi.runtime.parallel import on_root
 
 _GROUPS = {FACET_LABEL: "fd_qi_groups", CELL_LABEL: "fd_qi_cell_groups"}
+
+
+class _Contents(NamedTuple):
+    mesh: str
+    functions: list[str]
+    groups: list[Names]
+
+
+@contextmanager
+def opened(path: Path, mode: str, comm: MPI.Comm) -> Iterator[CheckpointFile]:
+    """Open a checkpoint with any name."""
+    with plain_name(path) as name, CheckpointFile(name, mode, comm=comm) as file:
+        yield file
 
 
 def save_mesh(file: CheckpointFile, mesh: MeshGeometry) -> None:
@@ -22,25 +39,52 @@ def save_mesh(file: CheckpointFile, mesh: MeshGeometry) -> None:
         file.set_attr("/", attribute, json.dumps(group_names(mesh, label)))
 
 
-def load_mesh(path: Path, name: str | None, comm: MPI.Comm) -> MeshGeometry:
+def load_mesh(
+    path: Path, name: str | None, comm: MPI.Comm, distribution: dict | None = None
+) -> MeshGeometry:
     """Load the mesh called ``name``, or else the only one."""
-    name, groups = on_root(comm, lambda: _survey(path, name))
-    with CheckpointFile(str(path), "r", comm=comm) as file:
-        mesh = file.load_mesh(name)
-    set_group_names(mesh, *groups)
+    contents = on_root(comm, lambda: _survey(path, name))
+    with opened(path, "r", comm) as file:
+        mesh = file.load_mesh(contents.mesh, distribution_parameters=distribution)
+    set_group_names(mesh, *contents.groups)
     return mesh
 
 
-def _survey(path: Path, name: str | None) -> tuple[str, list[Names]]:
+def load_function(path: Path, mesh: MeshGeometry, name: str | None, index: int | None) -> Function:
+    """Load the Function called ``name``, or else the only one. Of a series, take the last."""
+    names = on_root(mesh.comm, lambda: _survey(path, mesh.name)).functions
+    name = _choose(path, names, name, "Function", "--solution")
+    with opened(path, "r", mesh.comm) as file:
+        try:
+            indices = [*map(int, file.get_timestepping_history(mesh, name).get("index", []))]
+        except (KeyError, RuntimeError):
+            indices = []
+        if index is not None and index not in indices:
+            raise FileError(f"{path} has no index {index} of {name!r}. It has {indices or 'none'}.")
+        return file.load_function(
+            mesh, name, idx=max(indices, default=None) if index is None else index
+        )
+
+
+def _choose(path: Path, names: list[str], name: str | None, noun: str, option: str) -> str:
+    if name in names or (name is None and len(names) == 1):
+        return name or names[0]
+    if not names:
+        raise FileError(f"Cannot read {path}: it is not a Firedrake checkpoint with a {noun}.")
+    raise FileError(f"{path} holds {', '.join(map(repr, names))}. Pass one {noun} as {option}.")
+
+
+def _survey(path: Path, name: str | None) -> _Contents:
+    meshes = {}
     try:
         with h5py.File(path, "r") as file:
-            topologies = file.get("topologies", {}).values()
-            names = [mesh for group in topologies for mesh in group.get("firedrake_meshes", {})]
+            for topology in file.get("topologies", {}).values():
+                for mesh, group in topology.get("firedrake_meshes", {}).items():
+                    spaces = group.get("firedrake_function_spaces", {}).values()
+                    meshes[mesh] = [f for V in spaces for f in V.get("firedrake_functions", {})]
             stored = [json.loads(file.attrs.get(key, "{}")) for key in _GROUPS.values()]
     except OSError:
         raise FileError(f"Cannot read {path}: it is truncated, or not an HDF5 file.") from None
-    if not names:
-        raise FileError(f"Cannot read {path}: it is not a Firedrake checkpoint with a mesh.")
-    if name in names or (name is None and len(names) == 1):
-        return name or names[0], [{k: tuple(v) for k, v in groups.items()} for groups in stored]
-    raise FileError(f"{path} holds the meshes {', '.join(map(repr, names))}. Pass one as name=.")
+    name = _choose(path, list(meshes), name, "mesh", "name=")
+    functions = [f for f in meshes[name] if not f.startswith("firedrake_embedded_")]
+    return _Contents(name, functions, [{k: tuple(v) for k, v in g.items()} for g in stored])

@@ -1,0 +1,59 @@
+"""The data of a diffusion problem, from the words of the command line."""
+
+import re
+import unicodedata
+from argparse import Namespace
+from dataclasses import replace
+
+from firedrake.mesh import MeshGeometry
+
+from fd_qi.cli.arguments import DATA
+from fd_qi.diffusion.problem import Diffusion
+from fd_qi.errors import OptionError
+from fd_qi.meshes.markers import CELL_LABEL, FACET_LABEL, Markers, group_names
+from fd_qi.studies.problems import ProblemCase
+
+
+def diffusion(
+    arguments: Namespace, mesh: MeshGeometry, dirichlet: Markers, case: object
+) -> tuple[Diffusion, ProblemCase | None]:
+    """Return the problem, and its ``case`` unless the flags have changed that."""
+    given = {name: words for name in DATA if (words := getattr(arguments, f"data_{name}"))}
+    named = case if isinstance(case, ProblemCase) else None
+    if not given and not named:
+        raise OptionError("The problem has no data. Add, say, --source 1.")
+    data = {name: _datum(name, words, mesh) for name, words in given.items()}
+    problem = replace(named.problem if named else Diffusion(), dirichlet=dirichlet, **data)
+    return problem, None if given or arguments.dirichlet else named
+
+
+def _datum(name: str, words: list[str], mesh: MeshGeometry) -> object:
+    if len(words) == 1 and "=" not in words[0]:
+        return _value(words[0])
+    groups = group_names(mesh, FACET_LABEL if name in ("boundary_value", "neumann") else CELL_LABEL)
+    datum: dict[object, object] = {}
+    for word in words:
+        keys, _, formula = unicodedata.normalize("NFC", word).rpartition("=")
+        for key in [keys] if keys in groups else map(str.strip, keys.split(",")):
+            marker = int(key) if key not in groups and key.removeprefix("-").isdecimal() else key
+            if not key or marker in datum:
+                raise OptionError(
+                    f"{name} takes one formula, or one MARKER=FORMULA for each marker, and "
+                    f"{word!r} does not fit in."
+                )
+            datum[marker] = _value(formula)
+    return datum
+
+
+def _value(text: str) -> object:
+    """Return a formula as it is, and a list in square brackets as a list."""
+    if not (inner := re.fullmatch(r"\s*\[(.*)\]\s*", text, re.S)):
+        return text
+    items, depth = [""], 0
+    for sign in inner[1]:
+        depth += (sign in "([") - (sign in ")]")
+        if sign == "," and depth == 0:
+            items.append("")
+        else:
+            items[-1] += sign
+    return [*map(_value, items)]

@@ -1,0 +1,40 @@
+"""``fd-qi estimate``."""
+
+from argparse import Namespace
+from pathlib import Path
+
+from firedrake.mesh import MeshGeometry
+
+from fd_qi.cli.common import Problem, report_files
+from fd_qi.cli.data import diffusion
+from fd_qi.diffusion.estimate import estimate
+from fd_qi.errors import FileError
+from fd_qi.meshes.formats.checkpoint import load_function
+from fd_qi.meshes.read import read_mesh
+from fd_qi.output.tables import aligned, rounded, say
+from fd_qi.studies.problems import PROBLEMS
+
+
+class _Stored(Problem):
+    """A solution in a checkpoint, with its mesh."""
+
+    def _read(self) -> MeshGeometry:
+        arguments, path = self._arguments, Path(self._arguments.source)
+        try:
+            mesh = read_mesh(path, name=arguments.mesh)
+        except FileError as error:
+            raise FileError(str(error).replace("name=", "--mesh")) from None
+        self.solution = load_function(path, mesh, arguments.solution, arguments.index)
+        self.degree = self.solution.ufl_element().degree()
+        return mesh
+
+
+def run(arguments: Namespace) -> int:
+    given = _Stored(arguments)
+    problem, _ = diffusion(arguments, given.mesh, given.dirichlet, PROBLEMS.get(arguments.case))
+    result = estimate(given.solution, problem)
+    bracket = f"{rounded(result.lower, up=False)} ≤ energy error ≤ {rounded(result.upper, up=True)}"
+    parts = aligned([[name, f"{value:.3e}"] for name, value in result.parts.items()])
+    say(f"{given.describe()}\n\n{bracket}\n\nParts of the upper bound:\n{parts}")
+    report_files(result.save(given.output))
+    return 0

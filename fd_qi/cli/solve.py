@@ -1,0 +1,16 @@
+"""``fd-qi solve``."""
+
+from argparse import Namespace
+
+from fd_qi.adaptivity.solve import solve
+from fd_qi.cli.common import Problem, finish_run, loop_options
+from fd_qi.cli.data import diffusion
+from fd_qi.output.tables import say
+
+
+def run(arguments: Namespace) -> int:
+    given = Problem(arguments)
+    problem, case = diffusion(arguments, given.mesh, given.dirichlet, given.case)
+    say(given.describe())
+    options = loop_options(arguments) | {"error": case and case.error, "checkpoint": given.output}
+    return finish_run(solve(problem, given.mesh, **options), given.output)

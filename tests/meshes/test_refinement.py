@@ -1,0 +1,156 @@
+"""Bisection against Firedrake's refinement, and what a new mesh keeps of the old one."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from hypothesis import given, settings, strategies
+from manufactured import halves
+from netgen.geom2d import SplineGeometry
+from netgen.occ import OCCGeometry, Sphere
+from samples import CG, random_mesh, seeds, unit_box, values
+
+import fd_qi
+from fd_qi.meshes import mmg
+from fd_qi.meshes.identity import fingerprint
+from fd_qi.meshes.measures import measures_of
+from fd_qi.meshes.refine import Refinement, refine
+from fd_qi.meshes.stars import stars_of
+
+PEAK = "exp(-30 * ((x - 0.5)^2 + (y - 0.4)^2))"
+
+
+def with_line(mesh, length=1.0):
+    """Give the marker 15 to the facets at x = 1/2, up to y = ``length``."""
+    x = fd.SpatialCoordinate(mesh)
+    line = fd.conditional(fd.And(abs(x[0] - 0.5) < 1e-9, x[1] < length), 1, 0)
+    flag = fd.Function(fd.FunctionSpace(mesh, "HDiv Trace", 0)).interpolate(line)
+    return fd.RelabeledMesh(mesh, [flag], [15])
+
+
+def disk(comm=fd.COMM_WORLD):
+    geometry = SplineGeometry()
+    geometry.AddCircle((0, 0), 1, bc="rim")
+    return fd.Mesh(geometry.GenerateMesh(maxh=0.5), comm=comm)
+
+
+def volume(mesh):
+    return fd.assemble(1 * fd.dx(mesh))
+
+
+@settings(max_examples=9)
+@given(seeds, strategies.sampled_from(["delaunay", "ties", "markers"]))
+def test_bisection_is_firedrakes(seed, kind):
+    mesh = {
+        "delaunay": lambda: random_mesh(2, seed, "delaunay", 5),
+        "ties": lambda: fd.RectangleMesh(3, 3, 1, 4, diagonal="crossed"),
+        "markers": lambda: with_line(halves(unit_box(2, 4))),
+    }[kind]()
+    rng = np.random.default_rng(seed)
+    for _ in range(3):
+        marked = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+        marked.dat.data[:] = rng.random(mesh.num_cells()) < 0.15
+        plan, theirs = Refinement(mesh, values(marked) > 0), mesh.refine_marked_elements(marked)
+        mesh = plan.build()
+        assert plan._bisection and fingerprint(mesh) == fingerprint(theirs)
+        assert [plan.least_dofs(p) for p in (1, 4)] == [CG(mesh, p).dim() for p in (1, 4)]
+
+
+def test_shapes_stay_regular():
+    def worst(mesh):
+        return (stars_of(mesh).diameter / stars_of(mesh).least_height).max()
+
+    mesh = random_mesh(2, 3)
+    first, rng = worst(mesh), np.random.default_rng(0)
+    for _ in range(25):
+        mesh = refine(
+            mesh,
+            np.argsort(np.argsort(stars_of(mesh).volume * rng.uniform(1, 9, mesh.num_cells()))) < 3,
+        )
+    assert stars_of(mesh).diameter.min() < 1e-4 and worst(mesh) < 3 * first
+
+
+@pytest.mark.parametrize("dim", [1, 3])
+def test_the_size_of_a_uniform_refinement_is_known_beforehand(dim):
+    mesh = unit_box(dim, 2)
+    whole, part = Refinement(mesh), Refinement(mesh, np.arange(mesh.num_cells()) < 1)
+    assert whole.least_dofs(3) == CG(whole.build(), 3).dim()
+    assert CG(mesh, 3).dim() < part.least_dofs(3) <= CG(part.build(), 3).dim()
+
+
+def test_no_mesh_is_built_to_be_thrown_away(monkeypatch):
+    built, build = [], Refinement.build
+    monkeypatch.setattr(Refinement, "build", lambda self: built.append(1) or build(self))
+    run = fd_qi.adapt(PEAK, unit_box(2, 2), 2, 0, 700, dirichlet=None)
+    assert run.reason == "max_dofs" and len(built) == len(run.steps) - 1
+
+
+def test_other_labels_and_settings_survive():
+    mesh = unit_box(2, 2)
+    mesh.tolerance = 0.01
+    assert refine(mesh).tolerance == 0.01
+    mesh.topology_dm.setLabelValue("mine", 0, 3)
+    assert refine(mesh).topology_dm.getStratumSize("mine", 3) >= 4
+
+
+@pytest.mark.parametrize("strategy", ["refine", "mmg"])
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: with_line(unit_box(2, 4)),
+        lambda: with_line(unit_box(2, 4), 0.5),
+        lambda: with_line(halves(unit_box(2, 4)), 0.5),
+        lambda: halves(unit_box(3, 2)),
+        lambda: with_line(unit_box(3, 2), 0.5),
+        lambda: with_line(halves(unit_box(3, 2)), 0.5),
+    ],
+)
+def test_markers_keep_their_measure(make, strategy):
+    mesh = make()
+    new = fd_qi.adapt(PEAK, mesh, 1, 0, dirichlet=None, strategy=strategy, max_steps=4).mesh
+    assert measures_of(new) == pytest.approx(measures_of(mesh), rel=1e-12)
+    if "the facet marker 15" in measures_of(mesh):
+        counts = [fd.assemble(1 / fd.avg(fd.FacetArea(m)) * fd.dS(15)) for m in (mesh, new)]
+        assert counts[1] > 1.9 * counts[0]
+
+
+def test_a_lost_marker_is_refused(monkeypatch):
+    monkeypatch.setattr(mmg, "_loose", lambda arrays, cells: np.zeros(cells.across.size, bool))
+    with pytest.raises(fd_qi.MeshError, match="facet marker 15 from 1 to") as refusal:
+        fd_qi.adapt(PEAK, with_line(unit_box(2, 4)), dirichlet=None, strategy="mmg")
+    assert len(refusal.value.partial.steps) == 1
+
+
+@pytest.mark.parametrize("strategy", ["refine", "mmg"])
+def test_a_netgen_mesh_follows_its_geometry(strategy, tmp_path):
+    options = {"strategy": strategy, "checkpoint": tmp_path, "tolerance": 0}
+    problem, mesh = fd_qi.Diffusion(source=4), disk()
+    part = fd_qi.solve(problem, mesh, max_steps=2, **options).mesh
+    run = fd_qi.solve(problem, mesh, max_steps=6, resume=True, **options)
+    assert np.pi - volume(run.mesh) < (np.pi - volume(part)) / 4
+    rim = values(run.mesh.coordinates)[CG(run.mesh, 1).boundary_nodes("on_boundary")]
+    assert np.hypot(*rim.T) == pytest.approx(1, abs=1e-7)
+    assert volume(refine(mesh)) == pytest.approx(volume(mesh))
+    assert volume(
+        run.mesh.refine_marked_elements(fd_qi.mark(run.estimate.indicators, "uniform"))
+    ) > volume(run.mesh)
+
+
+def test_a_netgen_ball():
+    mesh = fd.Mesh(OCCGeometry(Sphere((0, 0, 0), 1)).GenerateMesh(maxh=0.8))
+    new = fd_qi.adapt("x^2", mesh, dirichlet=None, marking="uniform", max_steps=2).mesh
+    assert 0 < 4 * np.pi / 3 - volume(new) < (4 * np.pi / 3 - volume(mesh)) / 3
+
+
+def test_a_netgen_domain_stays_if_it_was_moved_or_carries_data():
+    mesh, options = disk(), {"marking": "uniform", "max_steps": 3, "tolerance": 0}
+    f = fd.Function(CG(mesh, 2)).interpolate(fd.SpatialCoordinate(mesh) ** 2)
+    runs = (
+        fd_qi.adapt(f, mesh, dirichlet=None, **options),
+        fd_qi.solve(fd_qi.Diffusion(f), mesh, **options),
+    )
+    assert [volume(run.mesh) for run in runs] == pytest.approx([volume(mesh)] * 2)
+    assert len(fd_qi.study(f, mesh, levels=2, dirichlet=None)["N"]) == 2
+    mesh.coordinates.dat.data[:, 0] *= 1.05
+    assert volume(fd_qi.adapt("x^2", mesh, dirichlet=None, **options).mesh) == pytest.approx(
+        volume(mesh)
+    )

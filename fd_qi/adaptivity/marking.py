@@ -104,4 +104,4 @@ def mark(indicators: Function, marking: Marking = "bulk", fraction: float = 0.5)
     if global_any(V.comm, ~(np.isfinite(values) & (values >= 0))):
         raise OptionError("The indicators must be finite, and none may be negative.")
     flags = flag_cells(indicators, marking, 0.5 if fraction is None else fraction)
-    return cell_function(V.mesh(), flags, "marked")
+    return cell_function(V.mesh(), flags.astype(float), "marked")

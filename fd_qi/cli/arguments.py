@@ -10,9 +10,10 @@ from fd_qi import __version__
 from fd_qi.studies.cases import CASES
 from fd_qi.studies.problems import PROBLEMS
 
+_LISTS: dict[str, dict[str, Any]] = {"cases:": CASES, "problems, for solve:": PROBLEMS}
 _CASE_LIST = "\n\n".join(
-    "\n".join([title, *(f"  {c.name:<18}{c.description}" for c in cases)])
-    for title, cases in {"cases:": CASES.values(), "problems:": PROBLEMS.values()}.items()
+    "\n".join([title, *(f"  {c.name:<18}{c.description}" for c in cases.values())])
+    for title, cases in _LISTS.items()
 )
 DATA = {
     "source": "f; default: 0",

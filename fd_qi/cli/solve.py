@@ -12,5 +12,6 @@ def run(arguments: Namespace) -> int:
     given = Problem(arguments)
     problem, case = diffusion(arguments, given.mesh, given.dirichlet, given.case)
     say(given.describe())
-    options = loop_options(arguments) | {"error": case and case.error, "checkpoint": given.output}
-    return finish_run(solve(problem, given.mesh, **options), given.output)
+    error, options = case.error if case else None, loop_options(arguments)
+    result = solve(problem, given.mesh, error=error, checkpoint=given.output, **options)
+    return finish_run(result, given.output)

@@ -59,7 +59,6 @@ class Refinement:
             return inherit(build_mesh(arrays, mesh.comm, reorder=False), mesh)
         plex, comm, balance = self._transform(), mesh.comm, False
         if comm.size > 1:
-            plex, _ = plex.filter(ignoreHalo=True, sanitizeSubMesh=True)
             cells = plex.getHeightStratum(0)[1]
             balance = global_max(comm, cells) > MAX_IMBALANCE * global_sum(comm, cells) / comm.size
         plex.setName(mesh.topology_dm.getName())
@@ -77,7 +76,10 @@ class Refinement:
                 _present_coordinates(self._old),
                 petsctools.inserted_options(parameters=options, options_prefix=""),
             ):
-                fine = plex.adaptLabel(_MARKED)
+                # PETSc crashes on a rank with halo cells alone, and the halo is made anew anyway.
+                serial = plex.comm.size == 1
+                own = plex if serial else plex.filter(ignoreHalo=True, sanitizeSubMesh=True)[0]
+                fine = own.adaptLabel(_MARKED)
         finally:
             plex.removeLabel(_MARKED)
         for label in filter(fine.hasLabel, (_MARKED, *_NUMBERING)):

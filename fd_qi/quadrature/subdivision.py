@@ -117,7 +117,9 @@ class Subdivision:
         able[able] = self.integrand.roundings(self.leaves[able]) > FINEST
         largest = np.zeros(len(allowed))
         # What may hide is only bounded, often by far too much, so it does not hold the rest up.
-        np.maximum.at(largest, items[able], (self.sums.roughness + self.sums.defect)[able])
+        seen = self.sums.roughness + self.sums.defect
+        settled = np.bincount(items, seen, len(allowed)) < allowed / 2
+        np.maximum.at(largest, items[able], np.where(settled[items], doubt, seen)[able])
         counts = np.bincount(items, minlength=len(allowed))
         return able & (doubt > np.maximum(allowed[items] / counts[items], 0.05 * largest[items]))
 

@@ -26,7 +26,7 @@ class ProblemCase:
     source
         f, unless that is −Δu.
     energy
-        ‖∇u‖² for f = 1 and u = 0 on the boundary, if u is not known.
+        |||u|||², if the error is to be found from it.
     """
 
     name: str
@@ -52,19 +52,28 @@ class ProblemCase:
 
     def error(self, u_h: "Function") -> float:
         """Return the energy error of a conforming ``u_h``."""
-        from firedrake import assemble, dx, grad
+        from firedrake import FacetNormal, assemble, dot, ds, dx, grad
 
         from fd_qi.diffusion.data import Data
         from fd_qi.expressions.translation import translate
+        from fd_qi.quadrature.resolved import warn
         from fd_qi.runtime.parallel import global_sum
         from fd_qi.targets.dispatch import as_expression
 
-        if self.energy is not None:
-            return sqrt(max(self.energy + assemble((grad(u_h) ** 2 - 2 * u_h) * dx), 0))
         mesh, degree = u_h.function_space().mesh(), u_h.ufl_element().degree()
+        u, A, f = (
+            as_expression(x or 0, mesh) for x in (self.formula, self.coefficient, self.source)
+        )
+        if self.energy is not None:
+            # Green's formula keeps the singularity out of the integrals.
+            form = (A * grad(u_h) ** 2 - 2 * f * u_h) * dx(degree=2 * degree)
+            if self.formula:
+                form -= 2 * A * dot(grad(u), FacetNormal(mesh)) * u_h * ds(degree=degree + 16)
+            return sqrt(max(self.energy + assemble(form), 0))
         data = Data(self.problem, mesh)
-        error = translate(as_expression(self.formula, mesh) - u_h, data.inside.inputs)
-        return sqrt(global_sum(mesh.comm, data.energies_of("∇u", error, degree, data.cells)[0]))
+        squares = data.energies_of("∇u", translate(u - u_h, data.inside.inputs), degree, data.cells)
+        warn(max(data.misses, key=lambda miss: miss.error, default=None))
+        return sqrt(global_sum(mesh.comm, squares[0]))
 
     def mesh(self, level: int = 0, comm: "MPI.Comm | None" = None) -> "MeshGeometry":
         """Return a mesh of the family. Each level halves the mesh size."""
@@ -117,6 +126,7 @@ PROBLEMS = {
             "square",
             "0",
             "1 + 160.4476387975881 * max(sign(x*y), 0)",
+            0.565011543756888**2,
         ),
     )
 }

@@ -12,6 +12,7 @@ from samples import CG, unit_box, values
 
 import fd_qi
 from fd_qi.cli import main
+from fd_qi.targets.formula import parse_formula
 
 FILES = Path(__file__).parents[1] / "meshes" / "files"
 
@@ -27,7 +28,7 @@ def run_case(name, degree, dofs):
 @pytest.mark.parametrize("degree", [1, 2, 3])
 def test_lshape_has_the_optimal_rate(degree):
     slope, effectivity = run_case("poisson-lshape", degree, 8000)
-    assert slope == pytest.approx(-degree / 2, rel=0.12) and effectivity < 1.1
+    assert slope < -0.47 * degree and effectivity < 1.1
 
 
 @pytest.mark.parametrize(
@@ -40,7 +41,10 @@ def test_nist_problems(name):
 
 def test_kellogg():
     case = fd_qi.case("nist-kellogg")
-    assert case.error(fd.Function(CG(case.mesh(), 1))) == pytest.approx(0.565011543756888, rel=5e-3)
+    mesh = case.mesh(1)
+    u, A = (parse_formula(text, mesh) for text in (case.formula, case.coefficient))
+    energy = fd.assemble(A * u * fd.dot(fd.grad(u), fd.FacetNormal(mesh)) * fd.ds(degree=16))
+    assert energy == pytest.approx(0.565011543756888**2, rel=1e-12)
     assert run_case("nist-kellogg", 1, 400)[1] < 4
 
 
@@ -174,18 +178,16 @@ def test_estimate_command_on_a_users_checkpoint(tmp_path, capsys):
     with fd.CheckpointFile(path, "w") as file:
         file.save_function(fd.Function(CG(mesh, 1), name="zero"))
         for index in 0, 1:
-            file.save_function(u_h.assign(index), idx=index)
+            file.save_function(u_h.interpolate(index * fd.SpatialCoordinate(mesh)[0]), idx=index)
     command = ["estimate", path, "--source", "1", "--output", str(tmp_path)]
     assert main(command) == 1 and "'u'" in capsys.readouterr().err
     assert main([*command, "--solution", "u", "--index", "7"]) == 1
     for words, large in (["zero"], False), (["u", "--index", "0"], False), (["u"], True):
         assert main([*command, "--solution", *words]) == 0
         record = json.loads((tmp_path / "estimate.json").read_text())
-        assert (
-            record["lower"] > 1
-            if large
-            else record["lower"] < 0.035144253738788**0.5 < record["upper"]
-        )
+        error = (0.035144253738788 + large) ** 0.5
+        assert record["lower"] < error < record["upper"]
+        assert (record["parts"]["nonconformity"] > 0) == large
 
 
 @pytest.mark.parametrize("name", ["caf\udce9", "${HOME}", "a:b %d $x$"])

@@ -110,7 +110,7 @@ def test_stretched_cells_against_exact_arithmetic(patch, stretch, degree, dirich
     V = CG(mesh, degree, "equispaced")
     # Only the centre is asked for, since a rim vertex may be refused.
     space = star_space(V, "on_boundary" if dirichlet else None)
-    engine = BatchedEngine(space, fd_qi.patches.batched.SLACK)
+    engine = BatchedEngine(space).padded()
     lambda_ = engine.constants(vertex_numbers(mesh, points[:1]), sharp=False)[0, 0]
     assert -1e-9 < lambda_ / exact_lambda(points, patch[1], degree, dirichlet) - 1 < 1e-4
 

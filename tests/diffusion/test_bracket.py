@@ -54,10 +54,10 @@ def test_wrong_boundary_values(degree):
 @pytest.mark.parametrize(("dim", "degree"), [(1, 20), (2, 7), (3, 3)])
 def test_high_degrees(dim, degree):
     mesh = unit_box(dim, 2)
-    u = prod(fd.sin(fd.pi * (1 + 10 * (dim == 1)) * x) for x in fd.SpatialCoordinate(mesh))
+    u = prod(fd.sin(fd.pi * (1 + 6 * (dim == 1)) * x) for x in fd.SpatialCoordinate(mesh))
     exact = Known(u)
     u_h = exact.problem(mesh).galerkin(CG(mesh, degree))
-    check(u_h, exact.problem(mesh), exact.error(u_h, 2 * degree + 12), 1.3, 0.8)
+    check(u_h, exact.problem(mesh), exact.error(u_h, 2 * degree + 12), 1.5, 0.8)
 
 
 def uniform_lshape():

@@ -55,10 +55,7 @@ def load_function(path: Path, mesh: MeshGeometry, name: str | None, index: int |
     names = on_root(mesh.comm, lambda: _survey(path, mesh.name)).functions
     name = _choose(path, names, name, "Function", "--solution")
     with opened(path, "r", mesh.comm) as file:
-        try:
-            indices = [*map(int, file.get_timestepping_history(mesh, name).get("index", []))]
-        except (KeyError, RuntimeError):
-            indices = []
+        indices = [*map(int, file.get_timestepping_history(mesh, name).get("index", []))]
         if index is not None and index not in indices:
             raise FileError(f"{path} has no index {index} of {name!r}. It has {indices or 'none'}.")
         return file.load_function(

@@ -58,7 +58,7 @@ def global_best(V: WithGeometry) -> fd.Function:
 
 
 def seconds(work: Callable[[], object], fresh: MeshGeometry | None, repeats: int = 3) -> float:
-    """Time ``work``. The first call only warms the kernels."""
+    """Time ``work``. The first call only warms the kernels, unless there are no ``repeats``."""
     times = []
     for _ in range(1 + repeats):
         if fresh is not None:
@@ -68,7 +68,7 @@ def seconds(work: Callable[[], object], fresh: MeshGeometry | None, repeats: int
         start = perf_counter()
         work()
         times.append(perf_counter() - start)
-    return min(times[1:])
+    return min(times[-max(repeats, 1) :])
 
 
 def constants_cost(V: WithGeometry, method: str = "batched", repeats: int = 3) -> float:
@@ -229,12 +229,20 @@ def solve() -> None:
             )
 
 
-def worst() -> None:
-    """worst_case on 10⁴ vertices."""
-    fd_qi.worst_case(fd.FunctionSpace(jittered(2, 3), "CG", 1))
-    V, start = fd.FunctionSpace(jittered(2, 99), "CG", 1), perf_counter()
-    ratio = fd_qi.worst_case(V).ratio
-    print(f"worst_case, {V.dim()} vertices: ratio {ratio:.4f} in {perf_counter() - start:.0f} s")
+def best() -> None:
+    """best_constant against worst_case on 10⁴ vertices, and then on 10⁵."""
+    fd_qi.best_constant(fd.FunctionSpace(jittered(2, 3), "CG", 1))
+    V = fd.FunctionSpace(jittered(2, 99), "CG", 1)
+    worst, _ = cost(partial(fd_qi.worst_case, V), V.mesh(), repeats=0)
+    print(f"worst_case, {V.dim()} vertices: {worst:.1f} s")
+    for count in 99, 315:
+        time, memory = best_cost(2, 1, count)
+        print(f"best_constant, {(count + 1) ** 2} vertices: {time:.1f} s, {memory:.2f} GB")
+
+
+def best_cost(dim: int, degree: int, count: int) -> tuple[float, float]:
+    V = fd.FunctionSpace(jittered(dim, count), "CG", degree)
+    return cost(partial(fd_qi.best_constant, V), V.mesh(), repeats=0)
 
 
 def ranks() -> None:
@@ -253,7 +261,7 @@ def ranks() -> None:
 if __name__ == "__main__":
     serial = {
         part.__name__: part
-        for part in (operator, estimate, scale, engines, valence, adapt, solve, worst)
+        for part in (operator, estimate, scale, engines, valence, adapt, solve, best)
     }
     parts = serial | {"ranks": ranks}
     parser = argparse.ArgumentParser(

@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from fd_qi.adaptivity.marking import mark
     from fd_qi.adaptivity.solve import Solution, SolveStep, solve
     from fd_qi.bounds.approximation import certify
+    from fd_qi.bounds.best import BestConstant, best_constant
     from fd_qi.bounds.certificate import Certificate
     from fd_qi.bounds.worst_case import WorstCase, worst_case
     from fd_qi.constants.a_priori import APrioriConstants, a_priori
@@ -47,6 +48,7 @@ __version__ = "0.1.0"
 __all__ = [
     "APrioriConstants",
     "Adaptation",
+    "BestConstant",
     "BoundaryError",
     "Case",
     "Certificate",
@@ -75,6 +77,7 @@ __all__ = [
     "WorstCase",
     "a_priori",
     "adapt",
+    "best_constant",
     "case",
     "certify",
     "estimate",
@@ -93,6 +96,7 @@ __all__ = [
 _MODULES = {
     "APrioriConstants": "constants.a_priori",
     "Adaptation": "adaptivity.adapt",
+    "BestConstant": "bounds.best",
     "Case": "studies.cases",
     "Certificate": "bounds.certificate",
     "Diffusion": "diffusion.problem",
@@ -109,6 +113,7 @@ _MODULES = {
     "WorstCase": "bounds.worst_case",
     "a_priori": "constants.a_priori",
     "adapt": "adaptivity.adapt",
+    "best_constant": "bounds.best",
     "case": "studies.cases",
     "certify": "bounds.approximation",
     "estimate": "diffusion.estimate",

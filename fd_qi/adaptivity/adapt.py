@@ -16,7 +16,8 @@ from fd_qi.adaptivity.marking import Marking
 from fd_qi.adaptivity.run import Run
 from fd_qi.bounds.approximation import Approximation
 from fd_qi.bounds.certificate import Certificate, save_fields
-from fd_qi.constants.weights import BOUNDS
+from fd_qi.constants.weights import BOUNDS, check_bound
+from fd_qi.elements.layout import star_space
 from fd_qi.elements.spaces import check_degree
 from fd_qi.errors import check_choice
 from fd_qi.meshes.checks import check_mesh
@@ -73,6 +74,7 @@ class _Interpolation(Goal):
         }
 
     def measure(self, V: WithGeometry) -> Measured:
+        check_bound(star_space(V, self.markers), self.bound)
         u = self.target if self.gradient else made_for(self.target, V.mesh())
         approximation = Approximation(
             u, V, self.markers, self.gradient, None, self.quadrature_tolerance
@@ -152,7 +154,7 @@ def adapt(
     max_dofs, max_steps
         No mesh after the first has more unknowns, and no more meshes are certified.
     bound
-        "localized", "sharp" or "uniform".
+        "localized", "sharp", "optimal" or "uniform".
     dirichlet
         "on_boundary", facet markers or group names, or None.
     marking

@@ -9,7 +9,7 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 
 from fd_qi.bounds.certificate import Certificate
-from fd_qi.constants.weights import BOUNDS, Bound
+from fd_qi.constants.weights import BOUNDS, Bound, check_bound
 from fd_qi.elements.layout import StarSpace, star_space
 from fd_qi.elements.spaces import cell_function, cell_values
 from fd_qi.errors import TargetError, check_choice
@@ -161,7 +161,8 @@ def certify(
     V
         A Lagrange space on simplices.
     bound
-        "uniform" for the paper's theorems, "localized", or "sharp".
+        "uniform" for the paper's theorems, "localized", "sharp", or "optimal". The last takes a
+        global factorization, and has the cell bounds and indicators of "sharp".
     dirichlet
         "on_boundary", facet markers or group names, or None.
     gradient
@@ -172,6 +173,8 @@ def certify(
         The relative accuracy that the quadrature aims at. A QuadratureWarning reports a miss.
     """
     check_choice("bound", bound, BOUNDS)
+    if bound == "optimal":
+        check_bound(star_space(V, dirichlet), bound)
     quadrature = quadrature_degree, quadrature_tolerance
     approximation = Approximation(u, V, dirichlet, gradient, *quadrature)
     warn(approximation.miss)

@@ -30,7 +30,7 @@ class Certificate:
     interpolant
         Ju.
     bound
-        Which bound this is: "uniform", "localized" or "sharp".
+        Which bound this is: "uniform", "localized", "sharp" or "optimal".
     local_best_h1
         ‖∇_h(u − πu)‖.
     error_h1, error_l2
@@ -46,7 +46,8 @@ class Certificate:
     cell_error_h1, cell_error_l2, cell_bound_h1, cell_bound_l2
         DG0 Functions: the errors on each cell, and their bounds.
     indicators, indicators_l2
-        DG0 Functions whose squares sum to the squares of the localized, or sharp, bounds.
+        DG0 Functions whose squares sum to the squares of the localized bounds, or for "sharp" and
+        "optimal" of the sharp ones.
     """
 
     interpolant: Function

@@ -7,19 +7,20 @@ import numpy as np
 from firedrake import Function, FunctionSpace
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
-from slepc4py import SLEPc
 
 from fd_qi.bounds.approximation import Approximation
 from fd_qi.constants.table import batched_table
 from fd_qi.elements.cell_problems import stiffness_matrices
-from fd_qi.elements.layout import star_space
+from fd_qi.elements.layout import StarSpace, star_space
 from fd_qi.elements.spaces import make_function
-from fd_qi.errors import LimitError, OptionError
-from fd_qi.meshes.nodes import global_cell_nodes
-from fd_qi.operator.interpolator import QuasiInterpolator
+from fd_qi.errors import OptionError
 from fd_qi.output.tables import summary
+from fd_qi.patches.batched import BatchedEngine
 from fd_qi.patches.enriched import Enrichment
-from fd_qi.runtime.matrices import cellwise_matrix, use_cholesky
+from fd_qi.patches.matrix import block_diagonal, defect_matrix
+from fd_qi.runtime.eigenvalues import dominant_eigenpair
+from fd_qi.runtime.matrices import assembled, cellwise_matrix
+from fd_qi.runtime.parallel import slices
 from fd_qi.runtime.types import Dirichlet, FloatArray
 
 _MAX_EXTRA_DEGREE = 6
@@ -47,37 +48,25 @@ class WorstCase:
 class _Nonconformity:
     """The matrix of ‖∇_h(πu − Ju)‖², as a product of sparse factors."""
 
-    def __init__(
-        self, enrichment: Enrichment, J: QuasiInterpolator, projection: FloatArray
-    ) -> None:
-        element, stars = enrichment.low.element, enrichment.low.stars
-        free = ~enrichment.high.all_fixed()[enrichment.high.nodes[stars.own_cells, None]]
-        stiffness = stiffness_matrices(element, stars.metric[stars.own_cells])
-        identity = np.broadcast_to(np.eye(element.size), stiffness.shape)
-        self._J = J.matrix
-        self._project, self._embed, self._stiffness = (
-            cellwise_matrix(blocks, global_cell_nodes(W), W)
-            for blocks, W in (
-                (projection * free, enrichment.V),
-                (identity, J.V),
-                (stiffness, J.broken_space),
-            )
-        )
+    def __init__(self, enrichment: Enrichment, projection: FloatArray) -> None:
+        low, high, stars = enrichment.low, enrichment.high, enrichment.low.stars
+        numbers = np.where(high.all_fixed(), -1, high.node_halo.global_numbers())
+        self.factors = [
+            cellwise_matrix(
+                projection, numbers[high.nodes[stars.own_cells]], high.node_halo.owned, stars.comm
+            ),
+            defect_matrix(BatchedEngine(low)),
+            block_diagonal(low, stiffness_matrices(low.element, stars.metric[stars.own_cells])),
+        ]
+        self._work = self.factors[2].createVecs()
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        gap, load = self._stiffness.createVecs()
-        work, conforming = gap.duplicate(), self._J.createVecLeft()
-        self._project.mult(x, gap)
-        self._J.mult(gap, conforming)
-        self._embed.mult(conforming, work)
-        gap.axpy(-1, work)
-        self._stiffness.mult(gap, load)
-        self._embed.multTranspose(load, conforming)
-        self._J.multTranspose(conforming, work)
-        load.axpy(-1, work)
-        self._project.multTranspose(load, y)
-        for vector in gap, load, work, conforming:
-            vector.destroy()
+        (project, defect, stiffness), (first, second) = self.factors, self._work
+        project.mult(x, first)
+        defect.mult(first, second)
+        stiffness.mult(second, first)
+        defect.multTranspose(first, second)
+        project.multTranspose(second, y)
 
 
 @PETSc.Log.EventDecorator("fd_qi.worst_case")
@@ -98,46 +87,30 @@ def worst_case(
         raise OptionError(f"extra_degree={extra_degree!r} must be from 1 to {_MAX_EXTRA_DEGREE}.")
     if not 0 < tolerance < 1:
         raise OptionError(f"tolerance={tolerance!r} must lie between 0 and 1.")
-    space = star_space(V, dirichlet)
+    return attain(V, star_space(V, dirichlet), extra_degree, tolerance)
+
+
+def attain(V: WithGeometry, space: StarSpace, extra_degree: int, tolerance: float) -> WorstCase:
+    """Do the work of ``worst_case``, for any ``extra_degree``."""
     batched_table(space)  # refuses the meshes on which the ratio is unbounded
-    J = QuasiInterpolator(FunctionSpace(V.mesh(), space.element.ufl), dirichlet=space.markers)
     enrichment = Enrichment(V, space, extra_degree)
-    W, high = enrichment.V, enrichment.high
-    fixed = high.all_fixed()[: W.node_set.size]
-
-    projection, energy = enrichment.cell_matrices(np.arange(space.stars.cell_halo.owned))
-    identity = np.broadcast_to(np.eye(high.element.size), energy.shape)
-    nodes = global_cell_nodes(W)
-    B = cellwise_matrix(identity, nodes, W).transposeMatMult(cellwise_matrix(energy, nodes, W))
-    B.zeroRowsColumns((B.getOwnershipRange()[0] + np.flatnonzero(fixed)).astype(PETSc.IntType))
-    A = PETSc.Mat().createPython(B.getSizes(), _Nonconformity(enrichment, J, projection), W.comm)
+    high, stars, size = enrichment.high, space.stars, enrichment.high.element.size
+    count, fixed = stars.cell_halo.owned, high.all_fixed()
+    projection, energy = np.empty((count, space.element.size, size)), np.empty((count, size, size))
+    for part in slices(count, 2**20 // size**2):
+        projection[part], energy[part] = enrichment.cell_matrices(np.arange(part.start, part.stop))
+    B = assembled(energy, high.nodes[stars.own_cells], high.node_halo, fixed, stars.comm)
+    form = _Nonconformity(enrichment, projection)
+    del energy, projection
+    A = PETSc.Mat().createPython(B.getSizes(), form, stars.comm)
     A.setUp()
-
-    values = np.where(fixed, 0, _dominant_eigenvector(A, B, tolerance))
-    u = make_function(W, values, "worst_case")
-    measured = Approximation(u, J.V, space.markers)
-    local_best_h1 = measured.norm(measured.resolved.energy)
-    u.assign(u / local_best_h1)
-    return WorstCase(u, measured.norm(measured.squared_errors[0]) / local_best_h1)
-
-
-def _dominant_eigenvector(A: PETSc.Mat, B: PETSc.Mat, tolerance: float) -> FloatArray:
-    """Solve A x = μ B x for the largest μ, with a sparse factorization of B."""
-    B.setOption(PETSc.Mat.Option.SPD, True)
-    solver = SLEPc.EPS().create(B.comm)
-    solver.setOperators(A, B)
-    solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
-    solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
-    # The top of the spectrum is crowded, which a wide basis helps with.
-    solver.setDimensions(1, min(40, B.getSize()[0]))
-    solver.setTolerances(tolerance, 500)
     # The ratio is (1 + μ)^½, and μ is zero where J is the best approximation.
-    solver.setConvergenceTest(SLEPc.EPS.Conv.ABS)
-    use_cholesky(solver.getST().getKSP())
-    solver.solve()
-    if solver.getConverged() < 1:
-        raise LimitError(f"SLEPc did not reach the tolerance {tolerance:g}. Pass a larger one.")
-    vector = B.createVecRight()
-    solver.getEigenvector(0, vector)
-    solver.destroy()
-    return vector.array.copy()
+    _, vector = dominant_eigenpair(A, B, tolerance, absolute=True)
+    for matrix in A, B, *form.factors:
+        matrix.destroy()
+
+    u = make_function(enrichment.V, np.where(fixed[: len(vector)], 0, vector), "worst_case")
+    measured = Approximation(u, FunctionSpace(V.mesh(), space.element.ufl), space.markers)
+    local_best_h1 = measured.norm(measured.resolved.energy)
+    u.dat.data[:] /= local_best_h1
+    return WorstCase(u, measured.norm(measured.squared_errors[0]) / local_best_h1)

@@ -16,6 +16,7 @@ _FLAGS = {
     "'on_boundary' or None": "on_boundary or none",
     'strategy="refine"': "--strategy refine",
     'strategy="mmg"': "--strategy mmg",
+    'bound="sharp"': "--bound sharp",
     "resume=True": "--resume",
     "marking=": "--marking",
     "fraction=": "--fraction ",

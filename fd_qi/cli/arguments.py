@@ -15,6 +15,7 @@ _CASE_LIST = "\n\n".join(
     "\n".join([title, *(f"  {c.name:<18}{c.description}" for c in cases.values())])
     for title, cases in _LISTS.items()
 )
+_BOUNDS = "uniform", "localized", "sharp", "optimal"
 DATA = {
     "source": "f; default: 0",
     "coefficient": "A, a scalar or a matrix such as [[2,1],[1,2]]; default: 1",
@@ -75,8 +76,8 @@ def _add_common(parser: argparse.ArgumentParser, name: str) -> None:
             style: dict[str, Any] = {"action": "append", "metavar": "FORMULA", "help": meaning}
             group.add_argument(_flag(datum), dest=f"data_{datum}", **style)
     else:
-        default = "all three" if name in ("study", "certify") else "localized"
-        option("--bound", choices=("uniform", "localized", "sharp"), help=f"default: {default}")
+        default = "the first three" if name in ("study", "certify") else "localized"
+        option("--bound", choices=_BOUNDS, help=f"default: {default}")
     if name != "certify":
         option("--output", type=Path, metavar="DIR", help=f"default: results/{name}-NAME")
 
@@ -126,6 +127,9 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     )
     commands["constants"].add_argument(
         "--lower-bounds", action="store_true", help="add what actual functions attain (slower)"
+    )
+    commands["constants"].add_argument(
+        "--best", action="store_true", help="bracket the best constant of the operator (slower)"
     )
     commands["adapt"].add_argument(
         "--norm", choices=("h1", "l2"), default="h1", help="of the tolerance; default: h1"

@@ -4,17 +4,19 @@ from argparse import Namespace
 
 from fd_qi.bounds.approximation import Approximation
 from fd_qi.cli.common import Problem
-from fd_qi.constants.weights import BOUNDS
+from fd_qi.constants.weights import LOCAL_BOUNDS, check_bound
+from fd_qi.elements.layout import star_space
 from fd_qi.output.tables import NORMS, aligned, ratio, say
 from fd_qi.quadrature.resolved import warn
 
 
 def run(arguments: Namespace) -> int:
     problem = Problem(arguments)
+    check_bound(star_space(problem.V, problem.dirichlet), arguments.bound or "sharp")
     approximation = Approximation(problem.formula, problem.V, problem.dirichlet)
     warn(approximation.miss)
     # The sharp pass yields the paper's constants too, so it goes first.
-    kinds = [arguments.bound] if arguments.bound else reversed(BOUNDS)
+    kinds = [arguments.bound] if arguments.bound else reversed(LOCAL_BOUNDS)
     certificates = [approximation.certificate(kind) for kind in kinds]
 
     rows = [["norm", "error of Ju", "bound", "kind", "effectivity"]]

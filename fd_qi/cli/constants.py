@@ -2,19 +2,26 @@
 
 from argparse import Namespace
 
+from fd_qi.bounds.best import best_constant
 from fd_qi.cli.common import Problem, report_files
 from fd_qi.constants.paper import patch_constants
 from fd_qi.constants.sharp import sharp_constants
+from fd_qi.constants.weights import check_bound
+from fd_qi.elements.layout import star_space
 from fd_qi.output.tables import say
 
 
 def run(arguments: Namespace) -> int:
     problem, bound = Problem(arguments), arguments.bound or "localized"
-    if bound == "sharp" or arguments.lower_bounds:
+    check_bound(star_space(problem.V, problem.dirichlet), "optimal" if arguments.best else bound)
+    if bound in ("sharp", "optimal") or arguments.lower_bounds:
         sharp = sharp_constants(problem.V, dirichlet=problem.dirichlet)
         report = sharp.report(bound, lower_bounds=arguments.lower_bounds)
     else:
         report = patch_constants(problem.V, dirichlet=problem.dirichlet).report(bound)
+    if arguments.best:
+        best = best_constant(problem.V, dirichlet=problem.dirichlet)
+        report.add_best(best.lower, best.upper)
     say(f"{problem.describe()}\n\n{report}")
     report_files(report.save(problem.output))
     return 0

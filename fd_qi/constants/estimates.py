@@ -5,9 +5,9 @@ from numbers import Integral
 
 import numpy as np
 
-from fd_qi.constants.weights import BOUNDS, Bound
+from fd_qi.constants.weights import Bound
 from fd_qi.elements.layout import StarSpace
-from fd_qi.errors import OptionError, check_choice
+from fd_qi.errors import OptionError
 from fd_qi.runtime.parallel import global_max
 from fd_qi.runtime.types import FloatArray
 
@@ -16,7 +16,6 @@ class Estimates:
     """One of BOUNDS, with e_K replaced by its bound for a function of smoothness 1 + s."""
 
     def __init__(self, space: StarSpace, bound: str) -> None:
-        check_choice("bound", bound, BOUNDS)
         self._space, self._bound = space, Bound(space, bound)
         self.best_approximation = self.stability = self.h1(0)
 
@@ -27,10 +26,13 @@ class Estimates:
             raise OptionError(f"s={s!r} must be a whole number from 0 to the degree, {degree}.")
         return np.sqrt(float(factorial(s + 1))) * (diameters / np.pi) ** s
 
-    def _worst(self, s: int, weights: FloatArray) -> float:
+    def _worst(self, s: int, norm: str) -> float:
         stars = self._space.stars
         factors = self._poincare(s, stars.diameter[stars.own_cells])
-        return global_max(stars.comm, np.sqrt(weights) * factors)
+        return min(
+            sum(global_max(stars.comm, np.sqrt(term) * factors) for term in weights)
+            for weights in self._bound.weights(norm)
+        )
 
     def _on_cells(self, s: int) -> tuple[FloatArray, FloatArray]:
         stars = self._space.stars
@@ -39,8 +41,8 @@ class Estimates:
 
     def h1(self, s: int) -> float:
         """Return C with ‖∇(u − Ju)‖ ≤ C |u|_{H^{1+s}(Ω)}. The power of h is part of C."""
-        return self._worst(s, self._bound.h1_weights)
+        return self._worst(s, "h1")
 
     def l2(self, s: int) -> float:
         """Return C with ‖u − Ju‖ ≤ C |u|_{H^{1+s}(Ω)}."""
-        return sum(self._worst(s, weights) for weights in self._bound.l2_weights)
+        return self._worst(s, "l2")

@@ -70,6 +70,10 @@ class Report:
             "a_priori": _estimates(estimates, space.element.degree),
         }
 
+    def add_best(self, lower: float, upper: float) -> None:
+        """Include a bracket of the best constant."""
+        self._summary["best_constant"] = {"lower": lower, "upper": upper}
+
     def __str__(self) -> str:
         """Return the spread of the constants, the worst patches and the inequalities."""
         return _report(self._summary)
@@ -130,6 +134,10 @@ def _report(summary: dict) -> str:
         *(f"‖∇(u − Ju)‖ ≤ {rounded(C)} |u|_H^{1 + s}" for s, C in enumerate(estimates["h1"])),
         *(f"‖u − Ju‖ ≤ {rounded(C)} |u|_H^{1 + s}" for s, C in enumerate(estimates["l2"])),
     ]
+    best, bracket = summary.get("best_constant"), []
+    if best:
+        ends = rounded(best["lower"], up=False), rounded(best["upper"])
+        bracket = ["Best constant:\n  {} ≤ sup ‖∇(u − Ju)‖ / ‖∇_h(u − πu)‖ ≤ {}".format(*ends)]
     condition = " that vanishes on the Dirichlet facets" if summary["dirichlet"] else ""
     return "\n\n".join(
         [
@@ -137,5 +145,6 @@ def _report(summary: dict) -> str:
             aligned(spread),
             f"Worst patches:\n{aligned(worst)}",
             "\n  ".join([f"For every u{condition} ({summary['bound']} bound):", *inequalities]),
+            *bracket,
         ]
     )

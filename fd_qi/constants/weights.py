@@ -1,15 +1,25 @@
-"""The three bounds, as formulas in the cell errors e_K and the patch errors E_a."""
+"""The bounds, as formulas in the cell errors e_K and the patch errors E_a."""
 
 from functools import reduce
 
 import numpy as np
 
+from fd_qi.constants.optimal import check_size, nonconformity
 from fd_qi.constants.table import batched_table
 from fd_qi.elements.layout import StarSpace
+from fd_qi.errors import check_choice
 from fd_qi.runtime.parallel import global_max, global_sum
 from fd_qi.runtime.types import FloatArray
 
-BOUNDS = ("uniform", "localized", "sharp")
+LOCAL_BOUNDS = ("uniform", "localized", "sharp")  # these need patch problems alone
+BOUNDS = (*LOCAL_BOUNDS, "optimal")
+
+
+def check_bound(space: StarSpace, kind: str) -> None:
+    """Refuse a bound that is not known, or too costly on ``space``."""
+    check_choice("bound", kind, BOUNDS)
+    if kind == "optimal":
+        check_size(space)
 
 
 class Bound:
@@ -17,48 +27,61 @@ class Bound:
 
     Globally, each bound is a sum of weighted norms of the e_K:
 
-        ‖∇(u − Ju)‖ ≤ (Σ_K h1_weights e_K²)^½,    ‖u − Ju‖ ≤ Σ_t (Σ_K l2_weights[t] e_K²)^½.
+        ‖∇(u − Ju)‖ ≤ Σ_t (Σ_K weights[t] e_K²)^½, and likewise ‖u − Ju‖.
+
+    The optimal bound is the lesser of the sharp one and of another such sum. Its cell bounds and
+    indicators are the sharp ones.
 
     Attributes
     ----------
-    h1_weights, indicator_weights : (cells,)
-        They differ only for the uniform bound, whose indicators are the localized ones.
-    l2_weights, l2_indicator_weights : (terms, cells)
     c_omega
         The paper's c_Ω, whichever the bound.
     """
 
     def __init__(self, space: StarSpace, kind: str) -> None:
-        self._stars = stars = space.stars
-        self._uniform, d = kind == "uniform", stars.dim
-        table = batched_table(space, sharp=kind == "sharp")
-        h1, l2 = table.factors(sharp=kind == "sharp")
+        check_bound(space, kind)
+        self._space, self._stars = space, (stars := space.stars)
+        self._uniform, self._optimal, d = kind == "uniform", kind == "optimal", stars.dim
+        sharp = kind in ("sharp", "optimal")
+        table = batched_table(space, sharp)
+        h1, l2 = table.factors(sharp)
         self.c_omega = c = global_max(stars.comm, table.rho * table.lambda_)
 
         # These three have shape (cells, d + 1).
         self._c, self._c0, self._h = (stars.at_corners(values) for values in (h1, l2, table.h))
         self._poincare = stars.diameter[stars.own_cells] / np.pi
-        self.h1_weights = self.indicator_weights = 1 + (d + 1) * _sum_of_squares(self._c)
-        self.l2_weights = self.l2_indicator_weights = np.array(
-            [self._poincare**2, (d + 1) * _sum_of_squares(self._c0)]
-        )
+        self._local = {
+            "h1": 1 + (d + 1) * _sum_of_squares(self._c)[None],
+            "l2": np.array([self._poincare**2, (d + 1) * _sum_of_squares(self._c0)]),
+        }
+
+    def weights(self, norm: str) -> list[FloatArray]:
+        """Return the weights (terms, cells) of each sum that bounds the norm "h1" or "l2"."""
+        d, c, ones = self._stars.dim, self.c_omega, np.ones((1, len(self._c)))
+        if self._uniform and norm == "h1":
+            return [(1 + (d + 1) ** 2 * c**2) * ones]
         if self._uniform:
             factor = 1 / (np.pi * np.sqrt(d + 1)) + 2 / d * np.sqrt(d + 1) * c
-            self.h1_weights = np.full(len(self._c), 1 + (d + 1) ** 2 * c**2)
-            self.l2_weights = factor**2 * _sum_of_squares(self._h)[None]
+            return [factor**2 * _sum_of_squares(self._h)[None]]
+        if not self._optimal or (mu := nonconformity(self._space, norm)) == np.inf:
+            return [self._local[norm]]
+        weights = 1 + mu if norm == "h1" else ((1 + np.pi * np.sqrt(mu)) * self._poincare) ** 2
+        return [self._local[norm], weights * ones]
 
     def total(self, norm: str, e2: FloatArray) -> tuple[float, FloatArray]:
-        """Return the bound in the norm "h1" or "l2", and the squares of its indicators."""
+        """Return the bound in the norm "h1" or "l2", and the squares of its indicators.
+
+        Those of the uniform bound are the localized ones.
+        """
 
         def root(weights: FloatArray) -> float:
             return float(np.sqrt(global_sum(self._stars.comm, weights * e2)))
 
-        if norm == "h1":
-            return root(self.h1_weights), self.indicator_weights * e2
         # With terms A and B, the weights (A + B) / A and (A + B) / B make the squares add up.
-        terms = np.array([*map(root, self.l2_indicator_weights)])
+        terms = np.array([*map(root, self._local[norm])])
         shares = terms.sum() / np.where(terms > 0, terms, np.inf)
-        return sum(map(root, self.l2_weights)), shares @ self.l2_indicator_weights * e2
+        bound = min(sum(map(root, weights)) for weights in self.weights(norm))
+        return bound, shares @ self._local[norm] * e2
 
     def on_cells(self, e: FloatArray, patch_errors: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Bound both errors on each owned cell, given e_K there and E_a at the owned vertices."""

@@ -6,34 +6,16 @@ from functools import cached_property
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
-from scipy.sparse import coo_array, csr_array
+from scipy.sparse import coo_array
 
 from fd_qi.elements.layout import StarSpace
 from fd_qi.errors import LimitError
-from fd_qi.runtime.matrices import use_cholesky
+from fd_qi.runtime.matrices import assembled, summed_matrix, use_cholesky
 from fd_qi.runtime.types import FloatArray, IntArray
 
 # Up to this many unknowns, times the degree, a factorization is quicker than multigrid.
 _DIRECT = {1: np.inf, 2: 10_000, 3: 2_000}
 _MAX_ITERATIONS = 300
-
-
-def _matrix(rows: StarSpace, columns: StarSpace, local: csr_array) -> PETSc.Mat:
-    """Add up matrices between the local nodes of two spaces, over all ranks."""
-    sizes = [(space.node_halo.owned, None) for space in (rows, columns)]
-    matrix, comm = PETSc.Mat(), rows.stars.comm
-    if comm.size == 1:
-        indices = (array.astype(PETSc.IntType) for array in (local.indptr, local.indices))
-        return matrix.createAIJ(sizes, csr=(*indices, local.data), comm=comm)
-    entries = local.tocoo()
-    matrix.create(comm).setSizes(sizes)
-    matrix.setType("aij")
-    matrix.setPreallocationCOO(
-        rows.node_halo.global_numbers()[entries.row].astype(PETSc.IntType),
-        columns.node_halo.global_numbers()[entries.col].astype(PETSc.IntType),
-    )
-    matrix.setValuesCOO(entries.data)
-    return matrix
 
 
 class System:
@@ -59,14 +41,7 @@ class System:
             stars.comm.Allreduce(MPI.IN_PLACE, first, MPI.MIN)
             self.fixed |= np.isin(numbers, first[:-1])
 
-        width = nodes.shape[1]
-        where = nodes.repeat(width, axis=1).ravel(), np.tile(nodes, width).ravel()
-        local = coo_array((matrices.ravel(), where), (halo.size,) * 2).tocsr()
-        row = np.repeat(np.arange(halo.size), np.diff(local.indptr))
-        local.data[(self.fixed[row] | self.fixed[local.indices]) & (row != local.indices)] = 0
-        local.eliminate_zeros()
-        self.matrix = _matrix(space, space, local)
-        self.matrix.setOption(PETSc.Mat.Option.SPD, True)
+        self.matrix = assembled(matrices, nodes, halo, self.fixed, stars.comm)
         self._direct = self.matrix.getSize()[0] <= _DIRECT[stars.dim] * space.element.degree
 
     @cached_property
@@ -99,7 +74,9 @@ class System:
         kept = weights > 1e-14
         where = [np.broadcast_to(index, kept.shape)[kept] for index in (nodes, vertices)]
         local = coo_array((weights[kept], where), (len(self.fixed), len(coarse.fixed)))
-        return _matrix(space, coarse.space, local.tocsr())
+        return summed_matrix(
+            local.tocsr(), space.node_halo, coarse.space.node_halo, space.stars.comm
+        )
 
     @PETSc.Log.EventDecorator("fd_qi.linear_solve")
     def solve(self, loads: FloatArray, relative: float = 1e-12, absolute: float = 0) -> FloatArray:

@@ -78,6 +78,12 @@ class LagrangeElement:
         return np.array([np.flatnonzero(hat < 1e-12) for hat in self.hat.T], np.int32)
 
     @cached_property
+    def facet_order(self) -> np.ndarray:
+        """Orders of the ``facet_nodes`` in which the two cells at a facet agree."""
+        sides = enumerate(self.facet_nodes)
+        return np.array([np.lexsort(np.delete(self.hat[n], i, 1).round(9).T) for i, n in sides])
+
+    @cached_property
     def inner_nodes(self) -> np.ndarray:
         return np.array([np.flatnonzero(hat >= 1e-12) for hat in self.hat.T], np.int32)
 

@@ -2,13 +2,11 @@
 
 from functools import partial
 
-import numpy as np
 import petsctools
 from firedrake import Function
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from pyadjoint import no_annotations
-from scipy.sparse import csr_array, eye_array, kron, vstack
 
 from fd_qi.elements.layout import StarSpace, star_space
 from fd_qi.elements.spaces import (
@@ -24,7 +22,7 @@ from fd_qi.meshes.nodes import global_cell_nodes
 from fd_qi.operator.local_best import check_quadrature_degree, coefficients, target_for
 from fd_qi.operator.tape import record
 from fd_qi.patches.batched import BatchedEngine
-from fd_qi.runtime.matrices import petsc_matrix
+from fd_qi.patches.matrix import operator_matrix
 from fd_qi.runtime.parallel import collective
 from fd_qi.runtime.types import Dirichlet, FloatArray
 
@@ -96,32 +94,11 @@ class QuasiInterpolator:
     @property
     def matrix(self) -> PETSc.Mat:
         """The matrix of J from ``broken_space`` to ``V``, assembled on first use."""
-        space = self._refresh()
+        self._refresh()
         if self._matrix is None:
-            self._matrix = self._assemble(space)
+            slots = global_cell_nodes(self.broken_space)
+            self._matrix = operator_matrix(self._engine, slots, self.V.block_size)
         return self._matrix
-
-    @PETSc.Log.EventDecorator("fd_qi.matrix")
-    def _assemble(self, space: StarSpace) -> PETSc.Mat:
-        stars, block, broken = space.stars, self.V.block_size, self.broken_space
-        slots = stars.cell_halo.extend(global_cell_nodes(broken)).ravel()
-        width = stars.comm.allreduce(broken.node_set.size)
-        nodes, parts = [np.empty(0, int)], [csr_array((0, width))]
-        with collective(stars.comm):
-            for row_nodes, lengths, columns, entries in self._engine.potential_rows():
-                starts = np.concatenate([[0], np.cumsum(lengths)])
-                rows = csr_array((entries, slots[columns], starts), (len(lengths), width))
-                distinct, which = np.unique(row_nodes, return_inverse=True)
-                nodes.append(space.node_halo.global_numbers()[distinct])
-                parts.append(_selection(which, len(distinct)).T.tocsr() @ rows)
-
-        # The rows of a node come from several chunks and ranks. A product adds them up.
-        scatter = _selection(np.concatenate(nodes), stars.comm.allreduce(self.V.node_set.size))
-        left, right = (
-            petsc_matrix(kron(rows, eye_array(block), "csr") if block > 1 else rows, W, stars.comm)
-            for rows, W in ((scatter, self.V), (vstack(parts, "csr"), broken))
-        )
-        return left.transposeMatMult(right)
 
 
 @PETSc.Log.EventDecorator("fd_qi.potentials")
@@ -150,12 +127,6 @@ def pull_back(V: WithGeometry, dual: FloatArray, dirichlet: Dirichlet) -> FloatA
     with broken.dat.vec_wo as image:
         J.matrix.multTranspose(vector, image)
     return cell_values(broken)
-
-
-def _selection(columns: np.ndarray, width: int) -> csr_array:
-    """Return the matrix whose row i has a single one, in ``columns[i]``."""
-    count = len(columns)
-    return csr_array((np.ones(count), columns, np.arange(count + 1)), (count, width))
 
 
 def quasi_interpolate(

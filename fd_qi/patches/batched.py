@@ -23,6 +23,8 @@ from fd_qi.runtime.types import FloatArray, IntArray
 MAX_PATCH_SLOTS = 6000  # cells of a patch times dim P_{p-1}
 _SOLO_SLOTS = 1000  # a larger patch is solved alone, since LANES copies would not fit any cache
 _CHUNK_BYTES = 2**23
+# By how many degrees the traces for κ_a exceed p. In 3D they would cost too much.
+RICHER = {1: 0, 2: 2, 3: 0}
 _GRAPHS = "patches/kernels/potential.c", "patches/kernels/jumps.c"
 
 
@@ -66,13 +68,6 @@ def _paper_energy(element: LagrangeElement, slack: float) -> Condenser:
     return Condenser(padded(tensors, dim, slack), dim, dim * (dim + 1) // 2, kept)
 
 
-@cache
-def _sharp_energy(element: LagrangeElement) -> Condenser:
-    # This energy is only semidefinite, and is a difference of larger terms, so it is always padded.
-    tensor = padded(energies.sharp_flux_energy(element), element.dim, 4 * SLACK)
-    return Condenser(tensor[None], element.dim, 0, element.facet_nodes.size)
-
-
 class BatchedEngine:
     """The local problems of the owned vertices. Only the constructor is collective.
 
@@ -107,7 +102,7 @@ class BatchedEngine:
         self.vertices = np.arange(stars.vertex_halo.owned, dtype=np.int32)
 
     def _chunks(
-        self, vertices: IntArray, corner_bytes: int, label: str, fluxes: bool = False
+        self, vertices: IntArray, corner_bytes: int, label: str, richer: int | None = 0
     ) -> Iterator[tuple[native.Library, IntArray]]:
         """Yield runs of nearby vertices of bounded memory, each with the kernels that suit it."""
         chunks = []
@@ -118,17 +113,19 @@ class BatchedEngine:
             cuts = np.searchsorted(corners, np.arange(step, corners.max(initial=0), step))
             chunks += [(lanes, chunk) for chunk in np.split(group, cuts) if len(chunk)]
         for lanes, chunk in progress(chunks, label, self.space.stars.comm):
-            yield self._library(lanes, fluxes), chunk
+            yield self._library(lanes, richer), chunk
 
-    def _library(self, lanes: int, fluxes: bool) -> native.Library:
+    def _library(self, lanes: int, richer: int | None) -> native.Library:
+        """Return the kernels for traces that are so much ``richer``, or for None those of fluxes."""
         element = self.space.element
         sizes: dict[str, Any] = {"DIM": element.dim, "NODES": element.size, "INNER": self._inner}
         sizes |= {"LANES": lanes, "FACET_NODES": element.facet_nodes.shape[1]}
-        if fluxes:
+        if richer is None:
             sizes |= flux_moments(element).energy.macros
             return native.load(*KERNELS, *_GRAPHS, "patches/kernels/fluxes.c", SLOTS=1, **sizes)
         paths = KERNELS[0], *_GRAPHS, "patches/kernels/constants.c"
-        return native.load(*paths, SLOTS=element.size, **sizes)
+        extra = energies.extra_modes(element, richer)
+        return native.load(*paths, SLOTS=element.size, EXTRA=extra, **sizes)
 
     def _by_size(self, chunk: IntArray) -> IntArray:
         """Make neighbours of patches of the same size, which then share a batch."""
@@ -144,7 +141,7 @@ class BatchedEngine:
         moments, total = flux_moments(self.space.element), np.zeros_like(given)
         tensors = moments.energy.tensors, moments.localize if localize else None
         pinched = np.array([-1], np.int32)
-        for library, chunk in self._chunks(self.vertices, 32 * moments.size, "fluxes", True):
+        for library, chunk in self._chunks(self.vertices, 32 * moments.size, "fluxes", None):
             patches = self._arrays, len(chunk), self._by_size(chunk)
             run_kernel(library, "fluxes", *patches, *tensors, given, total, pinched)
         if pinched[0] >= 0:
@@ -180,22 +177,24 @@ class BatchedEngine:
             run_kernel(library, "potentials", self._arrays, len(chunk), chunk, 0, None, None, rows)
             yield nodes[: used[0]], lengths[: used[0]], columns[: used[1]], entries[: used[1]]
 
-    def constants(self, vertices: IntArray, sharp: bool) -> FloatArray:
+    def constants(self, vertices: IntArray, sharp: bool, richer: int | None = None) -> FloatArray:
         """Return λ_a and, if ``sharp``, κ_a and κ⁰_a, with shape (vertices, 3).
 
-        They are infinite on a pinched patch, and NaN where rounding broke the computation.
+        They are infinite on a pinched patch, and NaN where rounding broke the computation. The
+        traces for κ_a are ``richer`` than degree p, by default as in RICHER.
         """
         stars, element = self.space.stars, self.space.element
         paper_energy = _paper_energy(element, self._slack)
         mass = _on_inner_nodes(element, reference.mass(element)) if sharp else None
         squares = np.zeros((len(self.vertices), 3))
+        richer = RICHER[element.dim] if richer is None else richer
         corner_bytes = 8 * (element.facet_nodes.size + 1) ** 2
         order = vertices
         if sharp and element.dim == 3:
             # In a compact chunk, the corners of a cell share its costly sharp energy.
             order = vertices[_in_blocks(stars.points[vertices])]
             corner_bytes //= 2
-        for library, chunk in self._chunks(order, corner_bytes, "patch constants"):
+        for library, chunk in self._chunks(order, corner_bytes, "patch constants", richer * sharp):
             chunk = self._by_size(chunk)
             cells, corners = np.divmod(stars.corners_at(chunk), element.dim + 1)
             paper = (
@@ -206,7 +205,7 @@ class BatchedEngine:
             if sharp:
                 cells, items = np.unique(cells, return_inverse=True)
                 dual = (
-                    _sharp_energy(element)(stars.metric, cells, 0 * cells),
+                    energies.sharp_energy(element, richer)(stars.metric, cells, 0 * cells),
                     items.astype(np.int32),
                 )
             result = np.empty((len(chunk), 3))

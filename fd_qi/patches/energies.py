@@ -1,12 +1,14 @@
 """The flux energies behind the constants, as reference tensors."""
 
 from functools import cache
+from math import comb
 
 import numpy as np
-from finat.ufl import BrokenElement
-from scipy.linalg import block_diag
+from finat.ufl import BrokenElement, FiniteElement
+from scipy.linalg import block_diag, null_space
 
 from fd_qi.elements import forms
+from fd_qi.elements.cell_problems import SLACK, Condenser, padded
 from fd_qi.elements.fluxes import (
     constrained_basis,
     facet_dofs,
@@ -48,34 +50,55 @@ def paper_flux_energy(element: LagrangeElement) -> FloatArray:
     return np.array(tensors)
 
 
-@cache
-def sharp_flux_energy(element: LagrangeElement) -> FloatArray:
-    """Return the tensor of ‖w − ∇q‖², for q in P_p and w in [P_{p+2}]^d of constant divergence.
+def _traces(element: LagrangeElement, flux: FiniteElement) -> list[FloatArray]:
+    """For each facet, return the flux's dofs for unit moments against the nodes of ``element``.
 
-    The normal trace of w lies in P_p on each facet. The last coordinates are its moments
-    (w·n, v)_F on all d + 1 facets. The coordinates before those, for q and for the fields with no
-    normal trace, are free. The terms are the whole metric.
+    Among all traces with given moments against its polynomials, the one of least norm is one too.
+    """
+    normal_mass = probe_cell(element.dim).matrix(forms.normal_mass, flux, flux)
+    moments, traces = np.add(*pairings(element, flux, np.ones(element.dim + 1))), []
+    for nodes, dofs in zip(element.facet_nodes, facet_dofs(flux), strict=True):
+        gram, rows = normal_mass[np.ix_(dofs, dofs)], moments[np.ix_(nodes, dofs)]
+        traces.append(constrained_basis(gram, rows, np.eye(len(nodes)))[:, -len(nodes) :])
+    return traces
+
+
+def extra_modes(element: LagrangeElement, richer: int) -> int:
+    """Return how many more traces a facet has in a degree that is ``richer`` than p."""
+    return (
+        comb(element.degree + richer + element.dim - 1, element.dim - 1)
+        - element.facet_nodes.shape[1]
+    )
+
+
+@cache
+def sharp_flux_energy(element: LagrangeElement, richer: int) -> FloatArray:
+    """Return the tensor of ‖w − ∇q‖², for q in P_p and w in [P_m]^d of constant divergence.
+
+    The normal trace of w has degree p + ``richer`` on each facet, and m is that or p + 2. The last
+    coordinates are its moments (w·n, v)_F against P_p on all d + 1 facets, and then for each facet
+    its ``extra_modes``, which are orthogonal to P_p. The coordinates before those, for q and for
+    the fields with no normal trace, are free. The terms are the whole metric.
     """
     dim, probe, ones = element.dim, probe_cell(element.dim), np.ones(element.dim + 1)
-    flux = hdiv_element("BDM", element, element.degree + 2)
+    flux = hdiv_element("BDM", element, element.degree + max(richer, 2))
     flux_mass = probe.tensor(forms.mass, flux, flux=True)
-    normal_mass = probe.matrix(forms.normal_mass, flux, flux)
-    gradient, divergence = pairings(element, flux, ones)
-
-    # Among all traces with given moments against P_p, the one of least norm lies in P_p.
-    on_facets, traces = facet_dofs(flux), []
-    for nodes, dofs in zip(element.facet_nodes, on_facets, strict=True):
-        moments = (gradient + divergence)[np.ix_(nodes, dofs)]
-        basis = constrained_basis(normal_mass[np.ix_(dofs, dofs)], moments, np.eye(len(nodes)))
-        traces.append(basis[:, -len(nodes) :])
+    gradient, _ = pairings(element, flux, ones)
+    on_facets, traces = facet_dofs(flux), block_diag(*_traces(element, flux))
+    if extra_modes(element, richer):
+        rich = element.with_degree(element.degree + richer)
+        nodes = rich.facet_nodes[0, rich.facet_order[0]]
+        modes = null_space(element.at_nodes_of(rich)[np.ix_(element.facet_nodes[0], nodes)])
+        sides = zip(_traces(rich, flux), rich.facet_order, strict=True)
+        traces = np.hstack([traces, block_diag(*(t[:, order] @ modes for t, order in sides))])
 
     # The divergence is constant if it is orthogonal to the polynomials of mean zero.
-    tests = element.with_degree(element.degree + 1)
+    tests = element.with_degree(element.degree + max(richer, 2) - 1)
     tested = probe.matrix(forms.divergence_pairing, BrokenElement(tests.ufl), flux, weight=ones).T
     mean_free = (tested - np.outer(tests.means, tested.sum(axis=0)))[1:]
 
-    constraints = np.vstack([np.eye(len(normal_mass))[np.concatenate(on_facets)], mean_free])
-    values = np.pad(block_diag(*traces), [(0, len(mean_free)), (0, 0)])
+    constraints = np.vstack([np.eye(flux_mass.shape[1])[np.concatenate(on_facets)], mean_free])
+    values = np.pad(traces, [(0, len(mean_free)), (0, 0)])
     basis = constrained_basis(on_reference_cell(flux_mass, dim), constraints, values)
 
     # Leaving out the first node removes the constant from q.
@@ -87,3 +110,12 @@ def sharp_flux_energy(element: LagrangeElement) -> FloatArray:
     tensor[-1, q, w] = -gradient[1:] @ basis
     tensor[-1, w, q] = tensor[-1, q, w].T
     return tensor
+
+
+@cache
+def sharp_energy(element: LagrangeElement, richer: int) -> Condenser:
+    """Return the least of that energy on any cell, as a form in the traces."""
+    # This energy is only semidefinite, and is a difference of larger terms, so it is always padded.
+    tensor = padded(sharp_flux_energy(element, richer), element.dim, 4 * SLACK)
+    kept = element.facet_nodes.size + (element.dim + 1) * extra_modes(element, richer)
+    return Condenser(tensor[None], element.dim, 0, kept)

@@ -2,13 +2,13 @@
 
 import numpy as np
 from firedrake import assemble
-from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 from mpi4py import MPI
-from scipy.sparse import csr_array
+from scipy.sparse import coo_array, csr_array
 from ufl import Form
 
-from fd_qi.runtime.types import FloatArray, IntArray
+from fd_qi.runtime.exchange import Halo
+from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
 
 
 def dense_matrix(form: Form) -> FloatArray:
@@ -17,24 +17,64 @@ def dense_matrix(form: Form) -> FloatArray:
     return csr_array(matrix.getValuesCSR()[::-1], matrix.getSize()).toarray()
 
 
-def petsc_matrix(rows: csr_array, domain: WithGeometry, comm: MPI.Comm) -> PETSc.Mat:
-    """Stack each rank's ``rows``, whose columns are the global unknowns of ``domain``."""
+def petsc_matrix(rows: csr_array, owned_columns: int, comm: MPI.Comm) -> PETSc.Mat:
+    """Stack each rank's ``rows``, whose columns have global numbers."""
     rows.sort_indices()
-    sizes = (rows.shape[0], None), (domain.node_set.size * domain.block_size, None)
-    csr = rows.indptr.astype(PETSc.IntType), rows.indices.astype(PETSc.IntType), rows.data
-    matrix = PETSc.Mat().createAIJ(sizes, csr=csr, comm=comm)
+    sizes = (rows.shape[0], None), (owned_columns, None)
+    indices = (array.astype(PETSc.IntType, copy=False) for array in (rows.indptr, rows.indices))
+    matrix = PETSc.Mat().createAIJ(sizes, csr=(*indices, rows.data), comm=comm)
     matrix.assemble()
     return matrix
 
 
-def cellwise_matrix(blocks: FloatArray, nodes: IntArray, domain: WithGeometry) -> PETSc.Mat:
-    """Return the matrix that applies ``blocks`` (cells, rows, nodes) to the global ``nodes``."""
+def cellwise_matrix(
+    blocks: FloatArray, nodes: IntArray, owned_columns: int, comm: MPI.Comm
+) -> PETSc.Mat:
+    """Return the matrix that applies ``blocks`` (cells, rows, nodes) to the global ``nodes``.
+
+    A negative node is left out.
+    """
     count, width = blocks.shape[0] * blocks.shape[1], blocks.shape[2]
-    columns = np.broadcast_to(nodes[:, None], blocks.shape).flatten()
-    starts = width * np.arange(count + 1)
-    rows = csr_array((blocks.flatten(), columns, starts), (count, domain.dim()))
+    columns = np.broadcast_to(np.maximum(nodes, 0)[:, None], blocks.shape).flatten()
+    entries = (blocks * (nodes >= 0)[:, None]).ravel()
+    shape = count, comm.allreduce(owned_columns)
+    rows = csr_array((entries, columns, width * np.arange(count + 1)), shape)
     rows.eliminate_zeros()
-    return petsc_matrix(rows, domain, domain.comm)
+    return petsc_matrix(rows, owned_columns, comm)
+
+
+def summed_matrix(local: csr_array, rows: Halo, columns: Halo, comm: MPI.Comm) -> PETSc.Mat:
+    """Add up the ranks' matrices between their local items."""
+    if comm.size == 1:
+        return petsc_matrix(local, columns.owned, comm)
+    entries, matrix = local.tocoo(), PETSc.Mat().create(comm)
+    matrix.setSizes([(rows.owned, None), (columns.owned, None)])
+    matrix.setType("aij")
+    matrix.setPreallocationCOO(
+        rows.global_numbers()[entries.row].astype(PETSc.IntType),
+        columns.global_numbers()[entries.col].astype(PETSc.IntType),
+    )
+    matrix.setValuesCOO(entries.data)
+    return matrix
+
+
+def assembled(
+    blocks: FloatArray, nodes: IntArray, halo: Halo, fixed: BoolArray, comm: MPI.Comm
+) -> PETSc.Mat:
+    """Add up positive semidefinite cell ``blocks`` at their local ``nodes``, to a definite matrix.
+
+    A ``fixed`` node keeps its diagonal entry alone.
+    """
+    width = nodes.shape[1]
+    where = nodes.repeat(width, axis=1).ravel(), np.tile(nodes, width).ravel()
+    local = coo_array((blocks.ravel(), where), (halo.size,) * 2).tocsr()
+    del where
+    row = np.repeat(np.arange(halo.size, dtype=np.int32), np.diff(local.indptr))
+    local.data[(fixed[row] | fixed[local.indices]) & (row != local.indices)] = 0
+    local.eliminate_zeros()
+    matrix = summed_matrix(local, halo, halo, comm)
+    matrix.setOption(PETSc.Mat.Option.SPD, True)
+    return matrix
 
 
 def use_cholesky(solver: PETSc.KSP) -> PETSc.KSP:

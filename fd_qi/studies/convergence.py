@@ -1,6 +1,7 @@
 """A convergence study: four approximations and three bounds, on a sequence of meshes."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from itertools import count, islice
 from numbers import Integral
 
@@ -9,7 +10,8 @@ from firedrake import COMM_WORLD, FunctionSpace
 from firedrake.mesh import MeshGeometry
 
 from fd_qi.bounds.approximation import Approximation
-from fd_qi.constants.weights import BOUNDS
+from fd_qi.constants.weights import LOCAL_BOUNDS, Bound
+from fd_qi.elements.layout import StarSpace
 from fd_qi.elements.spaces import check_degree
 from fd_qi.errors import OptionError, check_choice
 from fd_qi.meshes.checks import check_mesh
@@ -17,7 +19,7 @@ from fd_qi.meshes.inheritance import follow, geometry_of
 from fd_qi.meshes.refine import refine
 from fd_qi.quadrature.resolved import warn
 from fd_qi.runtime.parallel import global_max, global_sum
-from fd_qi.runtime.types import Dirichlet
+from fd_qi.runtime.types import Dirichlet, FloatArray
 from fd_qi.studies import rivals
 from fd_qi.studies.cases import CASES
 from fd_qi.studies.result import APPROXIMATIONS, Study
@@ -70,6 +72,7 @@ def study(
     if not (isinstance(levels, Integral) and 1 <= levels <= MAX_LEVELS):
         raise OptionError(f"levels={levels!r} must be a whole number from 1 to {MAX_LEVELS}.")
 
+    optimal = []
     rows, function = [], named.formula if named else target
     for level in islice(meshes, levels):
         dim = level.topological_dimension
@@ -79,12 +82,18 @@ def study(
         warn(approximation.miss)
         sources[:] = approximation.target.meshes
         rows.append(_measure(approximation))
+        optimal.append(partial(_optimal, approximation.space, approximation.resolved.energy))
         if callback:
             callback(rows[-1])
     name = named.name if named else target if isinstance(target, str) else "u"
     columns = {column: np.array([row[column] for row in rows]) for column in rows[0]}
     expected = rates or (-degree / dim, -(degree + 1) / dim)
-    return Study(name, degree, expected, columns, COMM_WORLD if mesh is None else mesh.comm)
+    comm = COMM_WORLD if mesh is None else mesh.comm
+    return Study(name, degree, expected, columns, comm, optimal)
+
+
+def _optimal(space: StarSpace, e2: FloatArray, norm: str) -> float:
+    return Bound(space, "optimal").total(norm, e2)[0]
 
 
 def _refinements(mesh: MeshGeometry, sources: list[MeshGeometry]) -> Iterator[MeshGeometry]:
@@ -110,11 +119,11 @@ def _measure(approximation: Approximation) -> dict[str, float]:
         approximation.squared_errors,
     )
     # The sharp pass yields the paper's constants too, so it goes first.
-    certificates = {bound: approximation.certificate(bound) for bound in reversed(BOUNDS)}
+    certificates = {bound: approximation.certificate(bound) for bound in reversed(LOCAL_BOUNDS)}
     for index, norm in enumerate(("h1", "l2")):
         for name, squares in zip(APPROXIMATIONS, errors, strict=True):
             row[f"{name}_{norm}"] = approximation.norm(squares[index])
-        for bound in BOUNDS:
+        for bound in LOCAL_BOUNDS:
             row[f"{bound}_{norm}"] = getattr(certificates[bound], f"bound_{norm}")
     return row | {
         "c_omega": certificates["uniform"].c_omega,

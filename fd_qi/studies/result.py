@@ -1,6 +1,6 @@
 """The numbers of a convergence study, with their table and their figure."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from mpi4py import MPI
 
-from fd_qi.constants.weights import BOUNDS
+from fd_qi.constants.weights import BOUNDS, LOCAL_BOUNDS
 from fd_qi.errors import check_choice
 from fd_qi.output.graphs import curve, save_figure, slope_triangle
 from fd_qi.output.tables import NORMS, aligned, number, summary
@@ -30,7 +30,7 @@ _STYLES = {
     "error": ("C0", "s"),
 }
 _NORM_STYLES = {"h1": ("C0", "o"), "l2": ("C3", "s")}
-_LINES = {"uniform": "--", "localized": "-.", "sharp": ":"}
+_LINES = {"uniform": "--", "localized": "-.", "sharp": ":", "optimal": ":"}
 
 
 @dataclass(frozen=True, repr=False)
@@ -39,7 +39,8 @@ class Study:
 
     The columns are N (the unknowns off the Dirichlet facets), dofs, h, c_omega and
     quadrature_error; and for each of the endings _h1 and _l2, the errors local_best, global_best,
-    lagrange and error (of Ju), and the bounds uniform, localized and sharp.
+    lagrange and error (of Ju), and the bounds uniform, localized and sharp. The columns of the
+    optimal bound are computed on first use, collectively.
     """
 
     name: str
@@ -47,8 +48,12 @@ class Study:
     expected_rates: tuple[float, float]
     columns: dict[str, FloatArray]
     comm: MPI.Comm
+    _optimal: Sequence[Callable[[str], float]] = ()  # for each mesh, the bound in a norm
 
     def __getitem__(self, column: str) -> FloatArray:
+        bound, _, norm = column.partition("_")
+        if bound == "optimal" and norm in NORMS and column not in self.columns:
+            self.columns[column] = np.array([level(norm) for level in self._optimal])
         return self.columns[column]
 
     def rates(self, column: str) -> FloatArray:
@@ -69,10 +74,10 @@ class Study:
     def _shown(self, bound: str | None) -> Sequence[str]:
         if bound is not None:
             check_choice("bound", bound, BOUNDS)
-        return [bound] if bound else BOUNDS
+        return [bound] if bound else LOCAL_BOUNDS
 
     def table(self, bound: str | None = None) -> str:
-        """Return the errors and rates as text, with the effectivities of one bound or of all."""
+        """Return the errors and rates as text, with the effectivities of one bound or three."""
         bounds = self._shown(bound)
         blocks = [f"{self.name}, degree {self.degree}. Rates are slopes against N."]
         for norm, expected in zip(("h1", "l2"), self.expected_rates, strict=True):
@@ -90,7 +95,7 @@ class Study:
         return "\n\n".join(blocks)
 
     def plot(self, bound: str | None = None) -> Figure:
-        """Return the paper's four panels, with one bound or with all."""
+        """Return the paper's four panels, with one bound or with the three local ones."""
         bounds = self._shown(bound)
         figure = Figure(figsize=(10, 8), layout="constrained")
         figure.suptitle(f"{self.name}, degree {self.degree}", parse_math=False)
@@ -138,7 +143,8 @@ class Study:
     def save(self, directory: str | PathLike, bound: str | None = None) -> list[Path]:
         """Write study.csv, and the figure as study.png and study.pdf. Return their paths."""
         paths = [Path(directory, f"study.{suffix}") for suffix in ("csv", "png", "pdf")]
+        figure = self.plot(bound)
         columns = {name: values.tolist() for name, values in self.columns.items()}
         write_csv(paths[0], columns, self.comm, shared=False)
-        save_figure(self.plot(bound), self.comm, *paths[1:])
+        save_figure(figure, self.comm, *paths[1:])
         return paths

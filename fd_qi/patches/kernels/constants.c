@@ -1,4 +1,5 @@
 /* The eigenproblems for lambda_a, kappa_a and kappa0_a on batches of patches. Follows jumps.c.
+ * Macro: EXTRA, the traces of a facet that the sharp energy has beyond P_p.
  *
  * In terms of the jumps y of v, let y^T A y be the squared norm of D_a v, and let f^T H f be the
  * least energy of a flux that measures f . y. The squared constant is the largest eigenvalue of
@@ -14,7 +15,7 @@ typedef struct {
     Patch patch[LANES];
     Jumps graph[LANES];
     int64_t first_corner[LANES];
-    int filled, unknowns, cycles, jumps; /* the last three are maxima over the lanes */
+    int filled, unknowns, cycles, jumps, facets; /* the last four are maxima over the lanes */
 } Batch;
 
 /* Assemble the stiffness matrix, or with `mass` the mass matrix, of s_h^a and the jumps. */
@@ -47,39 +48,67 @@ static void assemble_primal(const Space *space, const Batch *b, const double (*m
     }
 }
 
-/* Return H, as a full matrix. The energies cover all ports, or skip the facet opposite a. */
-static Matrix flux_matrix(const Batch *b, const Energy *energy, bool all_ports, Buffer *buffer)
+/* Add the energy of a cell, in which flow i enters by port in[i] and leaves by out[i]. */
+static inline void add_flows(Matrix h, int lane, const double *local, int width, int count,
+                             const int *flow, const int *in, const int *out)
 {
-    const int size = b->cycles + b->jumps, width = (all_ports ? PORTS : PORTS - FACET_NODES) + 1;
-    const Matrix h = zero_matrix(buffer, size, size);
+    for (int i = 0; i < count; i++) {
+        const double *plus = local + out[i] * width, *minus = local + in[i] * width;
+        batch *row = ROW(h, flow[i]);
+        for (int j = 0; j <= i; j++)
+            LANE(row[flow[j]], lane) += (plus[out[j]] - minus[out[j]]) - (plus[in[j]] - minus[in[j]]);
+    }
+}
+
+/* Return H, as a full matrix. The paper's energies skip the facet opposite a. The sharp ones cover
+ * all ports, and EXTRA more traces on each facet, which measure nothing and are free. */
+static Matrix flux_matrix(const Batch *b, const Energy *energy, bool sharp, Buffer *buffer)
+{
+    const int extra = sharp ? EXTRA : 0, modes = extra * b->facets, unseen = modes + b->cycles;
+    const int none = sharp ? PORTS + CORNERS * EXTRA : PORTS - FACET_NODES, width = none + 1;
+    const Matrix h = zero_matrix(buffer, unseen + b->jumps, unseen + b->jumps);
     if (!h.entries) return h;
     FOR_LANES(l) {
         const Jumps *graph = &b->graph[l];
-        pad(h, l, l < b->filled ? graph->cycles : 0, b->cycles);
-        for (int k = 0; l < b->filled && k < b->patch[l].cells; k++) {
-            const int64_t item = energy->item[b->first_corner[l] + k];
-            const double *local = energy->matrices + item * width * width;
-            const int skipped = all_ports ? PORTS : b->patch[l].corners[k] % CORNERS * FACET_NODES;
-            const Passage *passage = graph->passages + (int64_t)k * graph->flows;
-            const int count = graph->passage_count[k];
-            int flow[count + 1], in[count + 1], out[count + 1];
-            for (int i = 0; i < count; i++) {
-                const Passage p = passage[i];
-                flow[i] = p.flow + (p.flow >= graph->cycles ? b->cycles - graph->cycles : 0);
-                in[i] = p.in - (p.in > skipped ? FACET_NODES : 0);
-                out[i] = p.out - (p.out > skipped ? FACET_NODES : 0);
+        const int cells = l < b->filled ? b->patch[l].cells : 0;
+        const int facets = cells ? graph->edge_count / FACET_NODES : 0;
+        pad(h, l, extra * facets, modes);
+        pad(h, l, modes + (cells ? graph->cycles : 0), unseen);
 
-                const double *plus = local + out[i] * width, *minus = local + in[i] * width;
-                batch *row = ROW(h, flow[i]);
-                for (int j = 0; j <= i; j++)
-                    LANE(row[flow[j]], l) +=
-                        (plus[out[j]] - minus[out[j]]) - (plus[in[j]] - minus[in[j]]);
+        /* The active facets of each cell, in ascending order: twice their number, plus the side. */
+        int sides[cells + 1][DIM], side_count[cells + 1];
+        memset(side_count, 0, sizeof side_count);
+        for (int side = 0; extra && side < 2 * facets; side++) {
+            const Edge *edge = &graph->edges[side / 2 * FACET_NODES];
+            const int k = (side % 2 ? edge->to : edge->from) / SLOTS;
+            if (k < cells) sides[k][side_count[k]++] = side;
+        }
+
+        for (int k = 0; k < cells; k++) {
+            const int skipped = sharp ? PORTS : b->patch[l].corners[k] % CORNERS * FACET_NODES;
+            const Passage *passage = graph->passages + (int64_t)k * graph->flows;
+            const int most = graph->passage_count[k] + DIM * EXTRA + 1;
+            int flow[most], in[most], out[most], count = 0;
+            for (const int *side = sides[k]; side < sides[k] + side_count[k]; side++)
+                for (int j = 0; j < extra; j++, count++) {
+                    const Edge *edge = &graph->edges[*side / 2 * FACET_NODES];
+                    const int facet = (*side % 2 ? edge->arrive : edge->leave) / FACET_NODES;
+                    flow[count] = *side / 2 * extra + j, in[count] = out[count] = none;
+                    (*side % 2 ? in : out)[count] = PORTS + facet * extra + j;
+                }
+            for (int i = 0; i < graph->passage_count[k]; i++, count++) {
+                const Passage p = passage[i];
+                flow[count] = p.flow + (p.flow >= graph->cycles ? unseen - graph->cycles : modes);
+                in[count] = p.in == NO_PORT ? none : p.in - (p.in > skipped ? FACET_NODES : 0);
+                out[count] = p.out == NO_PORT ? none : p.out - (p.out > skipped ? FACET_NODES : 0);
             }
+            const int64_t item = energy->item[b->first_corner[l] + k];
+            add_flows(h, l, energy->matrices + item * width * width, width, count, flow, in, out);
         }
     }
-    eliminate(h, size, b->cycles);
-    mirror(trailing(h, b->cycles), b->jumps);
-    return trailing(h, b->cycles);
+    eliminate(h, unseen + b->jumps, unseen);
+    mirror(trailing(h, unseen), b->jumps);
+    return trailing(h, unseen);
 }
 
 /* Turn the trailing block of m into the form ||D_a v||^2. Row k + i of s holds s_h^a of jump i. */
@@ -138,7 +167,7 @@ int constants(const Space *space, int64_t count, const int32_t *vertices, const 
     int failed = 1;
     for (int64_t first = 0, corner = 0; first < count; first += LANES) {
         b.filled = count - first < LANES ? count - first : LANES;
-        b.unknowns = b.cycles = b.jumps = 0;
+        b.unknowns = b.cycles = b.jumps = b.facets = 0;
         for (int l = 0; l < b.filled; l++) {
             if (!open_patch(space, vertices[first + l], &b.patch[l])) goto finish;
             if (!find_jumps(space, &b.patch[l], &b.graph[l])) goto finish;
@@ -146,6 +175,8 @@ int constants(const Space *space, int64_t count, const int32_t *vertices, const 
             if (b.patch[l].unknowns > b.unknowns) b.unknowns = b.patch[l].unknowns;
             if (b.graph[l].cycles > b.cycles) b.cycles = b.graph[l].cycles;
             if (b.graph[l].jumps > b.jumps) b.jumps = b.graph[l].jumps;
+            const int facets = b.graph[l].edge_count / FACET_NODES;
+            if (facets > b.facets) b.facets = facets;
         }
         batch squares[3];
         if (!solve_batch(space, &b, paper, sharp, mass, buffer, squares)) goto finish;

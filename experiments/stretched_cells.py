@@ -24,7 +24,7 @@ def stretched(mesh: fd.MeshGeometry, factor: float) -> fd.MeshGeometry:
 
 
 def brackets(mesh: fd.MeshGeometry, richer: list[int], higher: list[int]) -> list[list[float]]:
-    """Return the proved and then the attained constants at degree 1: of the mesh, and of a patch."""
+    """Return the proved and then the attained constants, of the mesh and of one patch."""
     V = fd.FunctionSpace(mesh, "CG", 1)
     space = star_space(V, "on_boundary")
     whole = [np.sqrt(1 + nonconformity(space, "h1", r)) for r in richer]
@@ -32,7 +32,9 @@ def brackets(mesh: fd.MeshGeometry, richer: list[int], higher: list[int]) -> lis
 
     engine, enrichments = BatchedEngine(space), [Enrichment(V, space, extra) for extra in higher]
     proved = np.array([engine.constants(engine.vertices, True, r)[:, 1] for r in richer])
-    attained = np.array([[e.attain(a)[0].ratio for a in engine.vertices.tolist()] for e in enrichments])
+    attained = np.array(
+        [[e.attain(a)[0].ratio for a in engine.vertices.tolist()] for e in enrichments]
+    )
     worst = np.argmax(proved[0] / attained[0])
     return [whole, [*proved[:, worst], *attained[:, worst]]]
 

@@ -61,6 +61,10 @@ def _add_common(parser: argparse.ArgumentParser, name: str) -> None:
         option("--case", choices=PROBLEMS, metavar="PROBLEM", help="take the data from this one")
     else:
         option("source", metavar="CASE|MESH", help="the name of a case, or a mesh file")
+        option("--merge", action="store_true", help="make one vertex of those that coincide")
+        option(
+            "--tags", action="append", default=[], metavar="FILE", help="more markers of the mesh"
+        )
         option("--degree", type=_number(int, 1), default=1, metavar="P", help="default: 1")
     if name in ("study", "adapt", "certify"):
         option("--function", metavar="FORMULA", help='u, for example "sin(pi*x) * y^2"')

@@ -51,7 +51,10 @@ class Problem:
         )
 
     def _read(self) -> MeshGeometry:
-        mesh = self.case.mesh() if self.case else read_mesh(self._arguments.source)
+        source, merge, tags = (getattr(self._arguments, key) for key in ("source", "merge", "tags"))
+        if self.case and (merge or tags):
+            raise OptionError("--merge and --tags go with a mesh file. Leave them out.")
+        mesh = self.case.mesh() if self.case else read_mesh(source, merge=merge, tags=tags)
         check_degree(mesh.topological_dimension, self._arguments.degree)
         self.degree = self._arguments.degree
         return mesh

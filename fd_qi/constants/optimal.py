@@ -23,8 +23,12 @@ from fd_qi.runtime.parallel import slices
 from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
 
 RICHER = 2  # by how many degrees the traces exceed p
-# The most cells for each dimension, by degree from one on. Each takes about 8 GB.
-MAX_CELLS = {1: [10**9] * 20, 2: [10**9] * 12, 3: [10**9] * 5}
+# The most cells for each dimension, by degree from one on. Each takes less than 8 GB.
+MAX_CELLS = {
+    1: [2_000_000 // (degree + 1) for degree in range(1, 21)],
+    2: [210_000, 65_000, 38_000, 22_000, 14_000, 9000, 6000, 4000, 3000, 2000, 1500, 1100],
+    3: [15_000, 4500, 1700, 700, 300],
+}
 
 # The flux energy is singular. This share of its largest eigenvalue, added to all, can only raise μ.
 _PADDING = 1e-9

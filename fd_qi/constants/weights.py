@@ -45,7 +45,7 @@ class Bound:
         sharp = kind in ("sharp", "optimal")
         table = batched_table(space, sharp)
         h1, l2 = table.factors(sharp)
-        self.c_omega = c = global_max(stars.comm, table.rho * table.lambda_)
+        self.c_omega = global_max(stars.comm, table.rho * table.lambda_)
 
         # These three have shape (cells, d + 1).
         self._c, self._c0, self._h = (stars.at_corners(values) for values in (h1, l2, table.h))

@@ -19,7 +19,7 @@ from fd_qi.meshes.stars import stars_of
 from fd_qi.quadrature.regions import Cells
 from fd_qi.quadrature.resolved import Miss
 from fd_qi.quadrature.subdivision import DEFAULT_TOLERANCE, check_tolerance
-from fd_qi.runtime.parallel import global_max
+from fd_qi.runtime.parallel import global_max, global_sum
 from fd_qi.runtime.types import Dirichlet, FloatArray
 from fd_qi.targets.piecewise import Piecewise
 
@@ -92,26 +92,29 @@ class Data:
         """Return the nodes of the gradient of a scalar."""
         return gradient(np.asarray(nodes, object), self.inside.inputs)
 
-    def energies_of(self, name: str, v: object, degree: int, cells: Cells) -> FloatArray:
+    def energies_of(
+        self, name: str, v: object, degree: int, cells: Cells, context: float = 0.0
+    ) -> FloatArray:
         """Return |||v|||² on ``cells`` in two rows, for the node of nearly a polynomial."""
         c = self.c.nodes.item()
         terms = [*coefficients.cholesky(self.matrix).T @ self.gradient(v)]
         terms += [abs(c) ** 0.5 * np.asarray(v).item()] * self.medium.reacts
-        return self.inside.squared_norms(name, terms, degree, cells)
+        return self.inside.squared_norms(name, terms, degree, cells, context)
 
     def energies(self, element: LagrangeElement, values: FloatArray) -> FloatArray:
         """Return |||v|||² on each cell in two rows, for nodal ``values`` (cells, nodes)."""
+        frozen = self.medium.energies(element, values)
         if self.A.varies or self.c.varies:
-            v = self.field(element, values)
-            return self.energies_of("coefficient", v, element.degree + 1, self.cells)
-        return np.broadcast_to(self.medium.energies(element, values), (2, len(values)))
+            v, context = self.field(element, values), global_sum(self.stars.comm, frozen)
+            return self.energies_of("coefficient", v, element.degree + 1, self.cells, context)
+        return np.broadcast_to(frozen, (2, len(values)))
 
-    def flux_energies(self, flux: np.ndarray, degree: int) -> FloatArray:
+    def flux_energies(self, flux: np.ndarray, degree: int, context: float) -> FloatArray:
         """Return ‖A^-½ flux‖² on each cell in two rows, for the nodes of nearly a polynomial."""
         factor, solved = coefficients.cholesky(self.matrix), np.empty(0, object)
         for i, component in enumerate(flux):
             solved = np.append(solved, (component - sum(factor[i, :i] * solved)) / factor[i, i])
-        return self.inside.squared_norms("coefficient", solved, degree, self.cells)
+        return self.inside.squared_norms("coefficient", solved, degree, self.cells, context)
 
     @cached_property
     def friedrichs(self) -> float:

@@ -73,8 +73,12 @@ class Flux:
         self.correction: FloatArray | None = None
         self._balance(residual)
         small = _SMALL if self._comm.allreduce(len(residual)) > _FEW_CELLS else 1e-10
-        if friedrichs == np.inf or self._norm(self.remainder) > small * self._scale() + noise:
-            self._balance(self._correct(residual))
+        # On tiny cells even rounding is too much for that bound, and a second correction follows.
+        for constant in dict.fromkeys([friedrichs, np.inf]):
+            if friedrichs < np.inf and self._norm(self.remainder) <= small * self._scale() + noise:
+                break
+            self._friedrichs = constant
+            self._balance(residual := self._correct(residual))
         for _ in range(_MAX_PASSES):
             if self._improve() > _WORTHWHILE:
                 break
@@ -124,7 +128,8 @@ class Flux:
         to_hats, scale = basis.to_nodes @ basis.element.hat, self._scale()
         # What is not bounded afterwards must be left at the level of rounding.
         accuracy = 1e-12 if self._friedrichs == np.inf else 1e-8
-        self.correction = np.zeros((len(residual), linear.element.size))
+        if self.correction is None:
+            self.correction = np.zeros((len(residual), linear.element.size))
         for _ in range(_MAX_SOLVES):
             step = medium.linear_system.solve(residual @ to_hats, 1e-8, accuracy * scale)
             step = linear.on_cells(step)

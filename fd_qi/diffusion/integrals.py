@@ -19,6 +19,8 @@ from fd_qi.runtime.types import FloatArray
 from fd_qi.targets.expression import ExpressionTarget
 from fd_qi.targets.inputs import Inputs
 
+_STRICTER = 0.1  # so that a bound loses far less to these norms than the tolerance
+
 
 class Projection(NamedTuple):
     """The L² projection of a function on each item of a region."""
@@ -45,14 +47,16 @@ class Integrals:
         target.name = name
         return target
 
-    def project(self, name: str, nodes: object, degree: int, region: Cells) -> Projection:
+    def project(
+        self, name: str, nodes: object, degree: int, region: Cells, context: float = 0.0
+    ) -> Projection:
         """Project onto a ``degree`` of one or more. What is constant on each item gets degree 0."""
         target = self.target(name, nodes)
         with called(name):
             if region.dim == 0 or (target.degree == 0 and not target.overlays):
                 return self._at_centres(target, region)
             element = polynomials(region.dim, degree)
-            found = resolve(target, element, region, 0, self._tolerance)
+            found = resolve(target, element, region, 0, self._tolerance, context=context)
         self._misses += filter(None, [found.miss])
         rest = np.array([found.energy, found.energy + found.doubt])
         return Projection(element, found.coefficients, rest)
@@ -70,7 +74,12 @@ class Integrals:
         element = polynomials(region.stars.dim, 0)
         return Projection(element, values, np.broadcast_to(0.0, (2, len(region))))
 
-    def squared_norms(self, name: str, nodes: object, degree: int, cells: Cells) -> FloatArray:
-        """Return the squared norms on ``cells`` of what is nearly a polynomial of ``degree``."""
-        element, values, rest = self.project(name, nodes, degree, cells)
+    def squared_norms(
+        self, name: str, nodes: object, degree: int, cells: Cells, context: float = 0.0
+    ) -> FloatArray:
+        """Return the squared norms on ``cells`` of what is nearly a polynomial of ``degree``.
+
+        They need be accurate only beside the ``context``, a squared norm.
+        """
+        element, values, rest = self.project(name, nodes, degree, cells, _STRICTER * context)
         return squared_values(element, cells.determinant, values) + rest

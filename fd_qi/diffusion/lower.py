@@ -58,7 +58,8 @@ def _distance(upper: UpperBound) -> float:
     fields, slip = potential.projections()
     weighted = along_last(sigma, reference.mass(higher))
     pairing = np.einsum("k,kcn,kcn->", medium.determinant, fields[:, 1:], weighted)
-    squares = data.flux_energies(data.field(higher, sigma), higher.degree)[1]
+    context = global_sum(comm, potential.energies[0])
+    squares = data.flux_energies(data.field(higher, sigma), higher.degree, context)[1]
     if medium.reacts:
         # div σ is −c̄ times the projection of e + δ, and c̄ is nowhere above c.
         corrected = mass_moments(higher, gap, element, np.ones(len(gap)))

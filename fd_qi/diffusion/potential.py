@@ -8,7 +8,7 @@ from fd_qi.diffusion.data import Data
 from fd_qi.elements.lagrange import LagrangeElement
 from fd_qi.expressions.graph import Op
 from fd_qi.patches.batched import BatchedEngine
-from fd_qi.runtime.parallel import collective, global_any, global_sum
+from fd_qi.runtime.parallel import collective, global_any, global_max, global_sum
 from fd_qi.runtime.types import FloatArray
 from fd_qi.targets.piecewise import Piecewise
 
@@ -42,7 +42,7 @@ class Potential:
         scale: float,
     ) -> None:
         self._data, self.element = data, element.with_degree(element.degree + 1)
-        self.gap, self.lifting = None, None
+        self.gap, self.lifting, self._context = None, None, scale**2
         if continuous and _has_the_constants(data, element, values):
             return
         space = data.medium.space(self.element.degree)
@@ -86,7 +86,9 @@ class Potential:
 
     def _in_layer(self, node: object) -> FloatArray:
         assert self.lifting
-        return self._data.energies_of(_NAME, node, self.element.degree, self.lifting.layer)
+        return self._data.energies_of(
+            _NAME, node, self.element.degree, self.lifting.layer, self._context
+        )
 
     def lifting_norm(self) -> float:
         """Return |||z|||."""
@@ -101,12 +103,15 @@ class Potential:
         if not self.lifting:
             return fields, 0.0
         z, layer = self.lifting
-        found = data.inside.project(_NAME, [z, *data.gradient(z)], self.element.degree, layer)
+        sizes = np.abs(data.A.mean).sum(axis=(*range(1, data.A.mean.ndim),)) + data.c.mean
+        context = 1e-3 * self._context / global_max(data.stars.comm, sizes)
+        found = data.inside.project(
+            _NAME, [z, *data.gradient(z)], self.element.degree, layer, context
+        )
         fields[layer.cells] -= found.values
-        weights = (np.abs(data.A.mean).sum(axis=(*range(1, data.A.mean.ndim),)) + data.c.mean)[
-            layer.cells
-        ]
-        return fields, float(np.sqrt(global_sum(data.stars.comm, weights * found.slip**2)))
+        return fields, float(
+            np.sqrt(global_sum(data.stars.comm, sizes[layer.cells] * found.slip**2))
+        )
 
 
 def _has_the_constants(data: Data, element: LagrangeElement, values: FloatArray) -> bool:

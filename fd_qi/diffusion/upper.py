@@ -128,7 +128,8 @@ class UpperBound:
             return np.sqrt(self.flux.energies)
         higher, flow = self.residual.basis.higher, self.residual.reference_flow()
         sigma = self.data.field(higher, self.flux.values(flow))
-        return np.sqrt(self.data.flux_energies(self.residual.flow + sigma, higher.degree))
+        context = global_sum(self.data.stars.comm, self.flux.energies)
+        return np.sqrt(self.data.flux_energies(self.residual.flow + sigma, higher.degree, context))
 
     def _correction_terms(self, poincare: FloatArray) -> tuple[FloatArray, FloatArray, float]:
         """Return X and Y with (c̄δ, v)_K ≤ X ‖A^½ ∇v‖_K + Y ‖c^½ v‖_K, and ‖Ā^½ ∇δ‖."""

@@ -1,6 +1,6 @@
 """The Lagrange element of a space, and its nodes as seen from each corner."""
 
-from functools import cache, cached_property
+from functools import cache, cached_property, reduce
 from itertools import combinations_with_replacement
 from math import comb
 
@@ -12,6 +12,8 @@ from scipy.special import factorial
 from ufl.cell import simplex
 
 from fd_qi.runtime.types import FloatArray
+
+_WELL_CONDITIONED = 3  # the highest degree at which the Bernstein basis costs no digit
 
 
 @cache
@@ -38,6 +40,14 @@ def facet_points(dim: int, points: FloatArray) -> FloatArray:
     """Place ``points`` (points, dim - 1) on the facet opposite each corner, on a new axis."""
     vertices = reference_vertices(dim)
     return np.array([barycentric(points) @ np.delete(vertices, i, 0) for i in range(dim + 1)])
+
+
+@cache
+def _monomials(dim: int, degree: int) -> tuple[np.ndarray, FloatArray]:
+    """Return the barycentric factors of each Bernstein polynomial, and its multinomial."""
+    factors = np.array([*combinations_with_replacement(range(dim + 1), degree)], int)
+    powers = (factors[..., None] == np.arange(dim + 1)).sum(axis=1)
+    return factors, factorial(degree) / factorial(powers).prod(axis=1)
 
 
 class LagrangeElement:
@@ -108,8 +118,14 @@ class LagrangeElement:
             return points @ self.hat.T
         if points.size == 0 or self.degree == 0:
             return np.ones((*points.shape[:-1], self.size))
+        if self.degree <= _WELL_CONDITIONED:  # several times quicker than FIAT
+            return along_last(self._bernstein(points), self.to_bernstein)
         table = self._fiat.tabulate(0, points[..., 1:].reshape(-1, self.dim))[(0,) * self.dim]
         return table.T.reshape(*points.shape[:-1], self.size)
+
+    def _bernstein(self, points: FloatArray) -> FloatArray:
+        factors, counts = _monomials(self.dim, self.degree)
+        return reduce(np.multiply, (points[..., factor] for factor in factors.T), counts)
 
     @cached_property
     def derivatives(self) -> FloatArray:
@@ -119,10 +135,7 @@ class LagrangeElement:
     @cached_property
     def to_bernstein(self) -> FloatArray:
         """The matrix from nodal values to Bernstein coefficients, which enclose a polynomial."""
-        factors = combinations_with_replacement(range(self.dim + 1), self.degree)
-        powers = np.array([np.bincount(np.array(f, int), minlength=self.dim + 1) for f in factors])
-        counts = factorial(self.degree) / factorial(powers).prod(axis=1)
-        return np.linalg.inv(counts * (self.hat[:, None] ** powers).prod(axis=2))
+        return np.linalg.inv(self._bernstein(self.hat).reshape(self.size, -1)).astype(float)
 
     def at_nodes_of(self, other: "LagrangeElement") -> FloatArray:
         """Return the matrix (size, other.size) that takes rows of nodal values to ``other``."""

@@ -115,8 +115,8 @@ def check_joined(simplices: Simplices) -> list[str]:
             raise _mismatch(simplices, backed[row])
         raise MeshError(
             f"Duplicate vertices leave cells unjoined: the cells on the two sides of the facet at "
-            f"{simplices.facet_place(backed[row])} touch, but nothing connects them. Merge the "
-            "coincident vertices."
+            f"{simplices.facet_place(backed[row])} touch, but nothing connects them. If they are "
+            "meant to be one, as in the output of DG or of several ranks, pass merge=True."
         )
     return [
         f"It has a slit whose lips do not match, at {simplices.facet_place(facet)}. Both lips "

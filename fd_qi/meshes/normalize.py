@@ -25,11 +25,7 @@ def normalize(raw: RawMesh) -> tuple[MeshArrays, list[str]]:
     dim = max((block.dim for block in blocks), default=0)
     if dim == 0:
         raise Damaged("it holds no cells")
-    for block in blocks:
-        if block.nodes.min() < 0 or block.nodes.max() >= len(raw.points):
-            raise Damaged("an element in it refers to a node that it does not define")
-        if block.markers is not None and np.abs(block.markers).max() >= 2**31:
-            raise Damaged("a marker in it does not fit in 32 bits")
+    raw.check()
 
     bodies = [block for block in blocks if block.dim == dim]
     _check_shapes(bodies, raw.points, dim)
@@ -39,9 +35,9 @@ def normalize(raw: RawMesh) -> tuple[MeshArrays, list[str]]:
     used = np.flatnonzero(np.bincount(cells.ravel()))
     renumber = np.full(len(points), -1)
     renumber[used] = np.arange(len(used))
-    simplices = Simplices(points[used], renumber[cells])
     for block in bodies:
         _check_straight(block, points, dim)
+    simplices = Simplices(points[used], renumber[cells])
     notes += check_joined(simplices)
 
     facets = _facet_markers(raw, blocks, simplices, renumber, notes)
@@ -86,6 +82,7 @@ def _flatten(points: FloatArray, bodies: list[Block], dim: int, notes: list[str]
         raise MeshError(
             f"The mesh is a {kind} in {points.shape[1]}D: it runs through {place(used[0])} and "
             f"{place(used[offset.argmax()])}. Use a mesh in the {flat}, or mesh the inside too."
+            " If these are the marked facets of a mesh, read that mesh with tags=."
         )
     if np.abs(used[0, dim:]).max(initial=0) > tolerance:
         notes.append(f"Its constant last coordinates {place(used[0, dim:])} are dropped.")
@@ -97,11 +94,17 @@ def _check_straight(block: Block, points: FloatArray, dim: int) -> None:
     count = block.nodes.shape[1]
     if count == dim + 1:
         return
-    degree = next((k for k in range(2, 11) if comb(k + dim, dim) >= count), 10)
-    degree = 6 if count == 7 and dim == 2 else degree  # midpoints, and the centroid
+    degree = next(k for k in range(2, count + 1) if comb(k + dim, dim) >= count)
+    degree = {(2, 7): 6, (3, 15): 12}.get((dim, count), degree)  # midpoints, and centroids
     nodes = points[block.nodes] - points[block.nodes[:, :1]]
     edges = nodes[:, 1 : dim + 1]
-    lattice = np.round(nodes @ np.linalg.inv(edges) * degree) / degree
+    lattice = np.round(nodes @ np.linalg.pinv(edges) * degree) / degree
+    outside = (lattice.min(axis=2) < 0) | (lattice.sum(axis=2) > 1 + _STRAIGHT)
+    for node in block.nodes[outside][:1]:
+        raise MeshError(
+            f"The node at {place(points[node])} lies outside its cell of higher order, so the cell "
+            "is curved or does not list its corners first. Export a first-order mesh."
+        )
     offset = np.linalg.norm(nodes - lattice @ edges, axis=2)
     offset /= np.linalg.norm(edges, axis=2).max(axis=1, keepdims=True)
     if offset.max() > _STRAIGHT:

@@ -3,6 +3,8 @@
 import gzip
 import hashlib
 import warnings
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 
@@ -11,10 +13,22 @@ from firedrake.mesh import MeshGeometry
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from fd_qi.errors import FileError, MeshError, MeshWarning
+from fd_qi.errors import FileError, MeshError, MeshWarning, OptionError
 from fd_qi.meshes.arrays import MeshArrays, build_mesh
 from fd_qi.meshes.checks import check_mesh
-from fd_qi.meshes.formats import abaqus, checkpoint, freefem, gmsh, medit, netgen, triangle, vtk
+from fd_qi.meshes.coincidence import merged, with_tags
+from fd_qi.meshes.formats import (
+    abaqus,
+    checkpoint,
+    exodus,
+    freefem,
+    gmsh,
+    medit,
+    netgen,
+    triangle,
+    vtk,
+    xdmf,
+)
 from fd_qi.meshes.formats.cursors import decode
 from fd_qi.meshes.formats.raw import Damaged, RawMesh
 from fd_qi.meshes.identity import with_origin
@@ -22,6 +36,9 @@ from fd_qi.meshes.normalize import normalize
 from fd_qi.runtime.parallel import collective, on_root
 
 _CHECKPOINTS = (".h5", ".hdf5")
+_GEOMETRIES = (".geo", ".step", ".stp", ".iges", ".igs", ".brep", ".stl", ".poly")
+
+Paths = str | PathLike | Iterable[str | PathLike]
 
 
 def _read_msh(path: Path) -> RawMesh:
@@ -30,14 +47,17 @@ def _read_msh(path: Path) -> RawMesh:
     return gmsh.read(data) if is_gmsh else freefem.read(data)
 
 
-_READERS = {
+_READERS: dict[str, Callable[[Path], RawMesh]] = {
     ".msh": _read_msh,
     ".mesh": lambda path: medit.read_text(path.read_bytes()),
     ".meshb": lambda path: medit.read_binary(path.read_bytes()),
-    ".vtu": lambda path: vtk.read_vtu(path.read_bytes()),
-    ".vtk": lambda path: vtk.read_legacy(path.read_bytes()),
-    ".xdmf": vtk.read_xdmf,
-    ".xmf": vtk.read_xdmf,
+    ".vtu": vtk.read_vtu,
+    ".pvtu": vtk.read_pvtu,
+    ".pvd": vtk.read_pvd,
+    ".vtk": vtk.read_legacy,
+    **dict.fromkeys((".e", ".exo", ".ex2", ".g", ".gen"), exodus.read),
+    ".xdmf": xdmf.read,
+    ".xmf": xdmf.read,
     ".inp": abaqus.read,
     ".vol": lambda path: netgen.read(path.read_bytes()),
     ".vol.gz": lambda path: netgen.read(gzip.decompress(path.read_bytes())),
@@ -48,7 +68,12 @@ _READERS = {
 
 @PETSc.Log.EventDecorator("fd_qi.read_mesh")
 def read_mesh(
-    path: str | PathLike, *, comm: MPI.Comm = COMM_WORLD, name: str | None = None
+    path: str | PathLike,
+    *,
+    comm: MPI.Comm = COMM_WORLD,
+    name: str | None = None,
+    merge: bool = False,
+    tags: Paths = (),
 ) -> MeshGeometry:
     """Read and check a mesh file, and return a Firedrake mesh with its facet and cell markers.
 
@@ -60,14 +85,22 @@ def read_mesh(
         The ranks to distribute the mesh over. Rank 0 reads the file.
     name
         Which mesh to take from a Firedrake checkpoint that holds several.
+    merge
+        Whether to make one vertex of those that coincide. That joins the cells of a DG output and
+        the pieces of a parallel one, and it also closes any slit.
+    tags
+        Further files with marked facets or cells of this mesh, as DOLFIN and DOLFINx write them.
     """
     path = Path(path)
     suffix = on_root(comm, lambda: _check_file(path))
+    tags = [Path(tags)] if isinstance(tags, str | PathLike) else [*map(Path, tags or ())]
+    if suffix in _CHECKPOINTS and (merge or tags):
+        raise OptionError("A checkpoint is read as it is. Leave out merge=True and tags=.")
     if suffix in _CHECKPOINTS:
         mesh = checkpoint.load_mesh(path, name, comm)
         check_mesh(mesh)
     else:
-        mesh = _read_and_distribute(path, suffix, comm)
+        mesh = _read_and_distribute(path, merge, tags, comm)
     return with_origin(mesh, str(path), on_root(comm, lambda: _digest(path)))
 
 
@@ -76,11 +109,11 @@ def _digest(path: Path) -> str:
         return hashlib.file_digest(file, "sha256").hexdigest()[:16]
 
 
-def _read_and_distribute(path: Path, suffix: str, comm: MPI.Comm) -> MeshGeometry:
+def _read_and_distribute(path: Path, merge: bool, tags: list[Path], comm: MPI.Comm) -> MeshGeometry:
     arrays, notes = None, None
     with collective(comm):
         if comm.rank == 0:
-            arrays, notes = _read_arrays(path, suffix)
+            arrays, notes = _read_arrays(path, merge, tags)
     for note in comm.bcast(notes):
         warnings.warn(f"{path}: {note}", MeshWarning, stacklevel=4)
     return build_mesh(arrays, comm)
@@ -97,25 +130,54 @@ def _check_file(path: Path) -> str:
     for suffix in known:
         if path.name.lower().endswith(suffix):
             return suffix
-    raise FileError(f"Cannot read {path}: its extension is none of {' '.join(known)}.")
+    if path.suffix.lower() in _GEOMETRIES:
+        advice = "It describes a geometry. Mesh it first, say with Gmsh, or convert it with meshio."
+    elif path.suffix.lower() in (".gz", ".zip", ".bz2", ".xz"):
+        advice = "Unpack it first."
+    else:
+        advice = (
+            f"Convert it with Gmsh, ParaView or meshio, as in: meshio convert {path.name} mesh.vtu"
+        )
+    raise FileError(f"Cannot read {path}: its extension is none of {' '.join(known)}. {advice}")
 
 
-def _read_arrays(path: Path, suffix: str) -> tuple[MeshArrays, list[str]]:
+def _read_arrays(path: Path, merge: bool, tags: list[Path]) -> tuple[MeshArrays, list[str]]:
+    with _reading(path):
+        raw = _READERS[_check_file(path)](path)
+        raw = merged(raw) if merge else raw
+    for other in tags:
+        if (reader := _READERS.get(_check_file(other))) is None:
+            raise FileError(
+                f"Cannot read tags from {other}. Pass the .xdmf file that goes with it."
+            )
+        with _reading(other):
+            raw = with_tags(
+                raw, xdmf.read(other, needs_points=False) if reader is xdmf.read else reader(other)
+            )
+    with _reading(path):
+        return normalize(raw)
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    """Turn whatever goes wrong into a one-line refusal that names the file."""
     try:
-        return normalize(_parse(path, suffix))
+        yield
     except Damaged as damage:
-        raise FileError(f"Cannot read {path}: {damage}.") from damage
+        raise FileError(f"Cannot read {path}: {str(damage).rstrip('.')}.") from damage
     except MeshError as error:
         raise MeshError(f"{path}: {error}") from None
-
-
-def _parse(path: Path, suffix: str) -> RawMesh:
-    try:
-        return _READERS[suffix](path)
-    except Damaged:
+    except (FileError, MemoryError):
         raise
-    except (Exception, SystemExit) as error:
-        # A damaged file can make meshio, zlib or HDF5 raise almost anything.
+    except ImportError as error:
+        raise FileError(
+            f"Cannot read {path} without the package vtk ({error}). Install it."
+        ) from error
+    except PermissionError as error:
+        raise FileError(f"Cannot read {path}: {error.strerror}.") from error
+    except Exception as error:
         detail = " ".join(str(error).split())[:120] or type(error).__name__
-        cause = "not readable" if isinstance(error, PermissionError) else "damaged or truncated"
-        raise Damaged(f"it is {cause} ({detail})") from error
+        raise FileError(
+            f"Cannot read {path}: it is truncated, or has something that is not understood "
+            f"({detail}). If it is whole, convert it to another format."
+        ) from error

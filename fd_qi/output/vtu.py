@@ -1,6 +1,6 @@
 """One VTU file for ParaView, to which every rank writes its own share.
 
-Firedrake's writer needs the large vtk package, and meshio's needs the whole mesh on one rank.
+Firedrake's writer makes a file for each rank, and meshio's needs the whole mesh on one rank.
 """
 
 from collections.abc import Iterator

@@ -116,7 +116,7 @@ class BatchedEngine:
             yield self._library(lanes, richer), chunk
 
     def _library(self, lanes: int, richer: int | None) -> native.Library:
-        """Return the kernels for traces that are so much ``richer``, or for None those of fluxes."""
+        """Return the kernels for traces that much ``richer``, or for None those of fluxes."""
         element = self.space.element
         sizes: dict[str, Any] = {"DIM": element.dim, "NODES": element.size, "INNER": self._inner}
         sizes |= {"LANES": lanes, "FACET_NODES": element.facet_nodes.shape[1]}

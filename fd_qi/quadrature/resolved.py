@@ -96,12 +96,14 @@ def resolve(
     order: int,
     tolerance: float = DEFAULT_TOLERANCE,
     degree: int | None = None,
+    context: float = 0.0,
 ) -> Resolved:
     """Return πu for ``order`` 1, and the L² projection for 0. Refuse an infinite energy.
 
-    The integrals are taken to ``tolerance``, or with one rule of ``degree``.
+    The integrals are taken to ``tolerance``, or with one rule of ``degree``. If their sum will be
+    added to a ``context``, the tolerance is relative to both.
     """
-    tree = subdivide(lambda: Integrand(target, element, region, order, degree), tolerance)
+    tree = subdivide(lambda: Integrand(target, element, region, order, degree), tolerance, context)
     integrand, comm = tree.integrand, region.stars.comm
     totals, values = tree.totals, integrand.guess.copy()
     energy, l2_squared = np.empty((2, len(values)))
@@ -117,7 +119,7 @@ def resolve(
 
     doubt = tree.doubt()
     all_doubt, noise, total = (global_sum(comm, x) for x in (doubt, totals.noise, energy))
-    error = all_doubt / max(2 * (total + noise), all_doubt) if all_doubt else 0.0
+    error = all_doubt / max(2 * (total + context + noise), all_doubt) if all_doubt else 0.0
     miss = Miss(target.name, error, tolerance, tree.worst_place()) if error > tolerance else None
     with collective(comm):
         if integrand.adaptive:

@@ -90,14 +90,17 @@ class Subdivision:
             self.roots, self.leaves = joined([self.roots, roots]), joined([self.leaves, roots])
             self.sums.table = np.vstack([self.sums.table, self.totals.table[roots.cells]])
 
-    def refine(self, tolerance: float) -> bool:
-        """Subdivide until the doubt is within ``tolerance``, and tell if the budget sufficed."""
+    def refine(self, tolerance: float, context: float) -> bool:
+        """Subdivide until the doubt is within ``tolerance``, and tell if the budget sufficed.
+
+        The tolerance is relative to the energy, plus a ``context`` that it will be added to.
+        """
         comm, totals, children = self._comm, self.totals, 2**self.integrand.region.dim
         count = comm.allreduce(len(self._open))
         budget = np.clip(_PIECES_PER_CELL * count, _FEWEST_PIECES, _MOST_PIECES)
         for _ in range(_MAX_ROUNDS if count else 0):
             # These allowances add up to at most twice the tolerance, times the squared error.
-            mean = global_sum(comm, totals.energy) / count
+            mean = (global_sum(comm, totals.energy) + context) / count
             allowed = tolerance * np.maximum(totals.energy, mean) + totals.noise
             unresolved = totals.doubt > allowed
             self.open(unresolved)
@@ -157,15 +160,15 @@ class Subdivision:
         return max(self._comm.allgather(worst))[1]
 
 
-def subdivide(make: Callable[[], Integrand], tolerance: float) -> Subdivision:
+def subdivide(make: Callable[[], Integrand], tolerance: float, context: float) -> Subdivision:
     """Integrate what ``make`` returns, adaptively unless it has one rule."""
     tree = Subdivision(make())
-    if not tree.integrand.adaptive or tree.refine(tolerance):
+    if not tree.integrand.adaptive or tree.refine(tolerance, context):
         return tree
     # Stretched pieces suit a layer along them, but a round feature needs very many.
     stars, cells = tree.integrand.region.stars, tree.integrand.region.cells[tree.roots.cells]
     if not global_any(stars.comm, stars.diameter[cells] > _STRETCHED * stars.least_height[cells]):
         return tree
     other = Subdivision(make(), isotropic=True)
-    other.refine(tolerance)
+    other.refine(tolerance, context)
     return min(tree, other, key=lambda candidate: global_sum(stars.comm, candidate.doubt()))

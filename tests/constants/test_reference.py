@@ -8,6 +8,8 @@ import pytest
 from samples import CG, HEXAGON, crossed, mesh_of, smooth, values, vertex_numbers
 
 import fd_qi
+from fd_qi.elements.layout import star_space
+from fd_qi.patches.batched import BatchedEngine
 
 REFERENCE = json.loads(Path(__file__).with_name("reference.json").read_text())
 ROWS = [
@@ -37,10 +39,13 @@ def test_paper_constants(row, method):
 def test_sharp_constants(row):
     V, dirichlet, vertices = set_up(row)
     k = fd_qi.sharp_constants(V, dirichlet=dirichlet)
+    kappas = BatchedEngine(star_space(V, dirichlet)).constants(vertices, sharp=True, richer=0)
+    with_traces_of_degree_p = {"h1": kappas[:, 1], "l2": kappas[:, 2]}
     for norm in "h1", "l2":
         upper, lower = (values(getattr(k, name))[vertices] for name in (norm, f"{norm}_lower"))
-        assert upper == pytest.approx(row[f"kappa_{norm}_flux_p_plus_2"], rel=1e-3, abs=1e-6)
-        attained = row[f"kappa_{norm}_attained"]
+        plain, attained = (row[f"kappa_{norm}_{kind}"] for kind in ("flux_p_plus_2", "attained"))
+        assert with_traces_of_degree_p[norm] == pytest.approx(plain, rel=1e-3, abs=1e-6)
+        assert (upper <= np.array(plain) * 1.001 + 1e-6).all()
         if V.mesh().geometric_dimension < 3:
             assert lower == pytest.approx(attained, rel=1e-4, abs=1e-6)
         else:  # the reference searched among functions of lower degree

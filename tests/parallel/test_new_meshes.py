@@ -64,6 +64,16 @@ def test_a_netgen_mesh_follows_its_geometry_on_any_ranks():
     assert after == pytest.approx(area(fd.COMM_SELF)[1]) and before + 0.01 < after < np.pi
 
 
+def test_firedrakes_parallel_output_reads_back(tmp_path):
+    mesh, path = unit_box(2, 4), WORLD.bcast(tmp_path) / "out.pvd"
+    fd.VTKFile(str(path)).write(fd.Function(fd.FunctionSpace(mesh, "CG", 2), name="u"))
+    WORLD.barrier()
+    with pytest.raises(fd_qi.MeshError, match="merge=True"):
+        fd_qi.read_mesh(path)
+    read = fd_qi.read_mesh(path, merge=True)
+    assert [fd.assemble(1 * m(read)) for m in (fd.dx, fd.ds)] == pytest.approx([1, 4])
+
+
 def test_commands(tmp_path):
     folder = WORLD.bcast(tmp_path) / "${HOME}"
     assert main(["solve", "poisson-lshape", "--max-steps", "2", "--output", str(folder)]) == 0

@@ -91,6 +91,17 @@ def test_matrix_patches_and_worst_case():
         assert measure(spaces[1]) == pytest.approx(measure(spaces[0]), rel=1e-10)
 
 
+@pytest.mark.parametrize(("dim", "degree", "count"), [(1, 1, 2), (2, 2, 4), (3, 1, 2)])
+def test_best_constant(dim, degree, count):
+    def measure(mesh):
+        V = CG(mesh, degree)
+        best = fd_qi.best_constant(V, dirichlet=1)
+        return [best.lower, best.upper, fd_qi.a_priori(V, "optimal").l2(0)]
+
+    alone, together = map(measure, both(random_arrays(dim, 2, count=count)))
+    assert together == pytest.approx(alone, rel=5e-3)
+
+
 def test_source_on_another_mesh():
     def certificate(comm):
         source = unit_box(2, 10, comm)

@@ -132,11 +132,13 @@ static Model angle(const Model *y, const Model *x, Cut *cut)
 {
     Model m = {.rest = EVERYTHING, .order = 1, .flags = (x->flags | y->flags) & INHERITED};
     Range heights = y->range;
+    bool smooth = true;
     if (x->range.low < -fuzz(x)) {
         const Verdict verdict = decide(y, cut, true);
         heights = verdict.sign > 0 ? between(most(heights.low, 0.0), heights.high)
                                    : (Range){least(heights.low, -0.0), least(heights.high, -0.0)};
         m.wild = 2 * M_PI * sqrt(verdict.other), m.flags |= BREAKS * verdict.near;
+        smooth = !verdict.near;
     }
     const double left = x->range.low < -fuzz(x) ? x->range.low : most(x->range.low, 0.0);
     m.range = hull(between(atan2(heights.low, left), atan2(heights.high, left)),
@@ -146,6 +148,12 @@ static Model angle(const Model *y, const Model *x, Cut *cut)
 
     const double nearest = hypot(magnitudes(x->range).low, magnitudes(y->range).low);
     const double farthest = hypot(size(x->range), size(y->range));
+    if (smooth && nearest > 0) {
+        /* The gradient of the angle has the size 1 / r, and its Hessian 1 / r^2. */
+        const double span = hypot(width(x->range), width(y->range)) / nearest;
+        const double gap = span * span / 8 + hypot(size(x->rest), size(y->rest)) / nearest;
+        if (span < 1) m.rest = (Range){-gap, gap};
+    }
     const bool tame = x->flags & y->flags & VANISHES || farthest <= TAME_RATIO * nearest;
     m.wild += tame ? times(x->wild + y->wild, 1 / nearest) : INFINITY;
     m.noise = farthest > 0 ? (x->noise + y->noise) / farthest : 0;

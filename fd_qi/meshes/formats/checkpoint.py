@@ -1,6 +1,7 @@
 """Meshes and Functions in Firedrake checkpoints."""
 
 import json
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -71,6 +72,13 @@ def _choose(path: Path, names: list[str], name: str | None, noun: str, option: s
     raise FileError(f"{path} holds {', '.join(map(repr, names))}. Pass one {noun} as {option}.")
 
 
+def _xdmf_for(path: Path) -> Path | None:
+    """Return an XDMF file in the same folder that refers to ``path``."""
+    others = sorted(f for f in path.parent.iterdir() if f.suffix.lower() in (".xdmf", ".xmf"))
+    cited = os.fsencode(path.name) + b":"
+    return next((f for f in others if f.is_file() and cited in f.read_bytes()), None)
+
+
 def _survey(path: Path, name: str | None) -> _Contents:
     meshes = {}
     try:
@@ -82,6 +90,8 @@ def _survey(path: Path, name: str | None) -> _Contents:
             stored = [json.loads(file.attrs.get(key, "{}")) for key in _GROUPS.values()]
     except OSError:
         raise FileError(f"Cannot read {path}: it is truncated, or not an HDF5 file.") from None
+    if not meshes and (index := _xdmf_for(path)):
+        raise FileError(f"Cannot read {path}: it holds the arrays of {index}. Read that file.")
     name = _choose(path, list(meshes), name, "mesh", "name=")
     functions = [f for f in meshes[name] if not f.startswith("firedrake_embedded_")]
     return _Contents(name, functions, [{k: tuple(v) for k, v in g.items()} for g in stored])

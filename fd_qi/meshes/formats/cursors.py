@@ -3,6 +3,8 @@
 import codecs
 import re
 import unicodedata
+from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -124,3 +126,22 @@ class Cursor:
         left = self._data[self.position :]
         if len(left.strip() if isinstance(left, bytes) else left):
             raise Damaged("a section of it holds more than its count says")
+
+
+def parse_xml(data: bytes) -> ElementTree.Element:
+    """Return the root of an XML file in any encoding."""
+    text = re.sub(r"\A\s*(<\?xml[^>]*\?>)?", "", decode(data))
+    if "<!ENTITY" in text:
+        raise Damaged("it defines XML entities, which are not read. Write their values in place")
+    try:
+        return ElementTree.fromstring(text)
+    except ElementTree.ParseError as error:
+        raise Damaged(f"it is truncated, or not XML ({error})") from None
+
+
+def beside(path: Path, name: str) -> Path:
+    """Return the file that the one at ``path`` refers to by ``name``."""
+    for spelling in name, name.replace("\\", "/"):
+        if (path.parent / spelling).is_file():
+            return path.parent / spelling
+    raise Damaged(f"the file {name} that it refers to is missing")

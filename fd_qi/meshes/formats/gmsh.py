@@ -11,12 +11,16 @@ import numpy as np
 from meshio.gmsh import gmsh_to_meshio_type
 
 from fd_qi.meshes.formats.cursors import Cursor, decode, without_comments
-from fd_qi.meshes.formats.raw import Block, Damaged, Numbering, RawMesh, node_count
+from fd_qi.meshes.formats.raw import Block, Damaged, Numbering, RawMesh, node_count, not_read
 from fd_qi.runtime.types import FloatArray
 
 _FORMAT = re.compile(rb"\$MeshFormat\s+(\S+)\s+([01])\s+([48])[ \t\r]*\n(.{0,4})", re.S)
 _START = re.compile(rb"^[ \t]*\$(\w+)[ \t\r]*\n", re.M)
 _NAME = re.compile(r'^\s*(\d)\s+(-?\d+)\s+"(.*)"', re.M)
+# Any other section is harmless. It holds fields, ghost cells that are also listed as cells, or the
+# parametrization of the geometry; or else the format defines it to be a comment.
+_READ = "PhysicalNames", "Entities", "PartitionedEntities", "Nodes", "Elements", "Periodic"
+_NOT_READ = "ParametricNodes", "NOD", "NOE", "ELM"
 
 # The physical markers of each entity, by its dimension and label.
 Groups = dict[tuple[int, int], list[int]]
@@ -33,7 +37,9 @@ def read(data: bytes) -> RawMesh:
         raise Damaged("its $MeshFormat section is incomplete")
     version = header[1].decode(errors="replace")
     if version != "4.1" and version.split(".")[0] != "2":
-        raise Damaged(f"it has Gmsh's format {version}, and only 2.2 and 4.1 are read")
+        raise Damaged(
+            f"it has Gmsh's format {version}, and only 2.2 and 4.1 are read. Save it again in one of them"
+        )
     order = ">" if header[4] == b"\0\0\0\1" else "<"
     sections = _sections(data)
 
@@ -72,7 +78,11 @@ def _sections(data: bytes) -> dict[str, bytes]:
         name, end = start[1].decode(), data.find(b"$End" + start[1], start.end())
         if end < 0:
             raise Damaged(f"it is truncated inside its ${name} section")
-        if name in sections and name in ("Nodes", "Elements"):
+        if name in _NOT_READ:
+            raise not_read(
+                f"a ${name} section", "Save it in format 4.1, or without parametric nodes."
+            )
+        if name in sections and name in _READ:
             raise Damaged(f"it has more than one ${name} section")
         sections[name], position = data[start.end() : end], end + 1
     return sections

@@ -6,50 +6,69 @@ mesh unless it is told the right dimension.
 
 import re
 
-from fd_qi.meshes.formats.cursors import Cursor, decode, without_comments
-from fd_qi.meshes.formats.raw import Block, Damaged, RawMesh, node_count
+import numpy as np
+from meshio.medit._medit_internal import medit_codes
 
-# Each section of elements: its keyword, its code in binary files, and its kind.
-_ELEMENTS = [
-    ("edges", 5, "line"),
-    ("triangles", 6, "triangle"),
-    ("quadrilaterals", 7, "quad"),
-    ("tetrahedra", 8, "tetra"),
-    ("prisms", 9, "wedge"),
-    ("hexahedra", 10, "hexahedron"),
-    ("trianglesp2", 24, "triangle6"),
-    ("edgesp2", 25, "line3"),
-    ("quadrilateralsq2", 27, "quad9"),
-    ("tetrahedrap2", 30, "tetra10"),
-    ("hexahedraq2", 33, "hexahedron27"),
-    ("pyramids", 49, "pyramid"),
-    ("trianglesp3", 90, "triangle10"),
-    ("edgesp3", 92, "line4"),
-]
-_KINDS = {keyword: kind for keyword, _, kind in _ELEMENTS} | {"pentahedra": "wedge"}
-_CODES = {3: "dimension", 4: "vertices", 54: "end"} | {code: key for key, code, _ in _ELEMENTS}
-_OTHER_CELLS = re.compile(r"(triangles|quadrilaterals|tetrahedra|hexahedra|prisms|pyramids)[pq]\d")
+from fd_qi.meshes.formats.cursors import Cursor, decode, without_comments
+from fd_qi.meshes.formats.raw import Block, Damaged, RawMesh, node_count, not_read
+
+_KINDS = {
+    "edges": "line",
+    "edgesp2": "line3",
+    "edgesp3": "line4",
+    "triangles": "triangle",
+    "trianglesp2": "triangle6",
+    "trianglesp3": "triangle10",
+    "quadrilaterals": "quad",
+    "quadrilateralsq2": "quad9",
+    "tetrahedra": "tetra",
+    "tetrahedrap2": "tetra10",
+    "prisms": "wedge",
+    "pentahedra": "wedge",
+    "pyramids": "pyramid",
+    "hexahedra": "hexahedron",
+    "hexahedraq2": "hexahedron27",
+}
+_READ = {*_KINDS, "dimension", "vertices"}
+# Hints for a remesher, links to a geometry or an older mesh, partitions, and fields.
+_HARMLESS = re.compile(
+    r"meshversionformatted|versionformatted|corners|ridges|required\w+|normals|tangents"
+    r"|(normal|tangent)at\w+|angleofcornerbound|boundingbox|geometry|identifier|comments"
+    r"|subdomainfrom(mesh|geom)|\w+on(geometric|support)\w+|(identityof)?meshsupport\w*"
+    r"|crackededges|parallel\w+|numberofnodes|nodecommunicators?|\w+globalid"
+    r"|[di]?solat\w+|hosolat\w+|times?(all)?|iterations(all)?"
+)
+_PERIODIC = re.compile(r"periodic\w+|equivalencededges")
 _KEYWORD = re.compile(r'"[^"\n]*"|(?<!\S)(?!(?i:nan|inf|infinity)\b)([A-Za-z]\w*)')
 
 
+def _refuse_unless_harmless(name: str) -> None:
+    if not (_HARMLESS.fullmatch(name.lower()) or _PERIODIC.fullmatch(name.lower())):
+        raise not_read(f"the section {name[:40]!r}", "Export a first-order mesh without it.")
+
+
 def read_text(data: bytes) -> RawMesh:
-    """Read the contents of a .mesh file."""
+    """Read the contents of a .mesh file. Its last keyword, End, may be missing."""
     text = without_comments(decode(data))
     if text.lstrip().startswith("MFEM"):
-        raise Damaged("it has MFEM's format, not Medit's")
+        raise Damaged("it has MFEM's format, not Medit's. Save it from MFEM as VTK")
     keywords = [match for match in _KEYWORD.finditer(text) if match[1]]
     ends = [match.start() for match in keywords[1:]] + [len(text)]
-    sections = []
+    sections, ended, periodic = [], False, False
     for match, end in zip(keywords, ends, strict=False):
         keyword, body = match[1].lower(), text[match.end() : end]
-        if keyword in _KINDS or keyword in ("dimension", "vertices"):
+        ended |= keyword == "end"
+        if keyword in _READ:
             sections.append((keyword, Cursor(body)))
-        elif _OTHER_CELLS.fullmatch(keyword) and body.split() != ["0"]:
-            raise Damaged(f"it has {match[1]}, which are not read")
+        elif not ended and body.split() != ["0"]:
+            _refuse_unless_harmless(match[1])
+            periodic |= bool(_PERIODIC.fullmatch(keyword))
     raw = _assemble(sections, "f8", "i4")
-    # Nothing else reveals a cut between two sections.
-    if not any(match[1].lower() == "end" for match in keywords):
-        raise Damaged("it is truncated, or its last keyword, End, is missing")
+    raw.periodic = periodic
+    # Without End, only the lack of cells of the full dimension can show a cut between sections.
+    spanned = np.count_nonzero(np.ptp(raw.points, axis=0)) if len(raw.points) else 0
+    if not ended and max((block.dim for block in raw.blocks), default=0) < min(spanned, 2):
+        raise Damaged("it is truncated: it has neither cells nor its last keyword, End")
     return raw
 
 
@@ -63,14 +82,20 @@ def read_binary(data: bytes) -> RawMesh:
     if version not in (1, 2, 3, 4):
         raise Damaged(f"it has the unknown Medit version {version}")
     sections = []
-    while (keyword := _CODES.get(cursor.one(), "")) != "end":
+    while (name := _name(cursor.one())) != "End":
         following = cursor.one("i4" if version < 3 else "i8")
         if not cursor.position <= following <= len(data):
             raise Damaged("it is truncated, or a section of it points outside the file")
-        if keyword:
-            sections.append((keyword, Cursor(data[cursor.position : following], order)))
+        if name.lower() in _READ:
+            sections.append((name.lower(), Cursor(data[cursor.position : following], order)))
+        elif any(data[cursor.position : following]):
+            _refuse_unless_harmless(name)
         cursor.position = following
     return _assemble(sections, "f4" if version == 1 else "f8", "i8" if version == 4 else "i4")
+
+
+def _name(code: int) -> str:
+    return medit_codes[code][0].removeprefix("Gmf") if code in medit_codes else f"number {code}"
 
 
 def _assemble(sections: list[tuple[str, Cursor]], real: str, integer: str) -> RawMesh:
@@ -81,6 +106,8 @@ def _assemble(sections: list[tuple[str, Cursor]], real: str, integer: str) -> Ra
         elif dim not in (1, 2, 3):
             raise Damaged("it does not state a Dimension of 2 or 3 first")
         elif keyword == "vertices":
+            if points is not None:
+                raise Damaged("it has more than one Vertices section")
             points, _ = cursor.rows(cursor.one(integer), (dim, real), (1, integer))
             cursor.finish()
         else:

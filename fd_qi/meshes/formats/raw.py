@@ -25,7 +25,12 @@ SIMPLICES = ("vertex", "line", "triangle", "tetra")
 
 
 class Damaged(Exception):
-    """What is wrong with a file, as a clause that follows its name."""
+    """Why a file is not read, as a clause that follows its name."""
+
+
+def not_read(what: str, way_out: str) -> Damaged:
+    """Return the refusal for something in a valid file that could bear on the mesh."""
+    return Damaged(f"it has {what}, which is not read and could change the mesh. {way_out}")
 
 
 def shape_of(kind: str) -> str:
@@ -78,6 +83,14 @@ class RawMesh:
     periodic: bool = False
     notes: list[str] = field(default_factory=list)
 
+    def check(self) -> None:
+        """Refuse numbers that are out of range."""
+        for block in (block for block in self.blocks if block.nodes.size):
+            if block.nodes.min() < 0 or block.nodes.max() >= len(self.points):
+                raise Damaged("an element in it refers to a node that it does not define")
+            if block.markers is not None and np.abs(block.markers).max() >= 2**31:
+                raise Damaged("a marker in it does not fit in 32 bits")
+
 
 class Numbering:
     """The rows that a file's arbitrary ``labels`` stand for, with no table as large as a label."""
@@ -94,3 +107,23 @@ class Numbering:
         for label in labels[~known][:1]:
             raise Damaged(f"it refers to {self._what} {label}, which it does not define")
         return self._order[position]
+
+
+def side_by_side(pieces: list[RawMesh]) -> RawMesh:
+    """Return the ``pieces`` of one mesh together. Each keeps its own points."""
+    width = max(piece.points.shape[1] for piece in pieces)
+    whole, start = RawMesh(np.empty((0, width)), []), 0
+    for piece in pieces:
+        piece.check()
+        whole.blocks += [block._replace(nodes=block.nodes + start) for block in piece.blocks]
+        whole.names |= piece.names
+        whole.notes += [note for note in piece.notes if note not in whole.notes]
+        whole.repeats |= piece.repeats
+        start += len(piece.points)
+    whole.points = np.vstack([padded(piece.points, width) for piece in pieces])
+    return whole
+
+
+def padded(points: FloatArray, width: int) -> FloatArray:
+    """Append zeros to the coordinates of each point."""
+    return np.pad(points, [(0, 0), (0, width - points.shape[1])])

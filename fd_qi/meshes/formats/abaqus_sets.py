@@ -1,0 +1,159 @@
+"""The sets and surfaces of an Abaqus part and of its assembly, as markers."""
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+
+from fd_qi.meshes.formats.abaqus_cards import WAY_OUT, Card
+from fd_qi.meshes.formats.cursors import integers
+from fd_qi.meshes.formats.raw import SIMPLICES, Block, Damaged, Numbering, RawMesh, not_read
+from fd_qi.runtime.types import IntArray
+
+# The corners of the faces S1, S2, ... of a segment, a triangle and a tetrahedron.
+_FACES = {
+    1: [[0], [1]],
+    2: [[0, 1], [1, 2], [2, 0]],
+    3: [[0, 1, 2], [0, 3, 1], [1, 3, 2], [2, 3, 0]],
+}
+_RIGID = "SEGMENTS", "CYLINDER", "REVOLUTION"  # surfaces that have nothing to do with the mesh
+_NONE = np.empty(0, np.int64)
+
+
+class Elements(NamedTuple):
+    """Elements of one kind, by the labels of the file."""
+
+    kind: str
+    labels: IntArray
+    nodes: IntArray
+
+
+class _Key(NamedTuple):
+    family: str  # NSET, ELSET; or SURFACE or NODES for the two kinds of surface
+    name: str  # in capitals
+    in_assembly: bool
+
+
+class Sets:
+    """Collects the groups of a file. The part and the assembly each have names of their own."""
+
+    def __init__(self, instance: str) -> None:
+        self.nodes: list[IntArray] = []
+        self.elements: list[Elements] = []
+        self.in_assembly, self._instance = False, instance
+        self._spelling: dict[_Key, str] = {}
+        # For each group, its labels on each side. Only surfaces of elements have sides.
+        self._members: dict[_Key, dict[str, list[IntArray]]] = defaultdict(
+            lambda: defaultdict(list)
+        )
+
+    def _extend(self, family: str, name: str, labels: IntArray, side: str = "") -> None:
+        key = _Key(family, name.upper(), self.in_assembly)
+        self._spelling.setdefault(key, name)
+        self._members[key][side].append(labels)
+
+    def add(self, card: Card, family: str, labels: IntArray) -> None:
+        """Add ``labels`` to the set of ``family`` that an option of the ``card`` names, if any."""
+        if family in card.options:
+            self._extend(family, card.options[family], labels)
+
+    def read(self, card: Card) -> None:
+        """Take in a card that defines a set or a surface, and pass over any other."""
+        kind = card.options.get("TYPE", "ELEMENT").upper()
+        if card.keyword in ("NSET", "ELSET"):
+            self.add(card, card.keyword, self._listed(card))
+        elif card.keyword == "NODE":  # a reference point of the assembly
+            self.add(card, "NSET", _NONE)
+        elif card.keyword == "SURFACE" and kind in ("ELEMENT", "NODE"):
+            family, owners = ("SURFACE", "ELSET") if kind == "ELEMENT" else ("NODES", "NSET")
+            self._extend(family, card.options.get("NAME", ""), _NONE)
+            for owner, side, *_ in ([*row, "", ""] for row in card.rows()):
+                labels = self._named(owners, owner, False) if owner else self._defined(owners)
+                self._extend(
+                    family, card.options.get("NAME", ""), labels, side.upper() * (kind == "ELEMENT")
+                )
+        elif card.keyword == "SURFACE" and kind not in _RIGID:
+            raise not_read(f"a *Surface of the type {kind}", WAY_OUT)
+
+    def _defined(self, family: str) -> IntArray:
+        labels = self.nodes if family == "NSET" else [block.labels for block in self.elements]
+        return np.concatenate([_NONE, *labels])
+
+    def _named(self, family: str, word: str, of_part: bool) -> IntArray:
+        """Return the labels that a number or the name of a set stands for."""
+        name, prefix = word.upper(), self._instance.upper() + "."
+        if self._instance and name.startswith(prefix):
+            name, of_part = name.removeprefix(prefix), True
+        if name.isdecimal():
+            # In the assembly, a bare number is one of its own reference points.
+            return np.array([int(name)]) if of_part or not self.in_assembly else _NONE
+        for in_assembly in self.in_assembly and not of_part, self.in_assembly, False:
+            if (key := _Key(family, name, in_assembly)) in self._members:
+                return np.concatenate(self._members[key][""])
+        raise Damaged(f"it refers to the set {word[:40]!r}, which it has not defined by then")
+
+    def _listed(self, card: Card) -> IntArray:
+        family, of_part, parts = card.keyword, "INSTANCE" in card.options, [_NONE]
+        if family == "NSET" and "ELSET" in card.options:
+            chosen = self._named("ELSET", card.options["ELSET"], of_part)
+            parts += [block.nodes[np.isin(block.labels, chosen)].ravel() for block in self.elements]
+        if "GENERATE" not in card.options:
+            words = [word for row in card.rows() for word in row if word]
+            parts += [self._named(family, word, of_part) for word in words]
+        elif of_part or not self.in_assembly:
+            # A range is matched against the labels that exist, since it may be of any length.
+            defined = self._defined(family)
+            for first, last, step in integers(card.table(3)):
+                within = defined[(first <= defined) & (defined <= last)]
+                parts.append(within[(within - first) % max(step, 1) == 0])
+        return np.unique(np.concatenate(parts))
+
+    def _title(self, key: _Key) -> str:
+        """Return the name of a group. One of the part's gives way to the assembly's."""
+        rivals = ["ELSET"] if key.family == "ELSET" else ["NSET", "SURFACE", "NODES"]
+        hidden = not key.in_assembly and any(
+            _Key(f, key.name, True) in self._members for f in rivals
+        )
+        return f"{self._instance}.{self._spelling[key]}" if hidden else self._spelling[key]
+
+    def mark(self, raw: RawMesh, numbering: Numbering) -> None:
+        """Add the groups to ``raw``, whose blocks are the ``elements``: sets, then surfaces."""
+        blocks = list(zip(raw.blocks, self.elements, strict=True))
+        dim = max(block.dim for block in raw.blocks)
+        order = sorted(self._members, key=lambda key: {"SURFACE": 1, "NODES": 2}.get(key.family, 0))
+        for marker, key in enumerate(order, start=1):
+            raw.names[dim - 1, marker] = raw.names[dim, marker] = self._title(key)
+            for side, parts in self._members[key].items():
+                labels = np.concatenate(parts)
+                if key.family in ("NSET", "NODES"):
+                    raw.node_sets[marker] = numbering(labels)
+                    continue
+                for block, elements in blocks:
+                    kind, nodes = block.kind, block.nodes[np.isin(elements.labels, labels)]
+                    if key.family == "SURFACE" and block.dim == dim and len(nodes):
+                        bodies = [b.nodes for b, _ in blocks if b.dim == dim]
+                        kind, nodes = SIMPLICES[dim - 1], _faces(nodes, side, dim, bodies)
+                    raw.blocks.append(Block(kind, nodes, np.full(len(nodes), marker)))
+
+
+def _faces(cells: IntArray, side: str, dim: int, bodies: list[IntArray]) -> IntArray:
+    """Return one ``side`` of ``cells``. With none named, return those on the boundary."""
+    if side in ("SPOS", "SNEG"):  # the top or the bottom of a plane cell
+        return np.empty((0, dim), np.int64)
+    sides = {
+        f"{letter}{n}": face
+        for n, face in enumerate(_FACES[dim], 1)
+        for letter in ("S", "E", "END")
+    }
+    if side in sides:
+        return cells[:, sides[side]]
+    if side not in ("", "EDGE"):
+        raise not_read(
+            f"a *Surface on the side {side}", "Remesh with triangles or tetrahedra alone."
+        )
+    own, *every = (np.sort(nodes[:, _FACES[dim]].reshape(-1, dim)) for nodes in (cells, *bodies))
+    _, which, counts = np.unique(
+        np.vstack([own, *every]), axis=0, return_inverse=True, return_counts=True
+    )
+    inside = np.bincount(which[len(own) :].ravel(), minlength=len(counts))
+    return own[inside[which[: len(own)].ravel()] == 1]

@@ -1,0 +1,46 @@
+"""Finding the markers among the arrays on the cells of a file."""
+
+import re
+
+import numpy as np
+
+from fd_qi.runtime.types import IntArray
+
+# The customary names of an array of markers, without case or punctuation.
+_MARKER_NAMES = re.compile(
+    r"gmshphysical|meditref|netgenindex|cellentityids|(mat|material|region|subdomain|physical)"
+    r"(s|ids?)?|(cell|facet|mesh|boundary)?(marker|tag|label)s?|nametoread|attribute|ref"
+)
+_NOT_MARKERS = re.compile(r"geometrical|ghost|rank|partition|process|original")
+
+
+def find_markers(
+    arrays: dict[str, np.ndarray], notes: list[str], tags: bool = False
+) -> IntArray | None:
+    """Pick the array with a customary name, or else the only likely one. Note any doubt.
+
+    If the cells are there only to carry ``tags``, any array of whole numbers is likely.
+    """
+    named, likely = [], []
+    for name, values in arrays.items():
+        key = re.sub("[^a-z]", "", name.lower())
+        if (
+            values.size != len(values)
+            or not (values == np.floor(values)).all()
+            or _NOT_MARKERS.search(key)
+        ):
+            continue
+        if _MARKER_NAMES.fullmatch(key):
+            named.append(name)
+        elif tags or (values.dtype.kind in "iu" and len(np.unique(values)) < len(values)):
+            likely.append(name)
+    if not named and len(likely) > 1:
+        listed = ", ".join(map(repr, likely))
+        notes.append(f"Any of {listed} could be its markers, so none is read. Call one 'markers'.")
+    if not named and len(likely) != 1:
+        return None
+    values = arrays[(named or likely)[0]].ravel()
+    # DOLFIN gives the largest unsigned number to what has no marker.
+    return np.where(
+        values >= 2.0**63, -1, np.clip(values.astype(float), -(2.0**62), 2.0**62)
+    ).astype(np.int64)

@@ -30,6 +30,7 @@ from fd_qi.meshes.formats import (
     xdmf,
 )
 from fd_qi.meshes.formats.cursors import decode
+from fd_qi.meshes.formats.isolation import isolated
 from fd_qi.meshes.formats.raw import Damaged, RawMesh
 from fd_qi.meshes.identity import with_origin
 from fd_qi.meshes.normalize import normalize
@@ -51,11 +52,11 @@ _READERS: dict[str, Callable[[Path], RawMesh]] = {
     ".msh": _read_msh,
     ".mesh": lambda path: medit.read_text(path.read_bytes()),
     ".meshb": lambda path: medit.read_binary(path.read_bytes()),
-    ".vtu": vtk.read_vtu,
-    ".pvtu": vtk.read_pvtu,
-    ".pvd": vtk.read_pvd,
-    ".vtk": vtk.read_legacy,
-    **dict.fromkeys((".e", ".exo", ".ex2", ".g", ".gen"), exodus.read),
+    ".vtu": isolated(vtk.read_vtu),
+    ".pvtu": isolated(vtk.read_pvtu),
+    ".pvd": isolated(vtk.read_pvd),
+    ".vtk": isolated(vtk.read_legacy),
+    **dict.fromkeys((".e", ".exo", ".ex2", ".g", ".gen"), isolated(exodus.read)),
     ".xdmf": xdmf.read,
     ".xmf": xdmf.read,
     ".inp": abaqus.read,

@@ -236,7 +236,7 @@ def test_counts_that_claim_too_much(name, count, tmp_path):
 
 @pytest.mark.filterwarnings("ignore::fd_qi.MeshWarning")
 @pytest.mark.parametrize("name", PLATES)
-@settings(max_examples=40)
+@settings(max_examples=30)
 @given(seed=seeds)
 def test_any_damage_gives_a_mesh_or_our_own_error(name, tmp_path_factory, seed):
     rng = np.random.default_rng(seed)

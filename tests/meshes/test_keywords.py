@@ -26,7 +26,8 @@ def read(tmp_path):
 
 def assembly(placement="", part="", sets=""):
     return (
-        f"*Part, name=Unused\n*Node\n1,7,7\n*End Part\n*Part, name=P\n{NODES}{CELLS}{part}*End Part\n"
+        f"*Part, name=Unused\n*Node\n1,7,7\n*End Part\n"
+        f"*Part, name=P\n{NODES}{CELLS}{part}*End Part\n"
         f'*Assembly, name=A\n*Instance, name="P 1",\n part=P\n{placement}*End Instance\n'
         f"*Node\n1,9,9,9\n{sets}*End Assembly\n*Material, name=m\n*Elastic\n1,0.3\n"
         "*Step\n*Static\n*Anything\n*End Step\n"

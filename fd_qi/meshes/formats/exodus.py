@@ -1,16 +1,18 @@
-"""Exodus II, through the vtk package. That is loaded only when such a file is read."""
+"""Exodus II, through the vtk package. This reader is to be run ``isolated``."""
 
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import numpy as np
-from scipy.io import netcdf_file
 
+from fd_qi.meshes.formats.isolation import limit_time
 from fd_qi.meshes.formats.raw import Damaged, RawMesh
-from fd_qi.runtime.files import plain_name
 
 
 def _check_whole(path: Path) -> None:
     """VTK reads what a classic NetCDF file lacks as zeros."""
+    from scipy.io import netcdf_file
+
     with path.open("rb") as file:
         if file.read(4) in (b"CDF\1", b"CDF\2"):
             file.seek(0)
@@ -32,7 +34,10 @@ def read(path: Path) -> RawMesh:
     reader = Reader()
     # The kinds of object, each with its place in the reader's output.
     kinds = {Reader.ELEM_BLOCK: 0, Reader.SIDE_SET: 4, Reader.NODE_SET: 7}
-    with plain_name(path) as name, checked():
+    limit_time(path.stat().st_size)
+    with TemporaryDirectory() as folder, checked():
+        # VTK needs a name that is valid text.
+        Path(name := f"{folder}/mesh.exo").symlink_to(path.absolute())
         if not reader.CanReadFile(name):
             raise Damaged("it is truncated, or not an Exodus II file")
         reader.SetFileName(name)

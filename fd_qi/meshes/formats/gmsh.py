@@ -38,7 +38,7 @@ def read(data: bytes) -> RawMesh:
     version = header[1].decode(errors="replace")
     if version != "4.1" and version.split(".")[0] != "2":
         raise Damaged(
-            f"it has Gmsh's format {version}, and only 2.2 and 4.1 are read. Save it again in one of them"
+            f"it has Gmsh's format {version}, not 2.2 or 4.1. Save it again in one of those"
         )
     order = ">" if header[4] == b"\0\0\0\1" else "<"
     sections = _sections(data)

@@ -1,4 +1,4 @@
-"""The VTK family, through the vtk package. That is loaded only when such a file is read.
+"""The VTK family, through the vtk package. These readers are to be run ``isolated``.
 
 VTK allocates by the counts that a file claims, rounds text to the declared precision, and knows one
 encoding. So it gets a checked copy in the plainest spelling.
@@ -11,6 +11,7 @@ from typing import Any
 from xml.etree import ElementTree
 
 from fd_qi.meshes.formats.cursors import beside, decode, lines_of, parse_xml
+from fd_qi.meshes.formats.isolation import limit_time
 from fd_qi.meshes.formats.raw import Damaged, RawMesh, side_by_side
 
 _COUNTED = re.compile(
@@ -27,6 +28,7 @@ _TO_UNSTRUCTURED = "Save it as an unstructured grid, as ParaView's Append Datase
 def _run(reader: Any, data: bytes) -> RawMesh:
     from fd_qi.meshes.formats.vtk_grids import checked, raw_mesh
 
+    limit_time(len(data))
     with TemporaryDirectory() as folder, checked():
         (file := Path(folder, "mesh")).write_bytes(data)
         reader.SetFileName(str(file))
@@ -53,7 +55,15 @@ def read_legacy(path: Path) -> RawMesh:
     reader = vtkUnstructuredGridReader()
     reader.ReadAllScalarsOn()
     reader.ReadAllFieldsOn()
-    return _run(reader, data)
+    raw = _run(reader, data)
+    # VTK does not notice the end of the file within an array of strings.
+    on_cells = data.partition(b"\nCELL_DATA")[2].partition(b"\nPOINT_DATA")[0]
+    claimed = sum(map(int, re.findall(rb"(?m)^FIELD \S+ (\d+)", on_cells))) - on_cells.count(
+        b"NULL_ARRAY"
+    )
+    if reader.GetOutput().GetCellData().GetNumberOfArrays() < claimed:
+        raise Damaged("it is truncated inside its CELL_DATA")
+    return raw
 
 
 def _plain_legacy(text: str) -> bytes:
@@ -87,7 +97,7 @@ def read_vtu(path: Path) -> RawMesh:
     if root.find("UnstructuredGrid") is None:
         raise Damaged(f"it holds a {root.get('type', root.tag)}. {_TO_UNSTRUCTURED}")
     most = len(data) * (_MOST_COMPRESSED if root.get("compressor") else 1)
-    if any(int(item.get(key, 0)) > most for item in root.iter() for key in _XML_COUNTS):
+    if any(int(item.get(key) or 0) > most for item in root.iter() for key in _XML_COUNTS):
         raise Damaged(_TOO_MANY)
 
     root.set("version", min(root.get("version", "1.0"), "2.2"))

@@ -50,7 +50,7 @@ class Item:
         home = Item(root, root, path)
         return [
             item
-            for target in _select(root, pointer)
+            for target in _select(root, pointer, element)
             for item in home._follow(target, depth + 1, tags)
         ]
 
@@ -100,8 +100,8 @@ class Item:
         return np.frombuffer(data, dtype, min(count, len(data) // dtype.itemsize))
 
 
-def _select(root: Element, pointer: str) -> list[Element]:
-    """Return what an XPath leads to. An empty one is the root."""
+def _select(root: Element, pointer: str, origin: Element) -> list[Element]:
+    """Return what an XPath leads to, apart from its ``origin``. An empty one is the root."""
     pointer = "".join(pointer.split("\n")).strip()
     if not pointer:
         return [root]
@@ -114,4 +114,5 @@ def _select(root: Element, pointer: str) -> list[Element]:
         found = top.findall("." + pointer if pointer.startswith("/") else pointer)
     except SyntaxError:
         raise not_read(f"the reference {pointer!r}", PLAINLY) from None
+    found = [element for element in found if element is not origin]
     return [e for e in found if e.tag in kinds] if kinds else found[:1]

@@ -1,4 +1,4 @@
-"""The paper's constant, the sharp one, and what a function attains, at the centre of a hexagon.
+"""The proved and the attained constants: at the centre of a hexagon, and on a whole mesh.
 
 ./run python experiments/compare_constants.py
 """
@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 
 import fd_qi
 from fd_qi.meshes.arrays import MeshArrays, build_mesh
+from fd_qi.meshes.generate import crossed_squares
 from fd_qi.output.graphs import save_figure
 
 LABELS = "paper: ρ$_a$ λ$_a$", "sharp: κ$_a$", "attained"
@@ -45,7 +46,32 @@ def figure(degrees: Sequence[int], stretches: Sequence[float]) -> Figure:
     return result
 
 
+def whole_mesh_figure(degrees: Sequence[int]) -> Figure:
+    """Plot the C in ‖∇(u − Ju)‖ ≤ C ‖∇_h(u − πu)‖ on 4×4 crossed squares."""
+    mesh, rows = crossed_squares(4, fd.COMM_SELF), []
+    for degree in degrees:
+        V = fd.FunctionSpace(mesh, "CG", degree)
+        local = [fd_qi.a_priori(V, bound).best_approximation for bound in ("uniform", "sharp")]
+        best = fd_qi.best_constant(V)
+        rows.append([*local, best.upper, best.lower])
+    result = Figure(figsize=(6.4, 4.2), layout="constrained")
+    axes = result.subplots()
+    styles = {"the paper's": "o-", "sharp": "s-", "best, proved": "^-", "attained": "kx:"}
+    for column, (label, style) in zip(np.transpose(rows), styles.items(), strict=True):
+        axes.semilogy(degrees, column, style, label=label)
+    ticks = [1, 2, 3, 5, 10, 20]
+    axes.set(title="4×4 crossed squares", xlabel="degree p", ylabel="constant C", xticks=degrees)
+    axes.set_yticks(ticks, [*map(str, ticks)])
+    axes.minorticks_off()
+    axes.grid(alpha=0.25)
+    axes.legend(loc="center right")
+    return result
+
+
 if __name__ == "__main__":
-    path = Path("results/constants.png")
-    save_figure(figure(range(1, 7), list(np.logspace(0, 4, 9))), fd.COMM_WORLD, path)
-    print(f"Wrote {path}")
+    for name, drawn in {
+        "constants": figure(range(1, 7), list(np.logspace(0, 4, 9))),
+        "best": whole_mesh_figure(range(1, 7)),
+    }.items():
+        save_figure(drawn, fd.COMM_WORLD, path := Path(f"results/{name}.png"))
+        print(f"Wrote {path}")

@@ -24,6 +24,7 @@ from fd_qi.output.vtu import save_vtu
 from fd_qi.quadrature.resolved import warn
 from fd_qi.quadrature.subdivision import DEFAULT_TOLERANCE
 from fd_qi.runtime.files import write_json
+from fd_qi.targets.inputs import is_parameter
 
 
 class Estimate:
@@ -119,7 +120,7 @@ def estimate(
     quadrature_tolerance
         The relative accuracy that the quadrature of the data aims at.
     """
-    if not isinstance(u_h, Function) or u_h.ufl_shape:
+    if not isinstance(u_h, Function) or u_h.ufl_shape or is_parameter(u_h):
         raise SpaceError(
             "u_h must be a scalar Firedrake Function. Interpolate an expression first, or take one "
             "of the subfunctions."

@@ -63,7 +63,11 @@ class Reader:
             return self._nodes(name, datum, coefficient)
         which, stars = np.zeros(self._stars.cell_halo.owned), self._stars
         for number, key in enumerate(datum, start=1):
-            markers = look_up(self._mesh, key, CELL_LABEL, name, "pass one value for all cells")
+            way_out, items = (
+                "pass one value for all cells",
+                key if isinstance(key, tuple) else [key],
+            )
+            markers = [m for i in items for m in look_up(self._mesh, i, CELL_LABEL, name, way_out)]
             cells = np.any([marked_cells(self._mesh, marker) for marker in markers], axis=0)
             self._check_once(name, key, cells & (which > 0))
             which[cells] = number

@@ -18,6 +18,16 @@ _DIRECT = {1: np.inf, 2: 10_000, 3: 2_000}
 _MAX_ITERATIONS = 300
 
 
+class _Borrowed:
+    """The preconditioner of another solver. PETSc would reset one that is shared outright."""
+
+    def __init__(self, solver: PETSc.KSP) -> None:
+        self._solver = solver
+
+    def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        self._solver.getPC().apply(x, y)
+
+
 class System:
     """The unknowns are zero on the Dirichlet facets, and at one node of each ``floating`` part.
 
@@ -62,7 +72,8 @@ class System:
         multigrid.setMGInterpolation(1, self._embedding(coarse))
         bottom = multigrid.getMGCoarseSolve()
         bottom.setOperators(coarse.matrix)
-        bottom.setPC(coarse._solver.getPC())
+        bottom.getPC().setType("python")
+        bottom.getPC().setPythonContext(_Borrowed(coarse._solver))
         return solver
 
     def _embedding(self, coarse: "System") -> PETSc.Mat:

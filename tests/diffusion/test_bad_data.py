@@ -66,6 +66,7 @@ def test_bad_functions_and_meshes():
     bow_tie = mesh_of([[0, 0], [1, -1], [1, 1], [-1, 1], [-1, -1]], [[0, 1, 2], [0, 3, 4]])
     for u_h, message in [
         (fd.SpatialCoordinate(mesh)[0], "scalar Firedrake Function"),
+        (fd.Function(fd.FunctionSpace(mesh, "R", 0)), "scalar Firedrake Function"),
         (mesh.coordinates, "scalar Firedrake Function"),
         (fd.Function(CG(mesh, 1)).assign(np.nan), "u_h is NaN"),
         (fd.Function(CG(bow_tie, 1)), "touch only at a point"),

@@ -198,3 +198,17 @@ def test_the_iterative_solvers_reach_the_galerkin_solution(dim, degree, count):
     form = (fd.inner(fd.grad(u_h), fd.grad(v)) - v) * fd.dx
     residual = fd.assemble(form, bcs=fd.DirichletBC(V, 0, 1), zero_bc_nodes=True)
     assert np.abs(values(residual)).max() < 1e-11
+
+
+def test_the_coarse_level_outlives_the_solver_that_borrowed_it():
+    problem = fd_qi.Diffusion(source=1, dirichlet=1)
+    run = fd_qi.solve(problem, unit_box(2, 105), 2, tolerance=1e-9)
+    assert run.converged and run.estimate.lower <= run.estimate.upper < 1e-10
+
+
+def test_a_stiff_part_that_hangs_by_a_soft_one():
+    problem = fd_qi.Diffusion({(21, 22): 1}, {21: 1e-4, 22: 1e4}, dirichlet=1)
+    u_h = problem.galerkin(CG(halves(unit_box(2, 8)), 1))
+    energy = 7 / 24 * 1e4 + 1 / 24 * 1e-4
+    error = np.sqrt(energy - fd.assemble(u_h * fd.dx))
+    assert fd_qi.estimate(u_h, problem).upper == pytest.approx(error, rel=0.05)

@@ -7,14 +7,18 @@ from pathlib import Path
 import adaptive_studies
 import benchmark
 import compare_constants
+import diffusion_studies
 import firedrake as fd
 import numpy as np
 import paper_studies
 import pytest
+import residual_estimator
+import stretched_cells
 
 import fd_qi
 from fd_qi.cli.arguments import parse
 from fd_qi.studies.cases import CASES
+from fd_qi.studies.problems import PROBLEMS
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -28,7 +32,15 @@ def run_page(name):
 
 def test_readme(capsys):
     code, _ = run_page("README.md")
-    assert f"# {capsys.readouterr().out}" in code
+    printed = capsys.readouterr().out.splitlines()
+    assert len(printed) == 2 and all(f"# {line}\n" in code for line in printed)
+
+
+def test_solving():
+    _, names = run_page("docs/solving.md")
+    run, bound, refined = (names[name] for name in ("run", "bound", "refined"))
+    assert run.converged and bound.lower > 0.8 * bound.upper
+    assert refined.indicators.function_space().dim() > 100 and refined.upper < 1e-3
 
 
 def test_tutorial(tmp_path, monkeypatch):
@@ -54,7 +66,9 @@ def test_links_and_commands(page):
             assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
     for command in re.findall(r"^    .*\bfd-qi (.*)", text, re.M):
         source = parse(shlex.split(command)).source
-        assert source in CASES or (ROOT / source).exists()
+        assert (
+            source in CASES | PROBLEMS or source.startswith("results/") or (ROOT / source).exists()
+        )
 
 
 def test_every_public_name_and_case_is_documented():
@@ -62,7 +76,7 @@ def test_every_public_name_and_case_is_documented():
         (ROOT / f"docs/{page}.md").read_text() for page in ("interface", "commands")
     )
     assert [name for name in fd_qi.__all__ if getattr(fd_qi, name).__name__ not in interface] == []
-    assert [name for name in CASES if f"`{name}`" not in commands] == []
+    assert [name for name in CASES | PROBLEMS if f"`{name}`" not in commands] == []
 
 
 def test_paper_studies(tmp_path):
@@ -85,6 +99,31 @@ def test_compare_constants():
     assert [line.get_ydata()[1] for line in lines] == pytest.approx(
         [353800, 357.3, 277.9], rel=1e-3
     )
+
+
+def test_whole_mesh_figure():
+    lines = compare_constants.whole_mesh_figure([1]).axes[0].lines
+    assert [line.get_ydata()[0] for line in lines] == pytest.approx(
+        [10.46, 2.748, 1.843, 1.8185], 1e-3
+    )
+
+
+def test_stretched_cells():
+    mesh = stretched_cells.stretched(fd.UnitSquareMesh(3, 3), 30)
+    whole, patch = stretched_cells.brackets(mesh, [0, 2], [4])
+    assert whole + patch == pytest.approx([15.8, 12.5, 3.78, 7.11, 3.46, 1.48], rel=5e-3)
+
+
+def test_residual_estimator():
+    paper, sharp, equilibrated = residual_estimator.effectivities(1, 16)
+    assert 1 < equilibrated < 1.01 and 10 < sharp < paper / 8
+
+
+def test_diffusion_studies(tmp_path):
+    slope, last, least, _ = map(
+        float, diffusion_studies.row("poisson-lshape", 1, 3000, tmp_path)[3:]
+    )
+    assert slope == pytest.approx(-0.5, abs=0.05) and 1 < least <= last < 1.1
 
 
 def test_benchmark_baseline_is_the_global_best():

@@ -84,16 +84,23 @@ static inline void add_products(batch *out, int64_t step, double sign, const bat
 }
 
 /* Compute the first k columns of the Cholesky factor L, in place. Each row past the kth is
- * thereby multiplied by the inverse of the leading block of L. */
-static inline void factor(Matrix a, int rows, int k)
+ * thereby multiplied by the inverse of the leading block of L. The first `banded` rows have no
+ * entry further than `band` from the diagonal. */
+static inline void factor_banded(Matrix a, int rows, int k, int banded, int band)
 {
     for (int j = 0; j < k; j++) {
-        batch *pivot = ROW(a, j) + j;
-        add_products(pivot, a.stride, -1, ROW(a, j), a.stride, rows - j, ROW(a, j), j);
-        const batch scale = 1 / root(*pivot);
-        for (int i = 0; i < rows - j; i++) pivot[i * a.stride] *= scale;
+        const int first = j < banded && j > band ? j - band : 0;
+        const int gap = j + band + 1 < banded ? j + band + 1 : rows, rest = gap < rows ? banded : rows;
+        const batch *x = ROW(a, j) + first;
+        add_products(ROW(a, j) + j, a.stride, -1, x, a.stride, gap - j, x, j - first);
+        add_products(ROW(a, rest) + j, a.stride, -1, ROW(a, rest) + first, a.stride, rows - rest, x, j - first);
+        const batch scale = 1 / root(ROW(a, j)[j]);
+        for (int i = j; i < gap; i++) ROW(a, i)[j] *= scale;
+        for (int i = rest; i < rows; i++) ROW(a, i)[j] *= scale;
     }
 }
+
+static inline void factor(Matrix a, int rows, int k) { factor_banded(a, rows, k, 0, 0); }
 
 /* After factor(), finish solving: each row past the kth becomes a solution of the leading block. */
 static inline void substitute_back(Matrix a, int rows, int k)

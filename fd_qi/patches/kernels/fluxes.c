@@ -77,6 +77,19 @@ static inline void add_cell(const Space *space, const double *tensor, const Star
     }
 }
 
+/* How far apart two of the first `banded` cycles can be that pass through one cell. */
+static int bandwidth(const Star *stars, int filled, int banded)
+{
+    int band = 0;
+    for (const Star *star = stars; star < stars + filled; star++)
+        for (int k = 0; k < star->patch.cells; k++) {
+            const Passage *p = star->graph.passages + (int64_t)k * star->graph.flows;
+            for (int i = 0; i < star->graph.passage_count[k] && p[i].flow < banded; i++)
+                if (p[i].flow - p[0].flow > band) band = p[i].flow - p[0].flow;
+        }
+    return band;
+}
+
 /* With `localize`, add the ports of each patch's flux for the residual `given` to `sum`. Without,
  * add those of the cycles that most lower the energy of the flux `given`. A vertex whose patch is
  * pinched goes to `pinched`. Return nonzero if memory runs out. */
@@ -90,7 +103,7 @@ int fluxes(const Space *space, int64_t count, const int32_t *vertices, const dou
     int failed = 1;
     for (int64_t first = 0; first < count; first += LANES) {
         const int filled = count - first < LANES ? count - first : LANES;
-        int size = 0, cells = 0;
+        int size = 0, cells = 0, banded = INT32_MAX;
         for (Star *star = stars; star < stars + filled; star++) {
             const int32_t vertex = vertices[first + (star - stars)];
             Patch *patch = &star->patch;
@@ -101,13 +114,14 @@ int fluxes(const Space *space, int64_t count, const int32_t *vertices, const dou
             for (int k = 0; !localize && k < patch->cells; k++)
                 memcpy(star->moments[k], given[patch->corners[k] / CORNERS], sizeof *given);
             if (star->graph.cycles > size) size = star->graph.cycles;
+            if (star->graph.short_cycles < banded) banded = star->graph.short_cycles;
             if (patch->cells > cells) cells = patch->cells;
         }
         const Matrix h = zero_matrix(&buffer[1], size + 1, size);
         if (!h.entries || !scratch.entries) goto finish;
         FOR_LANES(l) pad(h, l, l < filled ? stars[l].graph.cycles : 0, size);
         for (int k = 0; k < cells; k++) add_cell(space, tensor, stars, filled, k, scratch, h, size);
-        factor(h, size + 1, size);
+        factor_banded(h, size + 1, size, banded, bandwidth(stars, filled, banded));
         substitute_back(h, size + 1, size);
 
         for (int l = 0; l < filled; l++)

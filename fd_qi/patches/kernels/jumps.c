@@ -32,7 +32,7 @@ typedef struct {
 } Passage;
 
 typedef struct {
-    int cycles, jumps, flows, edge_count;
+    int cycles, jumps, flows, edge_count, short_cycles;
     const Slot *slots;
     const Edge *edges;
     int32_t (*jump)[INNER]; /* of each inner slot, or -1 */
@@ -120,6 +120,24 @@ static inline void trace(Jumps *jumps, const Slot *slots, int32_t ground, int32_
     if (a != ground) pass(jumps, flow, a, in, out);
 }
 
+/* With one slot a cell, a flow through one node of a facet can return through its last. Numbering
+ * these cycles by their depth in the tree gives their matrix a narrow band. Return their count. */
+static int trace_within_facets(Jumps *jumps, int32_t ground)
+{
+    const int count = jumps->edge_count / FACET_NODES * (FACET_NODES - 1);
+    const Edge *end = jumps->edges + jumps->edge_count;
+    for (int depth = 0, flow = 0; flow < count; depth++)
+        for (const Edge *first = jumps->edges; first < end; first += FACET_NODES) {
+            if (jumps->slots[first->from].depth + jumps->slots[first->to].depth != depth) continue;
+            const Edge *last = first + FACET_NODES - 1;
+            for (const Edge *edge = first; edge < last; edge++, flow++) {
+                pass(jumps, flow, edge->from, last->leave, edge->leave);
+                if (edge->to != ground) pass(jumps, flow, edge->to, edge->arrive, last->arrive);
+            }
+        }
+    return count;
+}
+
 /* Return false if memory runs out. */
 static bool find_jumps(const Space *space, const Patch *patch, Jumps *jumps)
 {
@@ -148,9 +166,9 @@ static bool find_jumps(const Space *space, const Patch *patch, Jumps *jumps)
     jumps->passages = reserve(&jumps->paths, sizeof(Passage) * cells * jumps->flows);
     if (!jumps->passages) return false;
 
-    int flow = 0;
+    int flow = jumps->short_cycles = SLOTS == 1 ? trace_within_facets(jumps, ground) : 0;
     for (const Edge *edge = edges; edge < edges + count; edge++)
-        if (!edge->in_tree)
+        if (!edge->in_tree && (SLOTS > 1 || (edge - edges) % FACET_NODES == FACET_NODES - 1))
             trace(jumps, slots, ground, flow++, edge->to, edge->arrive, edge->from, edge->leave);
     for (int k = 0; SLOTS > 1 && k < cells; k++)
         for (int i = 0; i < INNER; i++) {

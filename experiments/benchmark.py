@@ -14,8 +14,9 @@ import sys
 from collections.abc import Callable
 from functools import partial
 from importlib.util import find_spec
-from math import prod
+from math import factorial, prod
 from time import perf_counter
+from unittest.mock import patch
 
 import firedrake as fd
 import numpy as np
@@ -29,6 +30,7 @@ import fd_qi
 from fd_qi.meshes.arrays import MeshArrays, build_mesh
 from fd_qi.meshes.stars import forget
 from fd_qi.output.tables import aligned
+from fd_qi.patches import batched
 
 # The dimension, the degree, and the cells along a side.
 SPACES = [(2, 1, 400), (2, 2, 200), (2, 3, 150), (3, 1, 36), (3, 2, 20)]
@@ -240,9 +242,35 @@ def best() -> None:
         print(f"best_constant, {(count + 1) ** 2} vertices: {time:.1f} s, {memory:.2f} GB")
 
 
+def limits() -> None:
+    """best_constant near the size limits of other spaces."""
+    for dim, degree, count in (2, 2, 180), (2, 5, 83), (3, 1, 13), (3, 2, 9), (3, 3, 6):
+        time, memory = best_cost(dim, degree, count)
+        cells = factorial(dim) * count**dim
+        print(f"best_constant, {dim}D p={degree}, {cells} cells: {time:.0f} s, {memory:.1f} GB")
+
+
 def best_cost(dim: int, degree: int, count: int) -> tuple[float, float]:
     V = fd.FunctionSpace(jittered(dim, count), "CG", degree)
     return cost(partial(fd_qi.best_constant, V), V.mesh(), repeats=0)
+
+
+def traces() -> None:
+    """The cost and the gain of richer traces for κ_a."""
+    rows = [["space", "traces", "κ_a / λ_a", "κ_a over attained"]]
+    for dim, degree, count in (2, 1, 300), (2, 3, 100), (3, 1, 28), (3, 2, 14):
+        V, small = (
+            fd.FunctionSpace(jittered(dim, n), "CG", degree) for n in (count, 8 // 2 ** (dim - 1))
+        )
+        centre = np.abs(small.mesh().coordinates.dat.data_ro - 0.5).sum(axis=1).argmin()
+        for richer in range(0, 3, 4 - dim):
+            with patch.dict(batched.RICHER, {dim: richer}):
+                time = seconds(partial(fd_qi.sharp_constants, V), V.mesh(), 1) / constants_cost(V)
+                forget(small.mesh())
+                kappa = fd_qi.sharp_constants(small)
+            gap = (kappa.h1.dat.data_ro / kappa.h1_lower.dat.data_ro)[centre]
+            rows.append([f"{dim}D p={degree}", f"p+{richer}", f"{time:.1f}", f"{gap:.3f}"])
+    print(aligned(rows))
 
 
 def ranks() -> None:
@@ -261,9 +289,9 @@ def ranks() -> None:
 if __name__ == "__main__":
     serial = {
         part.__name__: part
-        for part in (operator, estimate, scale, engines, valence, adapt, solve, best)
+        for part in (operator, estimate, scale, engines, valence, adapt, solve, best, traces)
     }
-    parts = serial | {"ranks": ranks}
+    parts = serial | {"ranks": ranks, "limits": limits}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter
     )

@@ -64,7 +64,7 @@ def whole_mesh_figure(degrees: Sequence[int]) -> Figure:
     axes.set_yticks(ticks, [*map(str, ticks)])
     axes.minorticks_off()
     axes.grid(alpha=0.25)
-    axes.legend(loc="center right")
+    axes.legend(loc="lower center", ncols=4)
     return result
 
 

@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator, NullFormatter
 from mpi4py import MPI
 from numpy.typing import ArrayLike
 
@@ -62,6 +63,10 @@ def convergence_figure(
         if index == 0:
             slope_triangle(axes, dofs, columns.get("error", columns["bound"]), slope)
     axes.set(xlabel="unknowns N", ylabel=ylabel)
+    if axes.get_xscale() == "log" and np.divide(*axes.get_xlim()) > 0.01:
+        # On so short an axis, matplotlib's own minor labels run into each other.
+        axes.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
+        axes.xaxis.set_major_formatter("{x:.0f}")
     axes.set_title(title, parse_math=False)
     axes.legend()
     return figure

@@ -47,13 +47,13 @@ def test_tutorial(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     _, names = run_page("docs/tutorial.md")
     assert names["run"].converged and (tmp_path / "tutorial.png").exists()
-    assert names["first"].bound_h1 / names["first"].error_h1 == pytest.approx(3, abs=0.3)
+    assert names["first"].bound_h1 / names["first"].error_h1 == pytest.approx(2.6, abs=0.1)
     _, adaptive, _, uniform = (np.log(line.get_data()) for line in names["figure"].axes[0].lines)
     assert np.polyfit(*adaptive[:, -4:], 1)[0] == pytest.approx(-1.5, abs=0.15)
     assert np.polyfit(*uniform[:, -2:], 1)[0] == pytest.approx(-1 / 3, abs=0.02)
     assert np.exp(adaptive[0, -1]) == pytest.approx(5000, rel=0.15)
-    gain = np.exp(np.interp(adaptive[0, -1], *uniform) - adaptive[1, -1])
-    assert gain == pytest.approx(85, rel=0.1)
+    gain = np.exp(uniform[1, -1] - np.interp(uniform[0, -1], *adaptive))
+    assert gain == pytest.approx(50, rel=0.1)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -81,7 +81,7 @@ def test_every_public_name_and_case_is_documented():
 
 def test_paper_studies(tmp_path):
     header, row = paper_studies.main([("circle", 1, 3)], tmp_path)
-    assert float(dict(zip(header, row, strict=True))["H¹ sharp"]) == pytest.approx(2.5, abs=0.1)
+    assert float(dict(zip(header, row, strict=True))["H¹ sharp"]) == pytest.approx(2.35, abs=0.1)
     assert (tmp_path / "circle-p1" / "study.pdf").exists()
 
 

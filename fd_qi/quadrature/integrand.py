@@ -61,7 +61,7 @@ def project(
     values = moments[0] / region.determinant[items, None, None]
     if len(moments) == 1:
         return along_last(values, reference.inverse_mass(element))
-    means = values.sum(axis=2) * factorial(element.dim)
+    means = along_last(values, np.full((element.size, 1), float(factorial(element.dim))))[..., 0]
     return solve_neumann(element, region.stars.metric, region.cells[items], moments[1], means)
 
 

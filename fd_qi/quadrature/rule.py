@@ -93,25 +93,27 @@ class RuleByParts(Rule):
         values = placed.scale[:, None, None] * times(on_piece[..., :size], placed.basis[:, 0])
 
         terms = dim * (dim + 1) // 2
-        moments = times(on_piece[..., size:], _to_terms(pieces, placed.basis))
+        moments = times(on_piece[..., size:], placed.to_terms())
         moments = moments.reshape(*fields.shape[:2], terms, size)
         metric = placed.region.stars.metric.take(pieces.cells, axis=0)[:, :terms]
         return [values, np.einsum("kt,kctn->kcn", metric, moments)]
 
 
-def _to_terms(pieces: Pieces, basis: FloatArray) -> FloatArray:
+def _to_terms(corners: FloatArray, basis: FloatArray) -> FloatArray:
     """Map moments of derivatives along a piece's axes to one moment for each term of the metric."""
     dim, size = basis.shape[1] - 1, basis.shape[2]
-    to_cell = np.linalg.inv(pieces.corners[:, 1:, 1:] - pieces.corners[:, :1, 1:])
-    pairs = np.einsum("k,kia,kjmn->kamijn", pieces.share, to_cell, basis[:, 1:])
+    edges = corners[:, 1:, 1:] - corners[:, :1, 1:]
+    share, to_cell = np.abs(np.linalg.det(edges)), np.linalg.inv(edges)
+    pairs = np.einsum("k,kia,kjmn->kamijn", share, to_cell, basis[:, 1:])
     i, j = np.transpose([*combinations_with_replacement(range(dim), 2)])
     terms = pairs[:, :, :, i, j] + (i != j)[:, None] * pairs[:, :, :, j, i]
     return terms.reshape(-1, dim * size, len(i) * size)
 
 
 @cache
-def _whole_cell_basis(element: LagrangeElement, corners: bytes) -> FloatArray:
-    return _basis(element, np.frombuffer(corners).reshape(1, element.dim + 1, -1))
+def _on_whole_cell(element: LagrangeElement, key: bytes) -> tuple[FloatArray, FloatArray]:
+    corners = np.frombuffer(key).reshape(1, element.dim + 1, -1)
+    return (basis := _basis(element, corners)), _to_terms(corners, basis)
 
 
 def _basis(element: LagrangeElement, corners: FloatArray) -> FloatArray:
@@ -139,10 +141,15 @@ class PlacedRule:
         self.scale = region.determinant[pieces.cells] * pieces.share
         if rule.order:
             self.inverse_jacobian = region.stars.inverse_jacobian[region.cells[pieces.cells], None]
+        self._terms: FloatArray | None = None
         if len(corners) == 1 and np.array_equal(corners, corners.round()):
-            self.basis = _whole_cell_basis(element, corners.tobytes())
+            self.basis, self._terms = _on_whole_cell(element, corners.tobytes())
         else:
             self.basis = _basis(element, corners)
+
+    def to_terms(self) -> FloatArray:
+        """Return the map from moments of derivatives to those of the metric's terms."""
+        return _to_terms(self.pieces.corners, self.basis) if self._terms is None else self._terms
 
     def moments(self, fields: FloatArray) -> list[FloatArray]:
         """Return those of the rule."""

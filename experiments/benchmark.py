@@ -9,6 +9,7 @@ each timing. Each time is the best of a few repeats. The memory figures need Lin
 
 import argparse
 import ctypes
+import gc
 import resource
 import sys
 from collections.abc import Callable
@@ -65,6 +66,7 @@ def seconds(work: Callable[[], object], fresh: MeshGeometry | None, repeats: int
     for _ in range(1 + repeats):
         if fresh is not None:
             forget(fresh)
+        gc.collect()
         # Small problems would reuse freed memory, while large ones pay for new pages.
         ctypes.CDLL(None).malloc_trim(0)
         start = perf_counter()
@@ -140,6 +142,7 @@ def resident_bytes() -> int:
 
 def cost(work: Callable[[], object], mesh: MeshGeometry, repeats: int = 2) -> tuple[float, float]:
     """Return the seconds and the peak gigabytes that ``work`` takes, beyond the mesh."""
+    gc.collect()
     ctypes.CDLL(None).malloc_trim(0)
     before = resident_bytes()
     with open("/proc/self/clear_refs", "w") as control:

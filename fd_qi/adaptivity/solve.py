@@ -20,7 +20,7 @@ from fd_qi.adaptivity.marking import Marking
 from fd_qi.adaptivity.run import Run
 from fd_qi.diffusion.data import Data
 from fd_qi.diffusion.equilibration import tolerated_error
-from fd_qi.diffusion.estimate import Estimate, check_problem
+from fd_qi.diffusion.estimate import Estimate, check_problem, save_fields
 from fd_qi.diffusion.galerkin import galerkin
 from fd_qi.diffusion.problem import Diffusion
 from fd_qi.diffusion.upper import UpperBound
@@ -133,7 +133,7 @@ class Solution(Run[SolveStep]):
         return self._loop.last.result
 
     def _save_fields(self, directory: Path) -> list[Path]:
-        return self.estimate.save_fields(directory)
+        return save_fields(self.estimate, directory)
 
 
 def solve(

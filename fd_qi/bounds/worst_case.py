@@ -19,7 +19,7 @@ from fd_qi.patches.batched import BatchedEngine
 from fd_qi.patches.enriched import Enrichment
 from fd_qi.patches.matrix import block_diagonal, defect_matrix
 from fd_qi.runtime.eigenvalues import dominant_eigenpair
-from fd_qi.runtime.matrices import assembled, cellwise_matrix
+from fd_qi.runtime.matrices import assembled, cellwise_matrix, upper_half
 from fd_qi.runtime.parallel import slices
 from fd_qi.runtime.types import Dirichlet, FloatArray
 
@@ -102,6 +102,7 @@ def attain(V: WithGeometry, space: StarSpace, extra_degree: int, tolerance: floa
     B = assembled(energy, high.nodes[stars.own_cells], high.node_halo, fixed, stars.comm)
     form = _Nonconformity(enrichment, projection)
     del energy, projection
+    B = upper_half(B)
     A = PETSc.Mat().createPython(B.getSizes(), form, stars.comm)
     A.setUp()
     # The ratio is (1 + μ)^½, and μ is zero where J is the best approximation.

@@ -148,7 +148,7 @@ def _with_formulas_attached(argv: Sequence[str]) -> list[str]:
     data, flag = [*map(_flag, DATA)], None
     words: list[str] = []
     for word in argv:
-        if words and words[-1] in (*data, "--function") and not word.startswith("--"):
+        if words[-1:] == ["--function"] or (words and words[-1] in data and word[:2] != "--"):
             flag = words.pop()
         elif flag not in data or "=" not in word or word.startswith("--"):
             flag = None

@@ -18,7 +18,7 @@ from fd_qi.patches.energies import extra_modes, sharp_energy
 from fd_qi.patches.matrix import block_diagonal, broken_numbers, defect_matrix
 from fd_qi.runtime.eigenvalues import dominant_eigenpair, exceeds_all
 from fd_qi.runtime.exchange import Halo, rank_offsets
-from fd_qi.runtime.matrices import assembled, cellwise_matrix
+from fd_qi.runtime.matrices import assembled, cellwise_matrix, upper_half
 from fd_qi.runtime.parallel import slices
 from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
 
@@ -67,7 +67,7 @@ class Pencil:
         else:
             blocks *= stars.diameter[own, None, None] ** 2
             gram = np.abs(stars.determinant[own, None, None]) * reference.mass(element)
-        self.Q = assembled(blocks, local, halo, fixed, stars.comm)
+        self.Q = upper_half(assembled(blocks, local, halo, fixed, stars.comm))
         del blocks
 
         kept = np.where(left_out, -1, numbers)[:, : element.size].reshape(-1, 1)
@@ -75,7 +75,7 @@ class Pencil:
         whole, weight = defect_matrix(BatchedEngine(space)), block_diagonal(space, gram)
         defect = whole.matMult(select)
         weighted = weight.matMult(defect)
-        self.G = defect.transposeMatMult(weighted)
+        self.G = upper_half(defect.transposeMatMult(weighted))
         for matrix in select, whole, weight, defect, weighted:
             matrix.destroy()
 

@@ -1,5 +1,6 @@
 """The Dirichlet data g: its values at the nodes, and a lifting of what those leave out."""
 
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,8 +20,15 @@ from fd_qi.runtime.parallel import collective, global_any, global_max
 from fd_qi.runtime.types import FloatArray, IntArray
 
 _NAME = "boundary_value"
-_SAME = 1e-12  # of the largest value: a difference this small is rounding
-_OTHER_BRANCH = 1e-2  # of that value: the limit from inside the cell wins if it differs by more
+_SAME = 1e-12  # of the variation of g: a difference this small is rounding
+_OTHER_BRANCH = 1e-2  # of the largest value: beyond this, the limit from inside the cell wins
+
+
+def _allowance(data: Data, values: FloatArray, share: float) -> float:
+    """Return a ``share`` of the variation of the finite ``values``, plus their rounding."""
+    comm, finite = data.stars.comm, values[np.isfinite(values)]
+    low, high = (max(comm.allgather(x.max(initial=-np.inf))) for x in (-finite, finite))
+    return max(share * (high + low), 0.0) + 16 * np.finfo(float).eps * max(high, low, 0.0)
 
 
 def _at_nodes(
@@ -62,11 +70,11 @@ def boundary_values(data: Data, space: StarSpace) -> FloatArray:
         new = _merged(space, nodes, values)
         if len(data.boundary_value) > 1:
             errors = np.maximum(errors, _merged(space, nodes, error))
-            size = global_max(stars.comm, np.abs(values))
+            allowed = _allowance(data, np.append(merged, new), _SAME) + 2 * errors[nodes]
             known = np.isfinite(merged[nodes])
             jump = np.abs(np.where(known, merged[nodes], values) - values)
             with collective(stars.comm):
-                for row in np.nonzero(jump > _SAME * size + 2 * errors[nodes])[0][:1]:
+                for row in np.nonzero(jump > allowed)[0][:1]:
                     raise BoundaryError(
                         f"{_NAME} jumps by {jump[row].max():.3g} at an end of the facet at "
                         f"{stars.facet_place(part.facets[row])}, so the solution has no finite "
@@ -85,26 +93,22 @@ class Lifting(NamedTuple):
 
 def lifting_of(data: Data, space: StarSpace, nodal: FloatArray) -> Lifting | None:
     """Return a z whose trace is g less the polynomials with ``nodal`` values, unless that is 0."""
-    stars = data.stars
-    size = global_max(stars.comm, np.abs(nodal[np.isfinite(nodal)]))
-    parts = data.boundary_value
-    inexact = [_inexact_facets(data, part, space, nodal, _SAME * size) for part in parts]
-    if not any(global_any(stars.comm, len(facets)) for facets in inexact):
+    stars, parts, allowed = data.stars, data.boundary_value, _allowance(data, nodal, _SAME)
+    inexact = [_inexact_facets(data, part, space, nodal, allowed) for part in parts]
+    rough = [global_any(stars.comm, len(facets)) for facets in inexact]
+    if not any(rough):
         return None
 
     linear = data.medium.space(1)
     cutoff = linear.on_facets(np.concatenate(inexact))[linear.nodes[stars.own_cells]]
     layer = Cells(stars, np.flatnonzero(cutoff.any(axis=1)).astype(np.int32))
     # The facets on which g is a polynomial all get the remainder zero, so they count as one part.
-    plain = [
-        p.facets for p, f in zip(parts, inexact, strict=True) if not global_any(stars.comm, len(f))
-    ]
-    gap, covered = data.inside.inputs.graph.lift(0.0), plain
-    for part, facets in zip(parts, inexact, strict=True):
-        if global_any(stars.comm, len(facets)):
-            new = _remainder(data, part, space, nodal, layer, TOLERANCE * size)
-            gap = _blend(data, gap, np.concatenate(covered), new, part.facets) if covered else new
-            covered = [*covered, part.facets]
+    covered = [part.facets for part, is_rough in zip(parts, rough, strict=True) if not is_rough]
+    gap = data.inside.inputs.graph.lift(0.0)
+    for part in compress(parts, rough):
+        new = _remainder(data, part, space, nodal, layer)
+        gap = _blend(data, gap, np.concatenate(covered), new, part.facets) if covered else new
+        covered.append(part.facets)
     return Lifting(data.field(linear.element, cutoff.astype(float)).item() * gap, layer)
 
 
@@ -124,15 +128,14 @@ def _inexact_facets(
     return np.unique(np.concatenate(found))
 
 
-def _remainder(
-    data: Data, part: Part, space: StarSpace, nodal: FloatArray, layer: Cells, tolerance: float
-) -> Any:
+def _remainder(data: Data, part: Part, space: StarSpace, nodal: FloatArray, layer: Cells) -> Any:
     """Return the node of g − Ig in the ``layer``, where Ig has the ``nodal`` values on ``part``."""
     nodes = space.nodes[layer.cells]
     every = np.broadcast_to(np.arange(nodes.shape[1]), nodes.shape)
-    with called(_NAME):
-        check_continuity(data.inside.target(_NAME, part.nodes), layer, tolerance)
     values = _merged(space, nodes, _at_nodes(data, part, space, layer.cells, every)[0])
+    with called(_NAME):
+        target = data.inside.target(_NAME, part.nodes)
+        check_continuity(target, layer, _allowance(data, values, TOLERANCE))
     values = np.nan_to_num(np.where(space.on_facets(part.facets), nodal, values), neginf=0)
     interpolant = data.field(space.element, values[space.nodes[data.stars.own_cells]])
     return part.nodes.item() - interpolant.item()

@@ -77,26 +77,27 @@ class Estimate:
         path, names = Path(directory, "estimate.json"), ("upper", "lower", "quadrature_error")
         record = {name: getattr(self, name) for name in (*names, "parts")}
         write_json(path, record, self._mesh.comm)
-        return [path, *self.save_fields(directory)]
-
-    def save_fields(self, directory: str | PathLike) -> list[Path]:
-        """Write the pictures and the VTU file alone, which do not need ``lower``."""
-        mesh, bound = self._mesh, self._bound
-        paths = [Path(directory, name) for name in ("mesh.png", "indicators.png", "result.vtu")]
-        cells = f"{self.indicators.function_space().dim()} cells"
-        for figure, path in (cell_figure(mesh, cells), paths[0]), (self.plot(), paths[1]):
-            save_figure(figure, mesh.comm, path)
-        linear = bound.data.medium.space(1)
-        corners = bound.values @ bound.element.at_nodes_of(linear.element)
-        means = linear.assemble(corners) / linear.assemble(np.ones(corners.shape))
-        points = {"solution": vertex_function(mesh, means, "solution")}
-        save_vtu(paths[2], mesh, points, {"indicators": self.indicators})
-        return paths
+        return [path, *save_fields(self, directory)]
 
     def __repr__(self) -> str:
         known = {"lower": self.lower} if "lower" in vars(self) else {}
         largest = max(self.parts, key=self.parts.__getitem__)
         return summary("Estimate", **known, upper=self.upper, largest_part=largest)
+
+
+def save_fields(result: Estimate, directory: str | PathLike) -> list[Path]:
+    """Write the pictures and the VTU file alone, which do not need ``lower``."""
+    mesh, bound = result._mesh, result._bound
+    paths = [Path(directory, name) for name in ("mesh.png", "indicators.png", "result.vtu")]
+    cells = f"{result.indicators.function_space().dim()} cells"
+    for figure, path in (cell_figure(mesh, cells), paths[0]), (result.plot(), paths[1]):
+        save_figure(figure, mesh.comm, path)
+    linear = bound.data.medium.space(1)
+    corners = bound.values @ bound.element.at_nodes_of(linear.element)
+    means = linear.assemble(corners) / linear.assemble(np.ones(corners.shape))
+    points = {"solution": vertex_function(mesh, means, "solution")}
+    save_vtu(paths[2], mesh, points, {"indicators": result.indicators})
+    return paths
 
 
 def check_problem(problem: object) -> None:

@@ -13,7 +13,8 @@ from fd_qi.runtime.types import FloatArray
 from fd_qi.targets.piecewise import Piecewise
 
 _NAME = "The gradient of boundary_value"
-_LARGE = 0.3  # of the rest of the bound: a gap above this is worth a global solve
+_SMALL = 1e-3  # of the rest of the bound: a gap below this is not worth degree p + 1
+_LARGE = 0.3  # likewise: a gap above this is worth a global solve
 
 
 class Potential:
@@ -25,7 +26,7 @@ class Potential:
     Attributes
     ----------
     gap : (cells, nodes of ``element``) or None
-        u_h − s + z, unless that and z are zero.
+        u_h − s + z, unless that is negligible and z is zero.
     lifting : Lifting or None
         z.
     energies : (2, cells)
@@ -43,21 +44,17 @@ class Potential:
     ) -> None:
         self._data, self.element = data, element.with_degree(element.degree + 1)
         self.gap, self.lifting, self._context = None, None, scale**2
-        if continuous and _has_the_constants(data, element, values):
+        if continuous and self._nearly_conforms(element, values):
             return
         space = data.medium.space(self.element.degree)
         nodal = boundary_values(data, space)
-        raised, on_cells = (
-            values @ element.at_nodes_of(self.element),
-            nodal[space.nodes[data.medium.own]],
-        )
+        raised = values @ element.at_nodes_of(self.element)
+        on_cells = nodal[space.nodes[data.medium.own]]
         # J reproduces conforming functions, so the values of L inside are free to choose.
         gap = raised - np.where(np.isfinite(on_cells), on_cells, raised if continuous else 0)
         gap -= self._quasi_interpolant(gap)
-        if (
-            global_sum(data.stars.comm, data.medium.energies(self.element, gap))
-            > (_LARGE * scale) ** 2
-        ):
+        energy = global_sum(data.stars.comm, data.medium.energies(self.element, gap))
+        if energy > (_LARGE * scale) ** 2:
             # Patches do not see a smooth gap, nor reach far in from wrong boundary values.
             gap -= self._best(gap, self.element.degree if continuous else 1)
 
@@ -66,6 +63,18 @@ class Potential:
         if self.lifting:
             whole = data.field(self.element, gap).item() - self.lifting.node
             self.energies[:, self.lifting.layer.cells] = self._in_layer(whole)
+
+    def _nearly_conforms(self, element: LagrangeElement, values: FloatArray) -> bool:
+        """Try for s the u_h with its Dirichlet nodes set right, as after an iterative solver."""
+        data, comm = self._data, self._data.stars.comm
+        if any(part.nodes.item().op is not Op.CONSTANT for part in data.boundary_value):
+            return False
+        space = data.medium.space(element.degree)
+        wanted = boundary_values(data, space)[space.nodes[data.medium.own]]
+        gap = np.where(np.isfinite(wanted), values - wanted, 0)
+        exact = not global_any(comm, gap)
+        self.energies = np.zeros((1, len(gap))) if exact else data.energies(element, gap)
+        return global_sum(comm, self.energies[-1]) <= _SMALL**2 * self._context
 
     def _quasi_interpolant(self, values: FloatArray) -> FloatArray:
         stars, medium = self._data.stars, self._data.medium
@@ -109,16 +118,5 @@ class Potential:
             _NAME, [z, *data.gradient(z)], self.element.degree, layer, context
         )
         fields[layer.cells] -= found.values
-        return fields, float(
-            np.sqrt(global_sum(data.stars.comm, sizes[layer.cells] * found.slip**2))
-        )
-
-
-def _has_the_constants(data: Data, element: LagrangeElement, values: FloatArray) -> bool:
-    """Tell whether g is constant on each of its parts, and u_h equals it there."""
-    for facets, nodes in data.boundary_value:
-        cells, local = np.divmod(facets, element.dim + 1)
-        wrong = values[cells[:, None], element.facet_nodes[local]] != nodes.item().number
-        if nodes.item().op is not Op.CONSTANT or global_any(data.stars.comm, wrong):
-            return False
-    return True
+        slips = sizes[layer.cells] * found.slip**2
+        return fields, float(np.sqrt(global_sum(data.stars.comm, slips)))

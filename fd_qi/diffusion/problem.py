@@ -9,7 +9,11 @@ from pyadjoint import no_annotations
 from fd_qi.diffusion.data import Data
 from fd_qi.diffusion.galerkin import galerkin
 from fd_qi.elements.spaces import check_space
+from fd_qi.quadrature.resolved import warn
 from fd_qi.runtime.types import Dirichlet
+
+# A miss is measured against the oscillation of a datum, so a smaller one is harmless to its load.
+_SERIOUS = 0.25
 
 
 @dataclass(repr=False, eq=False)
@@ -51,7 +55,10 @@ class Diffusion:
         If the problem determines u only up to a constant, this solution has mean zero.
         """
         check_space(V)
-        return galerkin(Data(self, V.mesh()), V)
+        data = Data(self, V.mesh())
+        solution = galerkin(data, V)
+        warn(next((miss for miss in data.misses if miss.error > _SERIOUS), None))
+        return solution
 
     def __repr__(self) -> str:
         given = {field.name: repr(getattr(self, field.name)) for field in fields(self)}

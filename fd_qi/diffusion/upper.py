@@ -53,11 +53,10 @@ class UpperBound:
         squares = self._with_remainder(self._residual_squares(noise))
         scale = self._norm(np.sqrt(squares))
         self.potential = Potential(data, self.element, self.values, continuous, scale)
-        if self.potential.gap is not None:
-            squares = squares + self.potential.energies
-            whole = self._norm(np.sqrt(self.potential.energies))
-            self.parts["boundary"] += whole if continuous else self.potential.lifting_norm()
-            self.parts["nonconformity"] = 0.0 if continuous else whole
+        squares = squares + self.potential.energies
+        whole = self._norm(np.sqrt(self.potential.energies[-1]))
+        self.parts["boundary"] += whole if continuous else self.potential.lifting_norm()
+        self.parts["nonconformity"] = 0.0 if continuous else whole
 
         self.squares = squares[-1] * (1 + RELATIVE_ROUNDING) ** 2
         self.value = self._norm(np.sqrt(self.squares))

@@ -77,6 +77,14 @@ def assembled(
     return matrix
 
 
+def upper_half(matrix: PETSc.Mat) -> PETSc.Mat:
+    """Replace a symmetric ``matrix`` by one that stores half of it."""
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    half = matrix.convert("sbaij", PETSc.Mat())
+    matrix.destroy()
+    return half
+
+
 def use_cholesky(solver: PETSc.KSP) -> PETSc.KSP:
     """Make ``solver`` a sparse factorization, and return it."""
     solver.setType("preonly")

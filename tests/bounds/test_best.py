@@ -44,7 +44,7 @@ def test_crossed_squares(count, degree, proved, attained):
 def test_the_count_rejects_a_value_just_below_the_eigenvalue(dim, norm):
     pencil = optimal.Pencil(star_space(CG(random_mesh(dim, 1, count=1 + (dim < 3)), 1), 1), norm)
     G, Q = (matrix[:, :] for matrix in (pencil.G, pencil.Q))
-    mu = eigh(G, Q, eigvals_only=True)[-1]
+    mu = eigh(G, Q, lower=False, eigvals_only=True)[-1]
     assert pencil.proves(1.0005 * mu) and not pencil.proves(0.9995 * mu)
 
 

@@ -44,6 +44,7 @@ DIP = "1 - 1.01 * exp(-1e9 * ((x - 0.3)^2 + (y - 0.6)^2))"
         ({"boundary_value": {4: 1}}, "jumps by 1"),
         ({"boundary_value": "sign(x - 0.3)"}, "boundary_value jumps"),
         ({"boundary_value": "sign(x - 0.5)"}, "boundary_value jumps"),
+        ({"boundary_value": "1e8 + 1e-4 * sign(x - 0.3)"}, "boundary_value jumps"),
         ({"boundary_value": {2: 1}, "dirichlet": 1}, "no Dirichlet facet"),
         ({"boundary_value": {1: 1, "on_boundary": 1}}, "given twice"),
     ],
@@ -74,6 +75,14 @@ def test_bad_functions_and_meshes():
     ]:
         with pytest.raises(fd_qi.FdQiError, match=message):
             fd_qi.estimate(u_h, problem)
+
+
+def test_a_source_that_is_too_thin_is_reported_and_still_bounded():
+    V, problem = CG(unit_box(2, 2), 1), fd_qi.Diffusion("1e7 * exp(-1e14 * (x - 0.3)^2)")
+    with pytest.warns(fd_qi.QuadratureWarning, match="source"):
+        u_h = problem.galerkin(V)
+    with pytest.warns(fd_qi.QuadratureWarning, match=r"source.*near \(0.(3|29)"):
+        assert fd_qi.estimate(u_h, problem).upper > 1
 
 
 def test_coefficients_that_touch_their_limits_are_accepted():

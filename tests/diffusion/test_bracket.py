@@ -115,6 +115,14 @@ def test_parts_tell_to_iterate(count):
     assert 1e-6 < r.parts["solver"] / (np.pi / np.sqrt(2)) * 1.05 < 1e-5
 
 
+def test_boundary_values_that_an_iteration_left_slightly_off():
+    mesh = jittered(2, 8)
+    exact, problem = Known(smooth(mesh)), fd_qi.Diffusion("2 * pi^2 * sin(pi*x) * sin(pi*y)")
+    u_h = problem.galerkin(CG(mesh, 1))
+    r = check(u_h.assign(u_h + 1e-7), problem, exact.error(u_h), 1.02, 0.99)
+    assert 1e-7 < r.parts["boundary"] < 1e-5
+
+
 def test_materials_by_marker():
     mesh = halves(jittered(2, 8))
     x, y = fd.SpatialCoordinate(mesh)

@@ -22,7 +22,7 @@ from fd_qi.runtime.parallel import collective, global_any
 from fd_qi.runtime.types import BoolArray
 
 # Old meshes sit in reference cycles. Above this many cells, collecting them is worth its time.
-_COLLECT_CELLS = 20_000
+_COLLECT_CELLS = 100_000
 
 
 class Loop:

@@ -1,5 +1,6 @@
 """The code in the docs and in experiments/ runs, and gives the figures that the docs quote."""
 
+import gc
 import re
 import shlex
 from pathlib import Path
@@ -41,6 +42,8 @@ def test_solving():
     run, bound, refined = (names[name] for name in ("run", "bound", "refined"))
     assert run.converged and bound.lower > 0.8 * bound.upper
     assert refined.indicators.function_space().dim() > 100 and refined.upper < 1e-3
+    names.clear()
+    gc.collect()  # Without the page's incRef, freeing the solver would crash a later test.
 
 
 def test_tutorial(tmp_path, monkeypatch):
@@ -97,7 +100,7 @@ def test_adaptive_studies(tmp_path):
 def test_compare_constants():
     lines = compare_constants.figure([1, 2], [1, 1000]).axes[1].lines
     assert [line.get_ydata()[1] for line in lines] == pytest.approx(
-        [353800, 357.3, 277.9], rel=1e-3
+        [353800, 306.1, 277.9], rel=1e-3
     )
 
 

@@ -18,7 +18,7 @@ from fd_qi.operator.local_best import check_quadrature_degree, target_for
 from fd_qi.operator.tape import record
 from fd_qi.output.tables import NORMS
 from fd_qi.patches.batched import BatchedEngine
-from fd_qi.quadrature.hypotheses import check_continuity, check_dirichlet
+from fd_qi.quadrature.hypotheses import check_continuity, check_dirichlet, check_underflow
 from fd_qi.quadrature.jumps import TOLERANCE
 from fd_qi.quadrature.regions import Cells, Facets
 from fd_qi.quadrature.resolved import Miss, Resolved, resolve, warn
@@ -85,6 +85,7 @@ class Approximation:
         space, stars, values = self.space, self.space.stars, self.resolved.coefficients
         middle = global_sum(stars.comm, values) / stars.comm.allreduce(values.size)
         variation, size = (global_max(stars.comm, np.abs(v)) for v in (values - middle, values))
+        check_underflow("u", size)
         check_continuity(self.target, self.resolved.region, TOLERANCE * variation)
         if space.markers:
             facets = Facets(stars, np.flatnonzero(space.dirichlet[stars.own_cells]))

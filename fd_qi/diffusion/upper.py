@@ -13,7 +13,8 @@ from fd_qi.elements.cell_problems import squared_gradients, squared_values
 from fd_qi.elements.lagrange import polynomials
 from fd_qi.elements.spaces import check_degree
 from fd_qi.errors import SpaceError, TargetError
-from fd_qi.runtime.parallel import collective, global_sum
+from fd_qi.quadrature.hypotheses import SMALLEST, check_underflow
+from fd_qi.runtime.parallel import collective, global_max, global_sum
 from fd_qi.runtime.types import FloatArray
 from fd_qi.targets.functions import as_piecewise
 
@@ -41,6 +42,7 @@ class UpperBound:
 
     def __init__(self, data: Data, u_h: Function) -> None:
         self.data = data
+        check_underflow("the coefficient", global_max(data.stars.comm, data.A.least))
         continuous = self._read(u_h)
         noise = self._rounding()
         self.noise = self._norm(noise)
@@ -60,6 +62,8 @@ class UpperBound:
 
         self.squares = squares[-1] * (1 + RELATIVE_ROUNDING) ** 2
         self.value = self._norm(np.sqrt(self.squares))
+        if self.value < SMALLEST:
+            self._check_underflow()
         plain = self._norm(np.sqrt(squares[0])) * (1 + RELATIVE_ROUNDING)
         self.quadrature_error = max(1 - plain / self.value, 0.0) if self.value else 0.0
         self.miss = None
@@ -85,6 +89,11 @@ class UpperBound:
                 where = stars.cell_place(cell)
                 raise TargetError(f"u_h is NaN or infinite in the cell at {where}. Solve again.")
         return found.continuous
+
+    def _check_underflow(self) -> None:
+        terms = self.values, self.residual.load.moments, self.potential.gap
+        sizes = [np.abs(term).max(initial=0) for term in terms if term is not None]
+        check_underflow("u_h and the data", global_max(self.data.stars.comm, sizes))
 
     def _norm(self, terms: FloatArray) -> float:
         """Return the Euclidean norm of ``terms`` over all cells. Of two rows, the last counts."""

@@ -10,13 +10,18 @@ def _bell(a: Node) -> Node:
     return a.apply(Op.LOGISTIC) * (-a).apply(Op.LOGISTIC)
 
 
+def _power(f: Node, a: Node) -> Node:
+    steep = 0 < f.number < 1
+    return f.number * (a.settled(1) if steep else a) ** (f.number - 1)
+
+
 def _bessel(f: Node, a: Node) -> Node:
     return (a.apply(f.op, number=f.number - 1) - a.apply(f.op, number=f.number + 1)) * 0.5
 
 
 # The slope of each function f of one argument a.
 _SLOPES: dict[Op, Callable[[Node, Node], Node]] = {
-    Op.POWER: lambda f, a: f.number * a ** (f.number - 1),
+    Op.POWER: _power,
     Op.EXP: lambda f, a: f,
     Op.LOG: lambda f, a: a**-1,
     Op.SIN: lambda f, a: a.apply(Op.COS),
@@ -27,7 +32,7 @@ _SLOPES: dict[Op, Callable[[Node, Node], Node]] = {
     Op.LOGISTIC: lambda f, a: _bell(a),
     Op.SOFTPLUS: lambda f, a: a.apply(Op.LOGISTIC),
     Op.ATAN: lambda f, a: (1 + a**2) ** -1,
-    Op.ASIN: lambda f, a: ((1 + a) * (-a + 1)) ** -0.5,
+    Op.ASIN: lambda f, a: ((1 + a) * (-a + 1)).settled(1) ** -0.5,
     Op.ERF: lambda f, a: 2 / sqrt(pi) * (-(a**2)).apply(Op.EXP),
     Op.BESSEL_J: _bessel,
     Op.BESSEL_Y: _bessel,
@@ -52,6 +57,8 @@ def _rule(f: Node, da: Node, *more: Node) -> Node:
     a = f.arguments[0]
     if f.op in _SLOPES:
         return _SLOPES[f.op](f, a).chain(da)
+    if f.op in (Op.SETTLE, Op.SIZE):  # The slope of a size is never used.
+        return da
     if f.op is Op.ABS:
         return a.pick(da, -da)
     if f.op in (Op.PICK, Op.MAXIMUM):

@@ -38,9 +38,10 @@ class Exponentials:
             x = node.arguments[0]
             factor = x.apply(Op.TANH) if node.op is Op.SINH else one
             return _Scaled(0.5 * factor, (2 * x).apply(Op.SOFTPLUS) - x, True)
-        if not any(argument in self._known for argument in node.arguments):
+        arguments = [a.arguments[0] if a.op is Op.SETTLE else a for a in node.arguments]
+        if not any(argument in self._known for argument in arguments):
             return None
-        a, *others = map(self._form, node.arguments)
+        a, *others = map(self._form, arguments)
         if node.op is Op.POWER:
             return _Scaled(a.factor**node.number, node.number * a.scale, a.summed)
         if node.op not in (Op.ADD, Op.MULTIPLY, Op.DIVIDE):

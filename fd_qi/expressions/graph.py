@@ -36,6 +36,8 @@ class Op(IntEnum):
     ERF = 22
     BESSEL_J = 23  # with a fixed order
     BESSEL_Y = 24
+    SIZE = 25  # |a| + |b|, which only SETTLE uses
+    SETTLE = 26  # (a, s): a, but `number` roundings of s if a is zero to within those
 
 
 _FOLDS: dict[Op, Callable[..., Any]] = {
@@ -109,7 +111,19 @@ class Node:
         if self.op is Op.POWER and self.number == 2:
             base = self.arguments[0]
             return (base if float(exponent).is_integer() else abs(base)) ** (2 * exponent)
-        return self.apply(Op.POWER, number=float(exponent))
+        base = self if float(exponent).is_integer() else self.settled(0)
+        return base.apply(Op.POWER, number=float(exponent))
+
+    def settled(self, roundings: int) -> "Node":
+        """Prepare for a root: terms that cancel, as in 1 − cos x, must not round below zero.
+
+        The slope of a root takes ``roundings`` = 1, and so stays finite where they cancel.
+        """
+        if self.op is Op.SETTLE:
+            first, size = self.arguments
+            return first.apply(Op.SETTLE, size, number=max(self.number, roundings))
+        size = _size_of_terms(self)
+        return self if size is self else self.apply(Op.SETTLE, size, number=roundings)
 
     def __abs__(self) -> "Node":
         return self.apply(Op.ABS)
@@ -174,6 +188,28 @@ def ancestry(outputs: Iterable[Node]) -> list[Node]:
         if not waiting:
             done.setdefault(stack.pop())
     return list(done)
+
+
+def _size_of_terms(total: Node) -> Node:
+    """Return what ``total`` would be in size if none of its terms cancelled: itself if none can."""
+    sizes: dict[Node, Node] = {}
+    positive: dict[Node, bool] = {}
+    for node in ancestry([total]):
+        sizes[node], below = node, tuple(sizes[argument] for argument in node.arguments)
+        if node.op in (Op.ADD, Op.MULTIPLY, Op.DIVIDE):
+            positive[node] = all(positive[argument] for argument in node.arguments)
+            if node.op is Op.DIVIDE:
+                below = below[0], node.arguments[1]
+            cancels = node.op is Op.ADD and not positive[node]
+            if cancels or below != node.arguments:
+                sizes[node] = node.graph.node(Op.SIZE if node.op is Op.ADD else node.op, below)
+        elif node.op is Op.POWER:
+            positive[node] = node.number % 2 != 1
+        else:
+            positive[node] = node.op in (Op.ABS, Op.EXP) or (
+                node.op is Op.CONSTANT and node.number >= 0
+            )
+    return sizes[total]
 
 
 def polynomial_degree(outputs: list[Node], input_degree: Callable[[int], int]) -> float:

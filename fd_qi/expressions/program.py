@@ -8,8 +8,8 @@ from fd_qi.expressions.graph import Node, Op, ancestry
 from fd_qi.runtime import native
 from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
 
-_BREAKS, _SINGULAR = 1, 2
-_MACROS = {op.name: op.value for op in Op} | {"BREAKS": _BREAKS, "SINGULAR": _SINGULAR}
+_FLAGS = {"BREAKS": 1, "SINGULAR": 2, "CANCELLED": 4}
+_MACROS = {op.name: op.value for op in Op} | _FLAGS
 
 
 class Enclosure(NamedTuple):
@@ -21,6 +21,7 @@ class Enclosure(NamedTuple):
     low: FloatArray  # a lower bound on all components
     breaks: BoolArray  # whether it may jump, or be undefined
     singular: BoolArray  # whether it may be unbounded
+    cancelled: BoolArray  # whether the argument of a root is lost to rounding
 
 
 class Program:
@@ -86,5 +87,4 @@ class Program:
         sizes, flags = np.empty((len(inputs), 4)), np.empty(len(inputs), np.int32)
         kernels = ["models", "functions", "switches", "enclose"]
         self._run("enclose", kernels, len(inputs), np.ascontiguousarray(inputs), sizes, flags)
-        unresolved, sliver, noise, low = sizes.T
-        return Enclosure(unresolved, sliver, noise, low, flags & _BREAKS > 0, flags & _SINGULAR > 0)
+        return Enclosure._make([*sizes.T, *(flags & flag > 0 for flag in _FLAGS.values())])

@@ -18,16 +18,22 @@ _SETTLED = 1e-6
 
 def check_energy(integrand: Integrand, pieces: Pieces) -> None:
     """Refuse a function whose energy near ``pieces`` does not fall with the scale."""
-    weights, energies = np.ones(len(pieces)), []
+    weights = np.ones(len(pieces))
+    energies: list[float] = []
     while len(pieces):
         sums = integrand.sums(pieces)
         suspect = (sums.roughness > sums.noise) & (integrand.target.sampled | (sums.singular > 0))
+        suspect[suspect] = sums.roughness[suspect] > integrand.sample_noise(pieces[suspect])
         shares = weights * sums.roughness * suspect
-        energies.append(shares.sum())
-        if energies[-1] == 0 or (
-            len(energies) > _EVIDENCE and energies[-1] < _SETTLED * energies[0]
-        ):
+        if not shares.any():
+            # If rounding hides the finer scales, those above must decide.
+            if energies and (integrand.sample_noise(pieces) > _SETTLED * sums.energy).any():
+                break
             return
+        energies.append(shares.sum())
+        if len(energies) > _EVIDENCE and energies[-1] < _SETTLED * energies[0]:
+            return
+        worst = pieces[shares.argmax()[None]]
         marks = (np.arange(_FOLLOWED) + 0.5) / _FOLLOWED * energies[-1]
         rows, counts = np.unique(np.searchsorted(shares.cumsum(), marks), return_counts=True)
         if integrand.roundings(pieces[rows]).min() < FINEST:
@@ -40,7 +46,7 @@ def check_energy(integrand: Integrand, pieces: Pieces) -> None:
     if len(energies) < _EVIDENCE:
         return
     if np.median(energies[-third:]) >= _DECAY**third * np.median(energies[-2 * third : -third]):
-        name, where = integrand.target.name, integrand.place(pieces[shares.argmax()[None]])
+        name, where = integrand.target.name, integrand.place(worst)
         squared, space = (f"|∇{name}|²", "H¹") if integrand.order else ("its square", "L²")
         raise TargetError(
             f"{name} is not in {space} as far as quadrature can tell: the integral of {squared} "

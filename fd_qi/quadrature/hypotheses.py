@@ -7,7 +7,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from fd_qi.elements.lagrange import barycentric, quadrature_rule
-from fd_qi.errors import BoundaryError, TargetError
+from fd_qi.errors import BoundaryError, LimitError, TargetError
 from fd_qi.meshes.pieces import Pieces, chunked, joined
 from fd_qi.quadrature.jumps import INSET, check_inside, inside, narrowing, slack
 from fd_qi.quadrature.regions import Cells, Facets
@@ -16,6 +16,7 @@ from fd_qi.runtime.parallel import collective, in_step
 from fd_qi.runtime.types import FloatArray
 from fd_qi.targets.base import Target
 
+SMALLEST = 1e-135  # the squares of a value's rounding errors are still normal doubles
 _BEYOND = 1e-9  # how far past a side, in its cell, the other mesh's next cell is looked for
 
 
@@ -157,4 +158,13 @@ def check_dirichlet(target: Target, facets: Facets, tolerance: float, degree: in
             f"u is not zero on the Dirichlet boundary (|u| reaches {value:.3g} at {place}), so the "
             "bound would not hold. Pass dirichlet=None, or the markers of the facets on which u "
             "vanishes."
+        )
+
+
+def check_underflow(name: str, size: float) -> None:
+    """Refuse a ``size`` whose squares would vanish, and take the bound with them."""
+    if 0 < size < SMALLEST:
+        raise LimitError(
+            f"The size of {name} is only {size:.1e}, so the squares of errors underflow. Change "
+            "the units."
         )

@@ -122,6 +122,18 @@ class Integrand:
         """Return how many roundings of its coordinates each piece spans."""
         return pieces.size / self.region.stars.blur[self.region.cells[pieces.cells]]
 
+    def sample_noise(self, pieces: Pieces) -> FloatArray:
+        """Return the energy of the rounding errors, point by point. Near a zero it is uneven."""
+        rule = self._rule(0)
+        inner, noise = rule.weights > 0, np.zeros(len(pieces))
+        for part in slices(len(pieces), self.chunk_size):
+            placed = PlacedRule(rule, pieces[part], self.region)
+            points = self.region.lift(placed.pieces).parts(rule.points[inner, None])
+            between = self.target.enclose(points, self.order)
+            squares = (between.noise + between.unresolved).reshape(-1, inner.sum()) ** 2
+            noise[part] = placed.scale * (squares @ rule.weights[inner])
+        return noise
+
     def place(self, piece: Pieces) -> str:
         """Format the centre of one piece for a message."""
         return self.region.lift(piece).place(self.region.stars)
@@ -171,7 +183,8 @@ class Integrand:
         if len(rows := np.flatnonzero(between.singular)):
             # So close to a removable singularity, a probe may hold nothing but rounding.
             probes = pieces[rows].parts(rule.points[rule.probes, None])
-            noise = self.target.enclose(probes, self.order).noise.reshape(len(rows), 1, 1, -1)
+            there = self.target.enclose(probes, self.order)
+            noise = (there.noise + there.unresolved).reshape(len(rows), 1, 1, -1)
             sizes = np.abs(fields[rows, :, self.order :, rule.probes]).max(
                 axis=(1, 2), keepdims=True
             )
@@ -182,7 +195,7 @@ class Integrand:
         sums.roughness[:], sums.defect[:], sums.hidden[:] = misfit
         sums.hidden[:] += measure * (unresolved**2 + _SLIVER_SHARE * between.sliver**2)
         sums.noise[:] += measure * between.noise**2
-        sums.singular[:] = between.singular
+        sums.singular[:] = between.singular | between.cancelled
 
     def step(self, items: IntArray, sums: Sums) -> tuple[FloatArray, FloatArray]:
         """Return the projection of the remainder, and the energy of what it leaves."""

@@ -87,4 +87,4 @@ class Target(ABC):
     def enclose(self, pieces: Pieces, order: int) -> Enclosure:
         """Tell what the value, or for ``order`` 1 the gradient, may do between the samples."""
         zero = np.zeros(len(pieces))
-        return Enclosure(zero, zero, zero, zero - np.inf, zero > 0, zero > 0)
+        return Enclosure(zero, zero, zero, zero - np.inf, zero > 0, zero > 0, zero > 0)

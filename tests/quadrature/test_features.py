@@ -136,6 +136,41 @@ def test_infinite_energy_on_a_background(formula):
         local_best_error(formula, unit_box(2, 4))
 
 
+@pytest.mark.parametrize(
+    ("dim", "cancelling", "plain"),
+    [
+        (1, "sqrt(2 - 2*cos(7*x))", "2 * abs(sin(3.5*x))"),
+        (1, "acos(cos(7*x))", "abs(pi - abs(7*x - pi))"),
+        (1, "sqrt(x*x - 0.6*x + 0.09)", "abs(x - 0.3)"),
+        (2, "(x*x + y*y - 0.6*x - 0.8*y + 0.25)^0.3", "((x - 0.3)^2 + (y - 0.4)^2)^0.3"),
+        (2, "sqrt(r^2 + 0.25 - r * cos(theta))", "sqrt((x - 0.5)^2 + y^2)"),
+    ],
+)
+def test_terms_that_cancel_under_a_root(dim, cancelling, plain):
+    found, expected = (local_best_error(u, unit_box(dim, 3)) for u in (cancelling, plain))
+    assert found == pytest.approx(expected, rel=5e-3)
+
+
+def test_cancellation_hides_no_singularity():
+    mesh = unit_box(1, 4)
+    for centre in 0, 0.3:
+        with pytest.raises(fd_qi.TargetError, match="diverges"):
+            local_best_error(f"100 * sin(20*x) + (1 - cos(x - {centre}))^0.25", mesh)
+    with pytest.warns(fd_qi.QuadratureWarning):  # A third of this energy lies below 1e-8.
+        local_best_error("(1 - cos(x))^0.27", mesh)
+    with pytest.raises(fd_qi.TargetError, match="NaN"):
+        local_best_error("sqrt(1 - 1e-9 - cos(x - 0.3))", mesh)
+
+
+def test_underflow_gives_no_bound_of_zero():
+    V = CG(unit_box(2, 2), 1)
+    with pytest.raises(fd_qi.LimitError, match="underflow"):
+        fd_qi.certify("1e-170 * sin(x)", V, dirichlet=None)
+    for data in {"source": 1e-170}, {"boundary_value": "1e-170 * x"}, {"coefficient": 1e-170}:
+        with pytest.raises(fd_qi.LimitError, match="underflow"):
+            fd_qi.estimate(fd.Function(V), fd_qi.Diffusion(**data))
+
+
 def test_a_callable_is_sampled_densely_and_says_so():
     def peak(x):
         return np.exp(-1e5 * ((x[0] - 0.51) ** 2 + (x[1] - 0.117) ** 2))

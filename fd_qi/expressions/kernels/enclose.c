@@ -4,6 +4,8 @@ static Model model_of(int op, const Model *a, const Model *b, const Model *c, do
 {
     switch (op) {
     case ADD: return add(a, b);
+    case SIZE: return sizes_added(a, b);
+    case SETTLE: return settled(a, b, number);
     case CHAIN:
         if ((is_zero(a) && !a->noise) || (is_zero(b) && !b->noise)) return constant(0);
         /* fall through */

@@ -2,6 +2,7 @@
  *
  * Each instruction handles a block of points, so that it vectorizes and costs little to decode. */
 #define BLOCK 256
+#define LOST (2 * DBL_EPSILON) /* the rounding of a sum, relative to its terms */
 #define EACH(expression)                                                                           \
     for (int i = 0; i < n; i++) out[i] = expression;                                               \
     break
@@ -46,6 +47,11 @@ static void waves(int n, double *restrict out, const double *restrict a, int qua
     for (int i = 0; quarter_turns && i < n; i++) out[i] = cos(a[i]);
 }
 
+static inline double settle(double a, double rounding, double roundings)
+{
+    return a >= -rounding && a < roundings * rounding ? roundings * rounding : a;
+}
+
 static void execute(int op, int n, double *restrict out, const double *restrict a,
                     const double *restrict b, const double *restrict c, double number)
 {
@@ -74,10 +80,12 @@ static void execute(int op, int n, double *restrict out, const double *restrict 
     case LOGISTIC: EACH(logistic(a[i]));
     case SOFTPLUS: EACH(softplus(a[i]));
     case ATAN: EACH(atan(a[i]));
-    case ASIN: EACH(asin(a[i]));
+    case ASIN: EACH(asin(fabs(a[i]) > 1 && fabs(a[i]) <= 1 + LOST ? copysign(1, a[i]) : a[i]));
     case ERF: EACH(erf(a[i]));
     case BESSEL_J: EACH(jn(number, a[i]));
     case BESSEL_Y: EACH(yn(number, a[i]));
+    case SIZE: EACH(fabs(a[i]) + fabs(b[i]));
+    case SETTLE: EACH(settle(a[i], LOST * fabs(b[i]), number));
     }
 }
 

@@ -5,10 +5,10 @@
 #define HIGHEST_ORDER 16 /* a product of more varying factors than this could hide a peak */
 
 enum {
-    VANISHES = 4, /* the node certainly has a zero in the simplex */
-    POLE = 8,     /* it has one in a denominator, or nearly */
+    VANISHES = 8, /* the node certainly has a zero in the simplex */
+    POLE = 16,    /* it has one in a denominator, or nearly */
 };
-#define INHERITED (BREAKS | SINGULAR | POLE)
+#define INHERITED (BREAKS | SINGULAR | CANCELLED | POLE)
 
 typedef struct {
     double low, high;

@@ -1,4 +1,4 @@
-/* The instructions of program.py. Macros: DIM, the names of Op, BREAKS and SINGULAR.
+/* The instructions of program.py. Macros: DIM, the names of Op, and its flags.
  *
  * These kernels are compiled without fast mathematics, so that NaN and the order of operations
  * survive. glibc offers its vectorized functions only to fast mathematics, so it is told otherwise. */

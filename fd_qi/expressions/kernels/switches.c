@@ -94,6 +94,31 @@ static Model undefined(int flags)
                    .flags = flags & INHERITED};
 }
 
+/* Only the values at the corners of this model mean anything. */
+static Model sizes_added(const Model *a, const Model *b)
+{
+    Model m = {.rest = {0, 0}, .range = EVERYTHING};
+    EACH_CORNER(i) m.at[i] = fabs(a->at[i]) + fabs(b->at[i]);
+    return finish(m);
+}
+
+/* A sum that has cancelled to a few roundings is known only to be about as large as they are. That
+ * is noise in its root. In the root's slope it is doubt, since a singularity may lie there. */
+static Model settled(const Model *a, const Model *terms, bool for_slope)
+{
+    Model m = *a;
+    /* At a double zero of terms that do not vanish, the samples next to it see only rounding. */
+    const double span = width(a->range), smallest = magnitudes(corner_range(terms)).low;
+    if (for_slope && width(a->rest) > span / 10 && smallest > 1e-3 * span) m.flags &= INHERITED;
+    if (a->range.low >= a->noise || a->range.high < -a->noise || span >= 1e3 * a->noise) return m;
+
+    m.range = (Range){a->noise, most(a->range.high, a->noise)}, m.rest = EVERYTHING;
+    EACH_CORNER(i) m.at[i] = most(a->at[i], a->noise);
+    m.flags = (m.flags & INHERITED) | CANCELLED;
+    if (for_slope) m.range.low /= 100, m.noise /= 1e4, m.wild = INFINITY;
+    return finish(m);
+}
+
 /* A model of a root, a negative power, a logarithm or Bessel's Y, which are singular at zero.
  *
  * At a certain zero they look the same at every scale, so the samples see all that there is. */

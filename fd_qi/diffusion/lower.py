@@ -26,14 +26,18 @@ def _residual(upper: UpperBound) -> float:
     """Return R(w) / |||w||| for the Galerkin approximation w of the error in degree p + 1."""
     data, element, comm = upper.data, upper.potential.element, upper.data.stars.comm
     residual = Residual(data, element, upper.values @ upper.element.at_nodes_of(element))
-    loads = residual.moments @ residual.basis.to_nodes
+    to_nodes = residual.basis.to_nodes
+    loads = residual.moments @ to_nodes
     system = data.medium.system(element.degree, cell_matrices(data, element))
     w = system.space.on_cells(system.solve(loads, relative=1e-4))
     norm = np.sqrt(global_sum(comm, data.energies(element, w)[1]))
     if not norm > 0:
         return 0.0
     sizes = np.sqrt(squared_values(element, data.medium.determinant, w[:, None]))
-    value = global_sum(comm, np.vdot(loads, w) - residual.load.slip @ sizes) / norm
+    # The terms of R(w) mostly cancel, and their rounding does not.
+    terms = (np.abs(residual.moments) + np.abs(residual.load.moments)) @ np.abs(to_nodes)
+    rounding = (2 * element.degree + 2) ** 2 * np.finfo(float).eps * np.vdot(terms, np.abs(w))
+    value = global_sum(comm, np.vdot(loads, w) - rounding - residual.load.slip @ sizes) / norm
     if residual.projection is not None:
         value -= np.sqrt(global_sum(comm, residual.projection.slip**2 / data.A.least))
     return value

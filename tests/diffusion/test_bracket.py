@@ -220,3 +220,10 @@ def test_a_stiff_part_that_hangs_by_a_soft_one():
     energy = 7 / 24 * 1e4 + 1 / 24 * 1e-4
     error = np.sqrt(energy - fd.assemble(u_h * fd.dx))
     assert fd_qi.estimate(u_h, problem).upper == pytest.approx(error, rel=0.05)
+
+
+@pytest.mark.parametrize("degree", [3, 5])
+def test_rounding_does_not_cross_the_bracket(degree):
+    problem = fd_qi.Diffusion(source="x - 0.5", dirichlet=None)  # u is a cubic
+    result = fd_qi.estimate(problem.galerkin(CG(jittered(2, 7), degree)), problem)
+    assert result.lower <= result.upper < 1e-12

@@ -48,7 +48,6 @@ DIP = "1 - 1.01 * exp(-1e9 * ((x - 0.3)^2 + (y - 0.6)^2))"
         ({"boundary_value": {2: 1}, "dirichlet": 1}, "no Dirichlet facet"),
         ({"boundary_value": {1: 1, "on_boundary": 1}}, "given twice"),
     ],
-    ids=str,
 )
 def test_bad_data(data, message):
     with pytest.raises(fd_qi.FdQiError, match=message):

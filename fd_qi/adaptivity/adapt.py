@@ -75,7 +75,8 @@ class _Interpolation(Goal):
 
     def measure(self, V: WithGeometry) -> Measured:
         check_bound(star_space(V, self.markers), self.bound)
-        u = self.target if self.gradient else made_for(self.target, V.mesh())
+        way_out = "pass its gradient= too"
+        u = self.target if self.gradient else made_for(self.target, V.mesh(), way_out)
         approximation = Approximation(
             u, V, self.markers, self.gradient, None, self.quadrature_tolerance
         )

@@ -46,9 +46,9 @@ class Reader:
         self.inputs = Inputs(self._stars, on_facets)
 
     def _nodes(self, name: str, datum: object, matrix: bool = False) -> np.ndarray:
+        datum = self._made(name, datum)
+        datum = datum.tolist() if isinstance(datum, np.ndarray) else datum
         with called(name):
-            datum = made_for(datum, self._mesh)
-            datum = datum.tolist() if isinstance(datum, np.ndarray) else datum
             nodes = translate(as_expression(datum, self._mesh), self.inputs)
         square = (self._stars.dim,) * 2
         if nodes.shape not in ((), square if matrix else ()):

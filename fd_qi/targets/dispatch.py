@@ -28,20 +28,28 @@ def is_plain_callable(u: object) -> TypeGuard[Callable]:
     return callable(u) and not isinstance(u, Expr | ufl.BaseForm)
 
 
-def made_for(target: object, mesh: MeshGeometry) -> object:
-    """Return ``target(mesh)`` for a Python callable, and any other target as it is."""
+def made_for(
+    target: object, mesh: MeshGeometry, way_out: str = "write it with SpatialCoordinate(mesh)"
+) -> object:
+    """Return ``target(mesh)`` for a Python callable, and any other target as it is.
+
+    ``way_out`` is the advice for a callable that takes points instead.
+    """
     if not is_plain_callable(target):
         return target
+    advice = f"It must return a UFL expression. If it is a callable of points, {way_out}."
     with collective(mesh.comm):
         try:
-            return target(mesh)
+            made = target(mesh)
         except FdQiError:
             raise
         except (TypeError, ValueError, AttributeError, IndexError) as error:
             raise TargetError(
-                f"target(mesh) failed ({type(error).__name__}: {error}). It must return a UFL "
-                "expression. To adapt to a callable of points, pass its gradient= too."
+                f"target(mesh) failed ({type(error).__name__}: {error}). {advice}"
             ) from error
+        if made is mesh:  # as x[0] is, for a mesh x
+            raise TargetError(f"target(mesh) returned the mesh. {advice}")
+    return made
 
 
 def as_target(u: object, mesh: MeshGeometry, gradient: Callable | None = None) -> Target:

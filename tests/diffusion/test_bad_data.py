@@ -35,6 +35,8 @@ DIP = "1 - 1.01 * exp(-1e9 * ((x - 0.3)^2 + (y - 0.6)^2))"
         ({"source": "sqrt(x - 0.5)"}, "source is NaN"),
         ({"source": "z"}, "In source: Unknown name"),
         ({"source": fd.FacetNormal}, "FacetNormal has no value"),
+        ({"source": lambda x: x[0]}, r"source\(mesh\) returned the mesh.*SpatialCoordinate"),
+        ({"reaction": lambda x, y: x * y}, r"reaction\(mesh\) failed.*SpatialCoordinate"),
         ({"source": 1, "dirichlet": None}, "do not balance.* 1 on"),
         ({"source": 1, "neumann": -0.25001, "dirichlet": None}, "do not balance"),
         ({"neumann": {3: "x^-0.5"}, "dirichlet": 2}, "neumann is not in L²"),

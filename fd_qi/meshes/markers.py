@@ -19,8 +19,18 @@ Names = dict[str, tuple[int, ...]]
 
 
 def group_names(mesh: MeshGeometry, label: str = FACET_LABEL) -> Names:
-    """Return the markers behind each group name of the file that ``mesh`` came from."""
-    return getattr(mesh.topology, "_fd_qi_groups", {}).get(label, {})
+    """Return the markers behind each group name, from a file or from Netgen. Collective."""
+    if hasattr(mesh.topology, "_fd_qi_groups"):
+        return mesh.topology._fd_qi_groups[label]
+    if not hasattr(mesh, "netgen_mesh"):
+        return {}
+    # Only the first rank needs to have built the Netgen mesh.
+    regions = mesh.comm.bcast(mesh.netgen_mesh.GetRegionNames(codim=int(label == FACET_LABEL)))
+    known, names = label_values(mesh, label), Names()
+    for marker, name in enumerate(regions, start=1):
+        if marker in known and name not in ("", "default"):
+            names[name] = (*names.get(name, ()), marker)
+    return names
 
 
 def set_group_names(mesh: MeshGeometry, facets: Names, cells: Names) -> None:

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings, strategies
 from manufactured import halves
 from netgen.geom2d import SplineGeometry
-from netgen.occ import OCCGeometry, Sphere
+from netgen.occ import Box, Glue, OCCGeometry, Sphere, WorkPlane, X
 from samples import CG, random_mesh, seeds, unit_box, values
 
 import fd_qi
@@ -133,6 +133,22 @@ def test_a_netgen_mesh_follows_its_geometry(strategy, tmp_path):
     assert volume(
         run.mesh.refine_marked_elements(fd_qi.mark(run.estimate.indicators, "uniform"))
     ) > volume(run.mesh)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_the_names_of_a_netgen_mesh_are_group_names(dim):
+    if dim == 2:
+        soft, stiff = (WorkPlane().MoveTo(x, 0).Rectangle(1, 1).Face() for x in (0, 1))
+        soft.edges.Min(X).name, stiff.edges.Max(X).name = "wall", "inlet"
+    else:
+        soft, stiff = (Box((x, 0, 0), (x + 1, 1, 1)) for x in (0, 1))
+        soft.faces.Min(X).name, stiff.faces.Max(X).name = "wall", "inlet"
+    soft.name, stiff.name = "air", "steel"
+    mesh = fd.Mesh(OCCGeometry(Glue([stiff, soft]), dim=dim).GenerateMesh(maxh=0.7))
+    problem = fd_qi.Diffusion(0, {"air": 1, "steel": 4}, dirichlet="wall", neumann={"inlet": 1})
+    for each in mesh, refine(mesh):
+        x = values(each.coordinates)[:, 0]
+        assert values(problem.galerkin(CG(each, 1))) == pytest.approx(np.minimum(x, 0.75 + x / 4))
 
 
 def test_a_netgen_ball():

@@ -14,8 +14,8 @@ from fd_qi.adaptivity.controls import Controls
 from fd_qi.adaptivity.goal import Goal, Measured
 from fd_qi.adaptivity.marking import default_fraction, flag_cells
 from fd_qi.adaptivity.store import Store
-from fd_qi.meshes.inheritance import follow, geometry_of
 from fd_qi.meshes.refine import Refinement
+from fd_qi.meshes.snapping import follow, geometry_of
 from fd_qi.output.tables import say
 from fd_qi.quadrature.resolved import Miss
 from fd_qi.runtime.parallel import collective, global_any

@@ -1,18 +1,12 @@
 """What a new mesh takes over from the one that it replaces."""
 
-from collections.abc import Iterable
-
 import numpy as np
 from firedrake import DistributedMeshOverlapType
 from firedrake.mesh import MeshGeometry
 
 from fd_qi.meshes.markers import CELL_LABEL, group_names, set_group_names
-from fd_qi.meshes.stars import stars_of
-from fd_qi.runtime.exchange import Halo
-from fd_qi.runtime.parallel import global_any, global_sum
+from fd_qi.runtime.parallel import global_any
 from fd_qi.runtime.types import FloatArray, IntArray
-
-_SAME_VOLUME = 0.05  # meshes of one curved domain differ by less
 
 
 def distribution(mesh: MeshGeometry) -> dict:
@@ -52,49 +46,3 @@ def vertex_coordinates(mesh: MeshGeometry) -> FloatArray:
     """Return the present coordinates of the vertices, in the order of the DMPlex. Collective."""
     points = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
     return points[vertex_nodes(mesh)]
-
-
-def geometry_of(mesh: MeshGeometry, sources: Iterable[MeshGeometry] = ()) -> MeshGeometry | None:
-    """Return ``mesh`` if it has a Netgen geometry that its successors should follow.
-
-    They should not if it has been moved, or if data live on one of the ``sources`` that has the
-    same domain, which they would then leave.
-    """
-    if not hasattr(mesh, "netgen_mesh"):
-        return None
-    built = mesh.topology_dm.getCoordinatesLocal().array_r
-    moved = global_any(mesh.comm, vertex_coordinates(mesh).ravel() != built)
-    tied = [abs(_volume(source) / _volume(mesh) - 1) < _SAME_VOLUME for source in sources]
-    return None if moved or any(tied) else mesh
-
-
-def _volume(mesh: MeshGeometry) -> float:
-    stars = stars_of(mesh)
-    return global_sum(mesh.comm, stars.volume[stars.own_cells])
-
-
-def follow(mesh: MeshGeometry, geometry: MeshGeometry | None) -> MeshGeometry:
-    """Move the boundary vertices of a new ``mesh`` onto the Netgen geometry of another."""
-    if geometry is None:
-        return mesh
-    from ngsPETSc import createNetgenMesh  # optional, and present if the user has such a mesh
-
-    plex, V = mesh.topology_dm, mesh.coordinates.function_space()
-    points, nodes = vertex_coordinates(mesh), vertex_nodes(mesh)
-    mesh.netgen_mesh = createNetgenMesh(plex, geometry.netgen_mesh)
-    mesh.netgen_flags = geometry.netgen_flags
-    shifts = np.reshape(mesh.netgen_mesh.Coordinates(), points.shape) - points
-
-    # A rank may have a boundary vertex and none of its boundary facets. The others know better.
-    numbers = V.dof_dset.scalar_lgmap.indices[nodes]
-    halo = Halo(mesh.comm, V.node_set.size, numbers)
-    local, votes = halo.localize(numbers), np.zeros((halo.size, points.shape[1] + 1))
-    votes[local] = np.column_stack([shifts, shifts.any(axis=1)])
-    votes = halo.combine(votes)[local]
-    points += votes[:, :-1] / np.maximum(votes[:, -1:], 1)
-
-    mesh.coordinates.dat.data_wo_with_halos[nodes] = points
-    coordinates = plex.getCoordinatesLocal()
-    coordinates.array[:] = points.ravel()
-    plex.setCoordinatesLocal(coordinates)
-    return mesh

@@ -5,11 +5,13 @@ import numpy as np
 import pytest
 from manufactured import halves
 from netgen.geom2d import SplineGeometry
+from netgen.meshing import Mesh as NetgenMesh
 from samples import unit_box
 
 import fd_qi
 from fd_qi.cli import main
 from fd_qi.meshes.identity import fingerprint
+from fd_qi.meshes.markers import group_names
 
 WORLD = fd.COMM_WORLD
 pytestmark = pytest.mark.parallel(WORLD.size)
@@ -52,11 +54,14 @@ def test_a_rank_with_halo_cells_alone(marker):
         assert fd.assemble(1 * fd.ds(run.mesh)) == pytest.approx(3)
 
 
-def test_a_netgen_mesh_follows_its_geometry_on_any_ranks():
+@pytest.mark.parametrize("builders", [1, WORLD.size])
+def test_a_netgen_mesh_follows_its_geometry_on_any_ranks(builders):
     def area(comm):
         geometry = SplineGeometry()
         geometry.AddCircle((0, 0), 1, bc="rim")
-        mesh = fd.Mesh(geometry.GenerateMesh(maxh=0.4), comm=comm)
+        built = geometry.GenerateMesh(maxh=0.4) if comm.rank < builders else NetgenMesh(2)
+        mesh = fd.Mesh(built, comm=comm)
+        assert group_names(mesh) == {"rim": (1, 2, 3, 4)}
         new = fd_qi.adapt("exp(-2*((x-0.6)^2 + (y-0.3)^2))", mesh, dirichlet=None, max_steps=5).mesh
         return [fd.assemble(1 * fd.dx(m)) for m in (mesh, new)]
 

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from argparse import Namespace
+from collections.abc import Container
 from dataclasses import replace
 
 from firedrake.mesh import MeshGeometry
@@ -10,7 +11,15 @@ from firedrake.mesh import MeshGeometry
 from fd_qi.cli.arguments import DATA
 from fd_qi.diffusion.problem import Diffusion
 from fd_qi.errors import OptionError
-from fd_qi.meshes.markers import CELL_LABEL, FACET_LABEL, Markers, group_names
+from fd_qi.meshes.markers import (
+    CELL_LABEL,
+    FACET_LABEL,
+    WHOLE_BOUNDARY,
+    Markers,
+    group_names,
+    marked_facets,
+)
+from fd_qi.runtime.parallel import global_any
 from fd_qi.studies.problems import ProblemCase
 
 
@@ -22,9 +31,24 @@ def diffusion(
     named = case if isinstance(case, ProblemCase) else None
     if not given and not named:
         raise OptionError("The problem has no data. Add, say, --source 1.")
+    _check_facets(given, mesh, dirichlet)
     data = {name: _datum(name, words, mesh) for name, words in given.items()}
     problem = replace(named.problem if named else Diffusion(), dirichlet=dirichlet, **data)
     return problem, None if given or arguments.dirichlet else named
+
+
+def _check_facets(given: Container[str], mesh: MeshGeometry, dirichlet: Markers) -> None:
+    """Refuse boundary data that would apply nowhere."""
+    fixed, outer = marked_facets(mesh, dirichlet), marked_facets(mesh, (WHOLE_BOUNDARY,))
+    for name, kind, facets in (
+        ("boundary_value", "Dirichlet", fixed),
+        ("neumann", "Neumann", outer & ~fixed),
+    ):
+        if name in given and not global_any(mesh.comm, facets):
+            raise OptionError(
+                f"--{name.replace('_', '-')} would have no effect, since there is no {kind} facet. "
+                "Name the Dirichlet facets with --dirichlet; the rest of the boundary is Neumann."
+            )
 
 
 def _datum(name: str, words: list[str], mesh: MeshGeometry) -> object:

@@ -10,7 +10,7 @@ from fd_qi.cli.data import diffusion
 from fd_qi.diffusion.estimate import estimate
 from fd_qi.errors import FileError
 from fd_qi.meshes.formats.checkpoint import load_function
-from fd_qi.meshes.read import read_mesh
+from fd_qi.meshes.read import CHECKPOINTS, read_mesh
 from fd_qi.output.tables import aligned, rounded, say
 from fd_qi.studies.problems import PROBLEMS
 
@@ -24,6 +24,11 @@ class _Stored(Problem):
             mesh = read_mesh(path, name=arguments.mesh)
         except FileError as error:
             raise FileError(str(error).replace("name=", "--mesh")) from None
+        if path.suffix.lower() not in CHECKPOINTS:
+            raise FileError(
+                f"{path} is a mesh file, and estimate takes a solution in a Firedrake checkpoint. "
+                "Store yours with CheckpointFile, or let fd-qi solve compute one."
+            )
         self.solution = load_function(path, mesh, arguments.solution, arguments.index)
         self.degree = self.solution.ufl_element().degree()
         return mesh

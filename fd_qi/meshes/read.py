@@ -36,7 +36,7 @@ from fd_qi.meshes.identity import with_origin
 from fd_qi.meshes.normalize import normalize
 from fd_qi.runtime.parallel import collective, on_root
 
-_CHECKPOINTS = (".h5", ".hdf5")
+CHECKPOINTS = (".h5", ".hdf5")
 _GEOMETRIES = (".geo", ".step", ".stp", ".iges", ".igs", ".brep", ".stl", ".poly")
 
 Paths = str | PathLike | Iterable[str | PathLike]
@@ -95,9 +95,9 @@ def read_mesh(
     path = Path(path)
     suffix = on_root(comm, lambda: _check_file(path))
     tags = [Path(tags)] if isinstance(tags, str | PathLike) else [*map(Path, tags or ())]
-    if suffix in _CHECKPOINTS and (merge or tags):
+    if suffix in CHECKPOINTS and (merge or tags):
         raise OptionError("A checkpoint is read as it is. Leave out merge=True and tags=.")
-    if suffix in _CHECKPOINTS:
+    if suffix in CHECKPOINTS:
         mesh = checkpoint.load_mesh(path, name, comm)
         check_mesh(mesh)
     else:
@@ -127,7 +127,7 @@ def _check_file(path: Path) -> str:
         raise FileError(f"Cannot read {path}: {problem}.")
     if path.stat().st_size == 0:
         raise FileError(f"Cannot read {path}: it is empty.")
-    known = *_READERS, *_CHECKPOINTS
+    known = *_READERS, *CHECKPOINTS
     for suffix in known:
         if path.name.lower().endswith(suffix):
             return suffix

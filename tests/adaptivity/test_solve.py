@@ -168,8 +168,11 @@ def test_commands(tmp_path, capsys):
         (["--source", "1", "5=2"], "does not fit"),
         (["--coefficient", "wood=1"], "'steel'"),
         (["--coefficient", "[[1,0],[1]]"], "different lengths"),
+        (["--neumann", "1"], "no Neumann facet"),
+        (["--boundary-value", "1", "--dirichlet", "none"], "no Dirichlet facet"),
     ]:
         assert main(["solve", str(mesh), *words]) == 1 and message in capsys.readouterr().err
+    assert main(["estimate", str(mesh), *data]) == 1 and "mesh file" in capsys.readouterr().err
 
 
 def test_estimate_command_on_a_users_checkpoint(tmp_path, capsys):

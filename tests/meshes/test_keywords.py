@@ -55,6 +55,12 @@ def test_abaqus_places(read, text, points):
     assert sorted(read(text).points.tolist()) == np.array(points).tolist()
 
 
+@pytest.mark.parametrize("rows", ["7,1,2,3,4\n", "7,1,2,3,2,1,3,4\n", "7,1,2\n8,1,3,4,1\n"])
+def test_abaqus_elements_have_the_nodes_of_their_type(read, rows):
+    with pytest.raises(fd_qi.FileError, match="element 7 does not have the 3 nodes of .* CPS3"):
+        read(f"{NODES}*Element, type=CPS3\n{rows}")
+
+
 def test_abaqus_generated_elements(read):
     nodes = "".join(f"{10 * j + i + 1},{i},{j}\n" for j in range(3) for i in range(4))
     masters = "*Element, type=CPS3\n1,1,2,12\n101,1,12,11\n"

@@ -4,7 +4,7 @@ meshio lacks most plane elements, keeps only the last *Node block, and ends a bl
 """
 
 import re
-from itertools import product
+from itertools import chain, product
 from math import prod
 from pathlib import Path
 
@@ -68,13 +68,20 @@ def _scopes(cards: list[Card]) -> tuple[list[Card], list[Card], Card | None]:
 
 
 def _elements(card: Card) -> Elements:
-    kind = _kind(card.options.get("TYPE", "").upper())
-    entries = integers(
-        numbers([w for row in card.rows() for field in row for w in field.split() or "0"])
-    )
-    if len(entries) % (1 + node_count(kind)):
+    name = card.options.get("TYPE", "").upper()
+    kind = _kind(name)
+    lines = [[word for field in row for word in field.split() or "0"] for row in card.rows()]
+    entries, width = integers(numbers([*chain(*lines)])), 1 + node_count(kind)
+    # An element may go on for several lines, but must end with one.
+    ends = np.arange(width, len(entries) + 1, width)
+    for end in ends[~np.isin(ends, np.cumsum([*map(len, lines)]))][:1]:
+        raise Damaged(
+            f"its element {entries[end - width]} does not have the {width - 1} nodes of the type "
+            f"{name}. Gmsh writes such files above order 2; export a lower order, or a .msh file"
+        )
+    if len(entries) % width:
         raise Damaged("it is truncated inside an *Element block")
-    rows = entries.reshape(-1, 1 + node_count(kind))
+    rows = entries.reshape(-1, width)
     # Only here does Abaqus not list the corners first.
     return Elements(kind, rows[:, 0], rows[:, [1, 3, 2]] if kind == "line3" else rows[:, 1:])
 

@@ -105,6 +105,17 @@ def test_netgen_curved_and_unknown_sections(tmp_path):
         fd_qi.read_mesh(path)
 
 
+@pytest.mark.parametrize(
+    ("kind", "name", "cause"),
+    [("Gmsh Format", "a.msh", "old format 1"), ("Neutral Format", "a.mesh", "neutral.*vol")],
+)
+def test_netgens_other_formats_are_named(kind, name, cause, tmp_path):
+    made = occ.OCCGeometry(occ.Box((0, 0, 0), (2, 1, 1))).GenerateMesh(maxh=2)
+    made.Export(str(tmp_path / name), kind)
+    with pytest.raises(fd_qi.FileError, match=cause):
+        fd_qi.read_mesh(tmp_path / name)
+
+
 def vtk_plate():
     grid, points, labels = vtkUnstructuredGrid(), vtkPoints(), vtkStringArray()
     points.SetData(numpy_to_vtk(np.pad(POINTS, [(0, 0), (0, 1)]), deep=True))

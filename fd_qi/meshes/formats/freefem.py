@@ -7,6 +7,8 @@ from fd_qi.meshes.formats.raw import SIMPLICES, Block, Damaged, RawMesh
 def read(data: bytes) -> RawMesh:
     """Read the contents of a FreeFem file."""
     text = without_comments(decode(data))
+    if text.lstrip().startswith(("$NOD", "$NOE")):
+        raise Damaged("it has Gmsh's old format 1. Save it in the format 2.2 or 4.1")
     if not text.lstrip()[:1].isdigit():
         raise Damaged("it starts neither with Gmsh's $MeshFormat nor with FreeFem's three counts")
     cursor = Cursor(text)

@@ -52,6 +52,11 @@ def read_text(data: bytes) -> RawMesh:
     text = without_comments(decode(data))
     if text.lstrip().startswith("MFEM"):
         raise Damaged("it has MFEM's format, not Medit's. Save it from MFEM as VTK")
+    if text.lstrip()[:1].isdigit():
+        raise Damaged(
+            "it starts with a count, as Netgen's neutral format does and Medit's does not. Save "
+            "it from Netgen as .vol"
+        )
     keywords = [match for match in _KEYWORD.finditer(text) if match[1]]
     ends = [match.start() for match in keywords[1:]] + [len(text)]
     sections, ended, periodic = [], False, False

@@ -1,3 +1,4 @@
+import fcntl
 import os
 import subprocess
 import sys
@@ -24,3 +25,22 @@ def pytest_xdist_setupnodes():
     inherited = subprocess.check_output([sys.executable, "-c", "import os; print(*os.environ)"])
     for name in set(inherited.decode().split()) - set(os.environ):
         os.unsetenv(name)
+
+
+@pytest.fixture(autouse=True)
+def take_turns(request, tmp_path_factory):
+    """Let the other workers rest during a test marked ``alone``.
+
+    Ranks that share a core with a busy process lose a time slice at every message.
+    """
+    if not hasattr(request.config, "workerinput"):
+        yield
+        return
+    with (tmp_path_factory.getbasetemp().parent / "turn").open("w") as lock:
+        alone = request.node.get_closest_marker("alone")
+        fcntl.flock(lock, fcntl.LOCK_EX if alone else fcntl.LOCK_SH)
+        yield
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "alone: no other test runs at the same time")

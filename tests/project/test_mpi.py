@@ -14,7 +14,7 @@ def run_on(ranks):
     # A copy of os.environ lacks the variables that this process's own MPI has set.
     environment = dict(os.environ)
     environment["OMPI_MCA_mpi_yield_when_idle"] = "1"  # there may be more ranks than cores
-    return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=600)
+    return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=400)
 
 
 @pytest.mark.alone

@@ -73,6 +73,18 @@ def known(mesh, kind):
 KINDS = ["dirichlet", "tensor", "reaction", "neumann", "varying", "varying tensor"]
 
 
+def interpolated_data(exact, problem, mesh, degree):
+    """Return A, c, f and A ∇u as Functions, so that all problems share their compiled forms."""
+    dim = mesh.geometric_dimension
+    A = exact.A if fd.as_ufl(exact.A).ufl_shape else exact.A * fd.Identity(dim)
+    entries = [A[index] for index in np.ndindex(dim, dim)]
+    entries += [exact.c, problem.source, *(A * fd.grad(exact.u))]
+    space = fd.VectorFunctionSpace(mesh, "DG", degree, dim=len(entries))
+    data = iter(fd.Function(space).interpolate(fd.as_vector(entries)))
+    A = fd.as_matrix([[next(data) for _ in range(dim)] for _ in range(dim)])
+    return A, next(data), next(data), fd.as_vector([*data])
+
+
 def by_global_solves(u_h, exact, problem):
     """Return the bound with the best flux in RT_p and the best potential in degree p + 1.
 
@@ -80,31 +92,31 @@ def by_global_solves(u_h, exact, problem):
     """
     mesh, p = u_h.function_space().mesh(), max(u_h.ufl_element().degree(), 1)
     dim, n, dx = mesh.geometric_dimension, fd.FacetNormal(mesh), fd.dx(degree=2 * p + 6)
-    A = exact.A * fd.Identity(dim) if not fd.as_ufl(exact.A).ufl_shape else exact.A
+    A, c, f, exact_flux = interpolated_data(exact, problem, mesh, p + 3)
     direct = {"snes_type": "ksponly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
     direct |= {"mat_type": "aij", "mat_mumps_icntl_14": 200}
 
     V, fixed = fd.FunctionSpace(mesh, "CG", p + 1), exact.dirichlet
     s, v = fd.Function(V), fd.TestFunction(V)
-    gap = fd.dot(A * fd.grad(s - u_h), fd.grad(s - u_h)) + (exact.c + 1e-9) * (s - u_h) ** 2
+    gap = fd.dot(A * fd.grad(s - u_h), fd.grad(s - u_h)) + (c + 1e-9) * (s - u_h) ** 2
     conditions = [] if fixed is None else fd.DirichletBC(V, exact.u, fixed)
     fd.solve(fd.derivative(gap * dx, s, v) == 0, s, conditions, solver_parameters=direct)
 
     W = fd.FunctionSpace(mesh, "RT", p + 1) * fd.FunctionSpace(mesh, "DG", p)
     pair, (w, q) = fd.Function(W), fd.TestFunctions(W)
-    (sigma, r), source = fd.split(pair), problem.source - exact.c * u_h
+    (sigma, r), source = fd.split(pair), f - c * u_h
     flux = A * fd.grad(u_h) + sigma
     form = fd.dot(fd.inv(A) * flux, w) - r * fd.div(w)
-    form = (form + (fd.div(sigma) - source + (exact.c + 1e-9) * r) * q) * dx
+    form = (form + (fd.div(sigma) - source + (c + 1e-9) * r) * q) * dx
     if fixed != "on_boundary":
         sides = fd.ds(tuple({*range(1, 2 * dim + 1)} - {fixed}), degree=2 * p + 6)
-        form += 1e7 * (fd.dot(sigma, n) + problem.neumann) * fd.dot(w, n) * sides
+        form += 1e7 * fd.dot(sigma + exact_flux, n) * fd.dot(w, n) * sides
     fd.solve(form == 0, pair, solver_parameters=direct)
 
     cell = fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0))
     tensors = fd.Function(fd.TensorFunctionSpace(mesh, "DG", 0)).interpolate(A).dat.data_ro
-    rest = (source - fd.div(sigma) - exact.c * r) * fd.CellDiameter(mesh) / fd.pi
+    rest = (source - fd.div(sigma) - c * r) * fd.CellDiameter(mesh) / fd.pi
     squares = fd.dot(fd.inv(A) * flux, flux), rest**2
     first, second = (np.sqrt(fd.assemble(x * cell * dx).dat.data_ro) for x in squares)
     eta = first + second / np.sqrt(np.linalg.eigvalsh(tensors)[:, 0])
-    return np.sqrt(eta @ eta + fd.assemble((gap + exact.c * r**2) * dx))
+    return np.sqrt(eta @ eta + fd.assemble((gap + c * r**2) * dx))

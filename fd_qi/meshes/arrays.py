@@ -58,10 +58,7 @@ def build_mesh(
         for marker, members in arrays.cell_markers.items():
             set_stratum(plex, markers.CELL_LABEL, marker, members)
         for marker, facets in arrays.facet_markers.items():
-            # DMPlex numbers the vertices after the cells.
-            vertices = (facets + len(arrays.cells)).astype(PETSc.IntType)
-            joins = [plex.getFullJoin(row)[0] for row in vertices] if dim > 1 else vertices[:, 0]
-            set_stratum(plex, markers.FACET_LABEL, marker, np.array(joins))
+            set_stratum(plex, markers.FACET_LABEL, marker, points_between(plex, facets))
     mesh = Mesh(plex, comm=comm, reorder=reorder)
     markers.set_group_names(mesh, *names)
     return mesh
@@ -75,6 +72,14 @@ def _oriented(arrays: MeshArrays) -> IntArray:
     flip = positive if cells.shape[1] == 4 else ~positive
     cells[flip, :2] = cells[flip, 1::-1]
     return cells
+
+
+def points_between(plex: PETSc.DMPlex, simplices: IntArray) -> IntArray:
+    """Return the DMPlex point of each of the ``simplices``, whose vertices count from 0."""
+    vertices = (simplices + plex.getDepthStratum(0)[0]).astype(PETSc.IntType)
+    if simplices.shape[1] == 1:
+        return vertices[:, 0]
+    return np.array([plex.getFullJoin(row)[0] for row in vertices])
 
 
 def set_stratum(plex: PETSc.DMPlex, label: str, value: int, points: IntArray) -> None:

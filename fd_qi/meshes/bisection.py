@@ -1,101 +1,150 @@
-"""Longest-edge refinement of triangles, on arrays. It gives the same mesh as PETSc's refine_sbr."""
+"""Longest-edge refinement on arrays, by the rule of Plaza and Carey (2000).
+
+It gives the same mesh as PETSc's refine_sbr.
+"""
 
 from dataclasses import replace
+from functools import reduce
+from itertools import combinations
+from math import comb
 
 import numpy as np
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import breadth_first_order
 
 from fd_qi.meshes.arrays import MeshArrays
 from fd_qi.meshes.simplices import Simplices
-from fd_qi.runtime.types import BoolArray, IntArray
+from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
 
-# Corner 0 is opposite the longest edge, and 3 + i is the midpoint opposite corner i. The key has
-# bit i set if that edge is split.
-_CHILDREN = {
-    0: [(0, 1, 2)],
-    1: [(0, 1, 3), (0, 3, 2)],
-    3: [(0, 1, 3), (0, 3, 4), (4, 3, 2)],
-    5: [(0, 5, 3), (5, 1, 3), (0, 3, 2)],
-    7: [(0, 5, 4), (5, 1, 3), (3, 4, 5), (4, 3, 2)],
-}
+# The quarters of a triangle, where 3 + i is the midpoint opposite corner i.
+_QUARTERS = [(0, 5, 4), (5, 1, 3), (3, 4, 5), (4, 3, 2)]
+_UNCUT = np.iinfo(np.int32).max  # in the place of a midpoint
 
 
 class Bisection:
-    """Splits the flagged ``sides`` (cells, 3), and the longest edge of each cell with a split one.
+    """Cuts the ``flagged`` edges, and the longest edge of each face or cell that has a cut one.
+
+    ``flagged`` has one flag for each cell, or one for each edge of each cell. In a triangle, edge
+    i is opposite corner i.
 
     Attributes
     ----------
     ends : (new vertices, 2)
-        The two vertices that each new one lies between. The old ones keep their numbers.
+        The two vertices that each new one lies between, longest edge first. The old vertices keep
+        their numbers.
     """
 
-    def __init__(self, triangles: Simplices, sides: BoolArray) -> None:
-        self._old, across = triangles, triangles.across.ravel()
-        self._longest = _longest_sides(triangles)
-        split, new = np.zeros(len(across), bool), np.flatnonzero(sides)
-        while len(new):
-            new = np.append(new, across[new][across[new] >= 0])
-            split[new] = True
-            longest = new - new % 3 + self._longest[new // 3]
-            new = np.unique(longest[~split[longest]])
+    def __init__(self, old: Simplices, flagged: BoolArray) -> None:
+        self._old = old
+        self._keys, edges = np.unique(_edge_keys(old.cells), return_inverse=True)
+        edges = edges.reshape(len(old.cells), -1)
+        ends = np.column_stack(np.divmod(self._keys, _UNCUT))
+        order = _longest_first(old.points, ends)
+        ranks = np.empty(len(order), np.int32)
+        ranks[order] = np.arange(len(order))
+        flagged = np.broadcast_to(flagged.reshape(len(edges), -1), edges.shape)
+        cut = order[_closure(ranks[edges], flagged, old.dim)]
 
-        first = np.flatnonzero(split & (across < np.arange(len(across))))
-        self.ends, twins = triangles.facet_vertices(first), across[first]
-        self._midpoints = np.full(len(across), -1, np.int32)
-        self._midpoints[first] = len(triangles.points) + np.arange(len(first))
-        self._midpoints[twins[twins >= 0]] = self._midpoints[first[twins >= 0]]
+        self.ends, self._midpoints = ends[cut], np.full(len(order), _UNCUT, np.int32)
+        self._midpoints[cut] = len(old.points) + np.arange(len(cut))
+        self._cells, self._parents = _children(old.cells, self._midpoints[edges], old.dim == 2)
+
+    def split(self, simplices: IntArray) -> IntArray:
+        """Return the pieces of old facets or edges, which are given by their vertices."""
+        if simplices.shape[1] == 1:
+            return simplices
+        midpoints = self._midpoints[np.searchsorted(self._keys, _edge_keys(simplices))]
+        return _children(simplices, midpoints, quartered=False)[0]
 
     def dofs(self, degree: int) -> int:
         """Return the dimension of the Lagrange space on the new mesh."""
-        split, outer = self._midpoints >= 0, self._old.across.ravel() < 0
-        cells = len(self._old.cells) + int(split.sum())
-        edges = (3 * cells + int(outer.sum() + (outer & split).sum())) // 2
-        inner = cells * (degree - 1) * (degree - 2) // 2
-        return len(self._old.points) + len(self.ends) + (degree - 1) * edges + inner
+        old = self._old
+        outer = old.facet_vertices(np.flatnonzero(old.across < 0))
+        cells, vertices = len(self._cells), len(old.points) + len(self.ends)
+        facets = ((old.dim + 1) * cells + len(self.split(outer))) // 2
+        counts = [vertices, facets, cells] if old.dim > 1 else [vertices, cells]
+        if old.dim == 3:  # Euler's characteristic is that of the old mesh
+            faces = (old.across.size + len(outer)) // 2
+            euler = len(old.points) - len(self._keys) + faces - len(old.cells)
+            counts.insert(1, vertices + facets - cells - euler)
+        return sum(comb(degree - 1, k) * count for k, count in enumerate(counts))
 
     def apply(self, arrays: MeshArrays) -> MeshArrays:
-        """Return the new mesh, for the ``arrays`` of the same triangles with their markers."""
-        turn = (self._longest[:, None] + np.arange(3)) % 3
-        corners, midpoints = (
-            np.take_along_axis(a.reshape(-1, 3), turn, 1) for a in (arrays.cells, self._midpoints)
-        )
-        nodes, kinds = np.hstack([corners, midpoints]), (midpoints >= 0) @ np.array([1, 2, 4])
-        counts = 1 + np.bitwise_count(kinds).astype(int)
-        # Children stay where their parent was, so that neighbours remain close in memory.
-        starts, cells = np.cumsum(counts) - counts, np.empty((counts.sum(), 3), np.int32)
-        for kind, children in _CHILDREN.items():
-            rows = np.flatnonzero(kinds == kind)
-            cells[starts[rows, None] + np.arange(len(children))] = nodes[rows][:, children]
-
-        regions = {}
-        for marker, members in arrays.cell_markers.items():
-            flags = np.zeros(len(counts), bool)
-            flags[members] = True
-            regions[marker] = np.flatnonzero(flags.repeat(counts))
+        """Return the new mesh, for the ``arrays`` of the old one with their markers."""
         return replace(
             arrays,
             points=np.vstack([arrays.points, arrays.points[self.ends].sum(axis=1) / 2]),
-            cells=cells,
+            cells=self._cells,
             facet_markers={
-                marker: self._halved(edges) for marker, edges in arrays.facet_markers.items()
+                marker: self.split(facets) for marker, facets in arrays.facet_markers.items()
             },
-            cell_markers=regions,
+            cell_markers={
+                marker: np.flatnonzero(np.isin(self._parents, members))
+                for marker, members in arrays.cell_markers.items()
+            },
         )
 
-    def _halved(self, edges: IntArray) -> IntArray:
-        midpoints = self._midpoints[self._old.find_facets(edges)]
-        split = midpoints >= 0
-        halves = [np.column_stack([end, midpoints[split]]) for end in edges[split].T]
-        return np.vstack([edges[~split], *halves])
+
+def _local_edges(corners: int) -> IntArray:
+    return np.array([*combinations(range(corners), 2)][::-1])
 
 
-def _longest_sides(triangles: Simplices) -> IntArray:
-    """Return the corner opposite the longest edge. In a tie, the greater midpoint wins."""
-    x = triangles.points[triangles.cells]
-    first, second = x[:, [1, 2, 0]], x[:, [2, 0, 1]]
-    lengths = np.sqrt(np.einsum("ksi,ksi->ks", first - second, first - second))
-    longest = lengths.argmax(axis=1)
-    greatest = np.take_along_axis(lengths, longest[:, None], 1)
-    ties = np.flatnonzero((lengths == greatest) @ np.ones(3, int) > 1)
-    middle = first[ties] + second[ties]
-    longest[ties] = np.lexsort([middle[..., 1], middle[..., 0], lengths[ties]])[:, -1]
-    return longest
+def _edge_keys(simplices: IntArray) -> IntArray:
+    """Return a number for each edge of each simplex, from which its two vertices can be read."""
+    first, second = (simplices[:, ends] for ends in _local_edges(simplices.shape[1]).T)
+    return np.minimum(first, second).astype(np.int64) * _UNCUT + np.maximum(first, second)
+
+
+def _longest_first(points: FloatArray, ends: IntArray) -> IntArray:
+    """Return the order in which edges are cut. In a tie, the greater midpoint wins."""
+    first, second = points[ends.T]
+    lengths = np.sqrt(sum(np.square(first - second).T))
+    return np.lexsort([*(first + second).T[::-1], lengths])[::-1]
+
+
+def _closure(edges: IntArray, flagged: BoolArray, dim: int) -> IntArray:
+    """Return the edges to cut, in order. The ``edges`` of the cells are numbered longest first."""
+    groups = [edges]
+    if dim == 3:
+        groups += [edges[:, (_local_edges(4) != corner).all(axis=1)] for corner in range(4)]
+    # An arrow leads from each edge to one that it forces, and from a root to the flagged ones.
+    root = edges.max() + 1
+    tails = [np.full(flagged.sum(), root), *(group.ravel() for group in groups)]
+    heads = [edges[flagged], *(reduce(np.minimum, g.T).repeat(g.shape[1]) for g in groups)]
+    arrows = np.concatenate(tails), np.concatenate(heads)
+    graph = csr_array((np.ones(len(arrows[0])), arrows), (root + 1, root + 1))
+    return np.sort(breadth_first_order(graph, root, return_predecessors=False)[1:])
+
+
+def _children(
+    simplices: IntArray, midpoints: IntArray, quartered: bool
+) -> tuple[IntArray, IntArray]:
+    """Cut ``simplices`` at their edges' ``midpoints``, lowest number first.
+
+    Return the children, and their parents. If ``quartered``, a triangle with three midpoints gets
+    four similar children.
+    """
+    corners, parents = np.arange(simplices.shape[1]), np.arange(len(simplices))
+    local, done = _local_edges(len(corners)), []
+    touches = (local[None] == corners[:, None, None]).any(axis=2)
+    if quartered:
+        full = reduce(np.maximum, midpoints.T) < _UNCUT
+        quarters = np.hstack([simplices[full], midpoints[full]])[:, _QUARTERS]
+        done.append((quarters.reshape(-1, 3), parents[full].repeat(4)))
+        simplices, midpoints, parents = simplices[~full], midpoints[~full], parents[~full]
+
+    for _ in range(len(local) + 1):
+        cut = reduce(np.minimum, midpoints.T) < _UNCUT
+        done.append((simplices[~cut], parents[~cut]))
+        rows = np.flatnonzero(cut)
+        edge, twice = midpoints[rows].argmin(axis=1), rows.repeat(2)
+        simplices, midpoints, parents = simplices[twice], midpoints[twice], parents[twice]
+        # In each half the midpoint replaces one end, and the edges at that corner are new.
+        halves, lost = np.arange(len(twice)), local[edge].ravel()
+        simplices[halves, lost] = midpoints[halves, edge.repeat(2)]
+        midpoints[touches[lost]] = _UNCUT
+
+    children, parents = map(np.concatenate, zip(*done, strict=True))
+    # Children stay where their parent was, so that neighbours remain close in memory.
+    order = np.argsort(parents, kind="stable")
+    return children[order], parents[order]

@@ -10,10 +10,10 @@ from firedrake import FunctionSpace, Mesh
 from firedrake.mesh import MeshGeometry
 from firedrake.petsc import PETSc
 
-from fd_qi.meshes.arrays import build_mesh, mesh_arrays, set_stratum
+from fd_qi.meshes.arrays import build_mesh, mesh_arrays, points_between, set_stratum
 from fd_qi.meshes.bisection import Bisection
-from fd_qi.meshes.inheritance import distribution, inherit, vertex_coordinates
-from fd_qi.meshes.markers import CELL_LABEL, FACET_LABEL, closure, strata
+from fd_qi.meshes.inheritance import distribution, inherit, vertex_coordinates, vertex_nodes
+from fd_qi.meshes.markers import CELL_LABEL, FACET_LABEL, closure, label_values, strata
 from fd_qi.meshes.stars import stars_of
 from fd_qi.runtime.parallel import global_max, global_sum
 from fd_qi.runtime.types import BoolArray
@@ -24,6 +24,7 @@ _NUMBERING = "pyop2_core", "pyop2_owned", "pyop2_ghost"
 # Arrays carry the first two labels, and the others are made anew. Any further one needs PETSc.
 _PLAIN = {CELL_LABEL, FACET_LABEL, *_NUMBERING, "celltype", "depth", "marker"}
 _PLAIN |= {"exterior_facets", "interior_facets"}
+_EDGE_LABEL = "Edge Sets"  # Netgen's, which is carried too in 3D, where PETSc is slow
 
 
 class Refinement:
@@ -32,9 +33,10 @@ class Refinement:
     def __init__(self, mesh: MeshGeometry, marked: BoolArray | bool = True) -> None:
         self._old, self._marked = mesh, np.broadcast_to(marked, mesh.cell_set.size)
         plex, self._bisection = mesh.topology_dm, None
-        plain = _PLAIN.issuperset(map(plex.getLabelName, range(plex.getNumLabels())))
-        if mesh.comm.size == 1 and mesh.topological_dimension == 2 and plain:
-            self._bisection = Bisection(stars_of(mesh), self._marked[:, None].repeat(3, axis=1))
+        carried = _PLAIN | {_EDGE_LABEL} if mesh.topological_dimension == 3 else _PLAIN
+        plain = carried.issuperset(map(plex.getLabelName, range(plex.getNumLabels())))
+        if mesh.comm.size == 1 and plain:
+            self._bisection = Bisection(stars_of(mesh), self._marked)
 
     def least_dofs(self, degree: int) -> int:
         """Return a lower bound on the dimension of the new Lagrange space. It is often exact."""
@@ -56,7 +58,10 @@ class Refinement:
         mesh = self._old
         if self._bisection:
             arrays = self._bisection.apply(mesh_arrays(mesh))
-            return inherit(build_mesh(arrays, mesh.comm, reorder=False), mesh)
+            new = build_mesh(arrays, mesh.comm, reorder=False)
+            if mesh.topology_dm.hasLabel(_EDGE_LABEL):
+                _mark_edges(new.topology_dm, mesh, self._bisection)
+            return inherit(new, mesh)
         plex, comm, balance = self._transform(), mesh.comm, False
         if comm.size > 1:
             cells = plex.getHeightStratum(0)[1]
@@ -90,6 +95,18 @@ class Refinement:
 def refine(mesh: MeshGeometry, marked: BoolArray | bool = True) -> MeshGeometry:
     """Carry out a Refinement. The domain stays as it is."""
     return Refinement(mesh, marked).build()
+
+
+def _mark_edges(plex: PETSc.DMPlex, old: MeshGeometry, bisection: Bisection) -> None:
+    """Give the edges of the bisected ``plex`` the markers that they had in the ``old`` mesh."""
+    plex.createLabel(_EDGE_LABEL)
+    coarse, nodes = old.topology_dm, vertex_nodes(old)
+    start, end = coarse.getDepthStratum(1)
+    for marker in label_values(old, _EDGE_LABEL):
+        edges = start + np.flatnonzero(strata(old, _EDGE_LABEL, [marker])[start:end])
+        ends = np.array([coarse.getCone(edge) for edge in edges], int).reshape(-1, 2)
+        halves = bisection.split(nodes[ends - coarse.getDepthStratum(0)[0]])
+        set_stratum(plex, _EDGE_LABEL, marker, points_between(plex, halves))
 
 
 @contextmanager

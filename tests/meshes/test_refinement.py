@@ -7,11 +7,13 @@ from hypothesis import given, settings, strategies
 from manufactured import halves
 from netgen.geom2d import SplineGeometry
 from netgen.occ import Box, Glue, OCCGeometry, Sphere, WorkPlane, X
-from samples import CG, random_mesh, seeds, unit_box, values
+from samples import CG, arrays_of, random_mesh, seeds, unit_box, values
 
 import fd_qi
 from fd_qi.meshes import mmg
+from fd_qi.meshes.arrays import build_mesh
 from fd_qi.meshes.identity import fingerprint
+from fd_qi.meshes.inheritance import vertex_coordinates
 from fd_qi.meshes.measures import measures_of
 from fd_qi.meshes.refine import Refinement, refine
 from fd_qi.meshes.stars import stars_of
@@ -37,6 +39,23 @@ def volume(mesh):
     return fd.assemble(1 * fd.dx(mesh))
 
 
+def hollow_cube():
+    box = unit_box(3, 3)
+    points, cells = values(box.coordinates), box.coordinates.function_space().cell_node_list
+    return build_mesh(arrays_of(points, cells[abs(points[cells].mean(1) - 0.5).max(1) > 1 / 6]))
+
+
+def compare_with_firedrake(mesh, seed, steps, share):
+    rng = np.random.default_rng(seed)
+    for _ in range(steps):
+        marked = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+        marked.dat.data[:] = rng.random(mesh.num_cells()) < share
+        plan, theirs = Refinement(mesh, values(marked) > 0), mesh.refine_marked_elements(marked)
+        mesh = plan.build()
+        assert plan._bisection and fingerprint(mesh) == fingerprint(theirs)
+        assert [plan.least_dofs(p) for p in (1, 4)] == [CG(mesh, p).dim() for p in (1, 4)]
+
+
 @settings(max_examples=9)
 @given(seeds, strategies.sampled_from(["delaunay", "ties", "markers"]))
 def test_bisection_is_firedrakes(seed, kind):
@@ -45,14 +64,39 @@ def test_bisection_is_firedrakes(seed, kind):
         "ties": lambda: fd.RectangleMesh(3, 3, 1, 4, diagonal="crossed"),
         "markers": lambda: with_line(halves(unit_box(2, 4))),
     }[kind]()
-    rng = np.random.default_rng(seed)
-    for _ in range(3):
-        marked = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
-        marked.dat.data[:] = rng.random(mesh.num_cells()) < 0.15
-        plan, theirs = Refinement(mesh, values(marked) > 0), mesh.refine_marked_elements(marked)
-        mesh = plan.build()
-        assert plan._bisection and fingerprint(mesh) == fingerprint(theirs)
-        assert [plan.least_dofs(p) for p in (1, 4)] == [CG(mesh, p).dim() for p in (1, 4)]
+    compare_with_firedrake(mesh, seed, 3, 0.15)
+
+
+@pytest.mark.parametrize("kind", ["interval", "jittered", "stretched", "ties", "markers", "hollow"])
+@settings(max_examples=2)
+@given(seed=seeds)
+def test_bisection_is_firedrakes_in_1d_and_3d(kind, seed):
+    mesh = {
+        "interval": lambda: halves(random_mesh(1, seed, count=40)),
+        "ties": lambda: unit_box(3, 2),
+        "markers": lambda: with_line(halves(unit_box(3, 2)), 0.5),
+        "hollow": hollow_cube,
+    }.get(kind, lambda: random_mesh(3, seed, kind))()
+    compare_with_firedrake(mesh, seed, 2, 0.03)
+
+
+def test_netgens_edge_markers_follow_the_bisection():
+    def marked_edges(mesh):
+        plex, points = mesh.topology_dm, vertex_coordinates(mesh)
+        first, edges = plex.getDepthStratum(0)[0], range(*plex.getDepthStratum(1))
+        return {
+            (marker, *points[plex.getCone(edge) - first].mean(axis=0))
+            for edge in edges
+            if (marker := plex.getLabelValue("Edge Sets", edge)) >= 0
+        }
+
+    ours = theirs = fd.Mesh(OCCGeometry(Box((0, 0, 0), (1, 2, 1))).GenerateMesh(maxh=2))
+    first, plan = marked_edges(ours), Refinement(ours)
+    assert plan._bisection
+    theirs.topology_dm.createLabel("for PETSc")
+    ours, theirs = refine(plan.build()), refine(refine(theirs))
+    assert marked_edges(ours) == marked_edges(theirs)
+    assert len(marked_edges(ours)) == 4 * len(first) >= 48
 
 
 def test_shapes_stay_regular():
@@ -72,6 +116,7 @@ def test_shapes_stay_regular():
 @pytest.mark.parametrize("dim", [1, 3])
 def test_the_size_of_a_uniform_refinement_is_known_beforehand(dim):
     mesh = unit_box(dim, 2)
+    mesh.topology_dm.createLabel("for PETSc")
     whole, part = Refinement(mesh), Refinement(mesh, np.arange(mesh.num_cells()) < 1)
     assert whole.least_dofs(3) == CG(whole.build(), 3).dim()
     assert CG(mesh, 3).dim() < part.least_dofs(3) <= CG(part.build(), 3).dim()

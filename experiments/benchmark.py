@@ -29,6 +29,7 @@ from ufl.core.expr import Expr
 
 import fd_qi
 from fd_qi.meshes.arrays import MeshArrays, build_mesh
+from fd_qi.meshes.refine import refine
 from fd_qi.meshes.stars import forget
 from fd_qi.output.tables import aligned
 from fd_qi.patches import batched
@@ -213,6 +214,20 @@ def adapt() -> None:
     )
 
 
+def tetrahedra() -> None:
+    """One refinement of every seventh tetrahedron, against Firedrake's of the same cells."""
+    for count in 4, 6:
+        mesh = jittered(3, count)
+        marked = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+        marked.dat.data[::7] = 1
+        ours = seconds(partial(refine, mesh, marked.dat.data_ro > 0), mesh)
+        theirs = seconds(partial(mesh.refine_marked_elements, marked), None, repeats=0)
+        print(
+            f"refining {mesh.num_cells()} tetrahedra: {ours:.2f} s, "
+            f"and refine_marked_elements takes {theirs / ours:.0f} times as long"
+        )
+
+
 def solve() -> None:
     """solve for f = 1 on the L-shape, against the same loop in NGSolve if that is installed."""
     case = fd_qi.case("poisson-lshape")
@@ -290,10 +305,8 @@ def ranks() -> None:
 
 
 if __name__ == "__main__":
-    serial = {
-        part.__name__: part
-        for part in (operator, estimate, scale, engines, valence, adapt, solve, best, traces)
-    }
+    usual = operator, estimate, scale, engines, valence, adapt, tetrahedra, solve, best, traces
+    serial = {part.__name__: part for part in usual}
     parts = serial | {"ranks": ranks, "limits": limits}
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawTextHelpFormatter

@@ -35,30 +35,78 @@ def test_run_uses_the_active_environment_and_this_checkout(tmp_path):
 
 @pytest.fixture
 def bare_system(tmp_path):
-    """A PATH with the basic tools, and with no Python and no apt."""
+    """A PATH with the basic tools, and with no Python and no package manager."""
+    if not shutil.which("flock"):
+        pytest.skip("the build is for Linux")
     folder = tmp_path / "bin"
     folder.mkdir()
-    for tool in "bash", "env", "dirname", "cmp", "mkdir", "flock", "tail", "touch":
-        (folder / tool).symlink_to(shutil.which(tool) or tool)
+    for tool in "bash", "env", "dirname", "cmp", "cp", "mkdir", "flock", "tail", "touch", "rm":
+        (folder / tool).symlink_to(shutil.which(tool))
     return folder
 
 
-def test_run_without_apt_points_to_firedrake(bare_system, tmp_path):
-    done = call(ROOT / "run", "true", PATH=bare_system, FD_QI_HOME=tmp_path / "home")
+def add_tools(folder, **bodies):
+    """Add commands that note how they were called, in the file ``calls``."""
+    for name, body in bodies.items():
+        tool = folder / name.replace("_", "-")
+        tool.write_text(f'#!/usr/bin/env bash\necho {tool.name} "$@" >>{folder}/calls\n{body}\n')
+        tool.chmod(0o755)
+
+
+def build(folder, *command, route=""):
+    """Call ./run on the bare system, and return its outcome with the calls that it made."""
+    (folder / "calls").write_text("")
+    variables = {"PATH": folder, "FD_QI_HOME": folder.parent / "home", "FD_QI_BUILD": route}
+    done = call(ROOT / "run", *command or ["bash", "-c", ":"], **variables)
+    return done, (folder / "calls").read_text()
+
+
+def test_run_without_a_package_manager_points_to_firedrake(bare_system):
+    done, _ = build(bare_system)
     assert done.returncode == 1 and "firedrakeproject.org/install" in done.stderr
+    assert "needs micromamba" in build(bare_system, route="conda")[0].stderr
+    assert "conda or apt, not 'brew'" in build(bare_system, route="brew")[0].stderr
 
 
-@pytest.mark.skipif(not shutil.which("flock"), reason="the build is for Linux")
-def test_a_failed_build_resumes_at_its_stage(bare_system, tmp_path):
-    for tool, body in {"apt-get": "exit 1", "dpkg-query": "echo installed"}.items():
-        (bare_system / tool).write_text(f"#!/usr/bin/env bash\n{body}\n")
-        (bare_system / tool).chmod(0o755)
-    first, second = (
-        call(ROOT / "run", "true", PATH=bare_system, FD_QI_HOME=tmp_path) for _ in "12"
+@pytest.mark.parametrize("manager", ["micromamba", "mamba", "conda"])
+def test_the_conda_route_needs_no_root_and_resumes(bare_system, manager):
+    add_tools(bare_system, python="", pip='[[ "$*" != *h5py* ]]', apt_get="", sudo="")
+    add_tools(bare_system, **{manager: 'mkdir "$4"'})
+    done, calls = build(bare_system)
+    assert done.returncode and "The stage 'h5py' failed" in done.stderr
+    assert "--override-channels --channel conda-forge python" in calls and "slepc4py" in calls
+    assert "apt-get" not in calls and "sudo" not in calls
+
+    add_tools(bare_system, pip="")
+    done, calls = build(bare_system, "bash", "-c", "echo $PETSC_DIR $OMPI_CC")
+    assert done.stdout.split() == [str(bare_system.parent / "home" / "conda"), "gcc"]
+    assert "h5py" in calls and "petsc4py" not in calls and "create" not in calls
+    assert build(bare_system)[1] == ""
+    assert "is from the conda route" in build(bare_system, route="apt")[0].stderr
+
+
+def test_the_apt_route_can_be_chosen_and_resumes(bare_system):
+    add_tools(bare_system, micromamba="", apt_get="", dpkg_query="echo installed", python="exit 1")
+    add_tools(bare_system, python3='[ "$1" = -m ] && mkdir "$3"')
+    (first, first_calls), (second, calls) = build(bare_system, route="apt"), build(bare_system)
+    assert " system" in first.stderr and " system" not in second.stderr
+    assert "The stage 'tools' failed" in second.stderr and second.returncode
+    assert "-m venv" in first_calls and "-m venv" not in calls
+    assert "micromamba" not in first_calls + calls
+
+
+def test_an_environment_of_a_release_is_kept(bare_system):
+    home = bare_system.parent / "home"
+    for folder in "venv", "done":
+        (home / folder).mkdir(parents=True)
+    for stamp in "system", "tools", "petsc", "slepc", "bindings", "firedrake":
+        (home / "done" / stamp).touch()
+    add_tools(
+        bare_system, micromamba="", apt_get="", dpkg_query="echo installed", python="", pip=""
     )
-    assert "[1/7] system" in first.stderr and "[1/7]" not in second.stderr
-    assert "The stage 'tools' failed" in second.stderr and second.returncode != 0
-    assert (tmp_path / "build.log").read_text().count("python3") == 2
+    done, calls = build(bare_system, "bash", "-c", "echo $VIRTUAL_ENV")
+    assert done.stdout.strip() == str(home / "venv")
+    assert "micromamba" not in calls and "petsc==" not in calls and "requirements.txt" in calls
 
 
 def test_the_wheel_works_outside_the_checkout(tmp_path):

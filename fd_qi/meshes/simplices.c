@@ -12,6 +12,14 @@ static double dot(const double *x, const double *y)
     return sum;
 }
 
+/* a b - c d, to two roundings however much cancels (Kahan). With plain products, the volume of a
+ * needle would lose digits as the square of its aspect ratio. */
+static inline double cross(double a, double b, double c, double d)
+{
+    const double product = c * d;
+    return fma(a, b, -product) - fma(c, d, -product);
+}
+
 /* Row i of the cofactor matrix is orthogonal to every edge but edge i. */
 static void cofactors(double edge[DIM][DIM], double cofactor[DIM][DIM])
 {
@@ -24,7 +32,7 @@ static void cofactors(double edge[DIM][DIM], double cofactor[DIM][DIM])
     for (int i = 0; i < 3; i++) {
         const double *a = edge[(i + 1) % 3], *b = edge[(i + 2) % 3];
         for (int j = 0; j < 3; j++)
-            cofactor[i][j] = a[(j + 1) % 3] * b[(j + 2) % 3] - a[(j + 2) % 3] * b[(j + 1) % 3];
+            cofactor[i][j] = cross(a[(j + 1) % 3], b[(j + 2) % 3], a[(j + 2) % 3], b[(j + 1) % 3]);
     }
 #endif
 }

@@ -42,7 +42,7 @@ class Simplices:
         self.points = np.ascontiguousarray(points, dtype=float)
         self.cells = np.ascontiguousarray(cells, dtype=np.int32)
         self.dim = points.shape[1]
-        kernels = native.load("meshes/simplices.c", DIM=self.dim)
+        kernels = native.load("meshes/simplices.c", exact=True, DIM=self.dim)
         self._measure(kernels)
         self._connect(kernels)
 

@@ -1,4 +1,5 @@
 import firedrake as fd
+import mpmath
 import numpy as np
 import pytest
 from exact import exact_lambda
@@ -25,6 +26,7 @@ from scipy.stats import ortho_group
 import fd_qi
 from fd_qi.elements.layout import star_space
 from fd_qi.meshes.arrays import build_mesh
+from fd_qi.meshes.simplices import Simplices
 from fd_qi.patches.batched import BatchedEngine
 
 
@@ -113,6 +115,15 @@ def test_stretched_cells_against_exact_arithmetic(patch, stretch, degree, dirich
     engine = BatchedEngine(space).padded()
     lambda_ = engine.constants(vertex_numbers(mesh, points[:1]), sharp=False)[0, 0]
     assert -1e-9 < lambda_ / exact_lambda(points, patch[1], degree, dirichlet) - 1 < 1e-4
+
+
+@given(seed=seeds)
+def test_the_volume_of_a_needle_keeps_its_digits(seed):
+    points = (OCTAHEDRON[0][:4] * [1e6, 1, 1]) @ ortho_group.rvs(3, random_state=seed)
+    needle = Simplices(points, np.array([[1, 0, 2, 3]]))
+    with mpmath.workdps(60):
+        exact = mpmath.det(mpmath.matrix(points[1:].tolist()))
+    assert abs(needle.determinant[0]) == pytest.approx(abs(float(exact)), rel=1e-9)
 
 
 def test_stretched_cells_are_right_or_refused():

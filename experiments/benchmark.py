@@ -29,10 +29,10 @@ from ufl.core.expr import Expr
 
 import fd_qi
 from fd_qi.meshes.arrays import MeshArrays, build_mesh
-from fd_qi.meshes.refine import refine
 from fd_qi.meshes.stars import forget
 from fd_qi.output.tables import aligned
 from fd_qi.patches import batched
+from fd_qi.refinement.refine import refine
 
 # The dimension, the degree, and the cells along a side.
 SPACES = [(2, 1, 400), (2, 2, 200), (2, 3, 150), (3, 1, 36), (3, 2, 20)]

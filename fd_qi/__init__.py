@@ -34,7 +34,7 @@ if TYPE_CHECKING:
     from fd_qi.constants.sharp import SharpConstants, sharp_constants
     from fd_qi.diffusion.estimate import Estimate, estimate
     from fd_qi.diffusion.problem import Diffusion
-    from fd_qi.meshes.read import read_mesh
+    from fd_qi.mesh_files.read import read_mesh
     from fd_qi.operator.interpolator import QuasiInterpolator, quasi_interpolate
     from fd_qi.operator.local_best import local_best
     from fd_qi.patches.patch_mesh import Patch
@@ -121,7 +121,7 @@ _MODULES = {
     "mark": "adaptivity.marking",
     "patch_constants": "constants.paper",
     "quasi_interpolate": "operator.interpolator",
-    "read_mesh": "meshes.read",
+    "read_mesh": "mesh_files.read",
     "sharp_constants": "constants.sharp",
     "solve": "adaptivity.solve",
     "study": "studies.convergence",

@@ -1,18 +1,17 @@
 """Meshes adapted to a known function, by the localized bounds on the error of Ju."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields
-from os import PathLike
+from dataclasses import dataclass
 from pathlib import Path
+from typing import Unpack
 
 from firedrake import Function
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import MeshGeometry
 
-from fd_qi.adaptivity.controls import Controls
-from fd_qi.adaptivity.goal import Goal, Measured
+from fd_qi.adaptivity.controls import Controls, LoopOptions
+from fd_qi.adaptivity.goal import Bound, Goal, Measured
 from fd_qi.adaptivity.loop import Loop
-from fd_qi.adaptivity.marking import Marking
 from fd_qi.adaptivity.run import Run
 from fd_qi.bounds.approximation import Approximation
 from fd_qi.bounds.certificate import Certificate, save_fields
@@ -46,8 +45,8 @@ class Step:
         return summary("Step", dofs=self.dofs, error_h1=self.error_h1, bound_h1=self.bound_h1)
 
 
-@dataclass
-class _Interpolation(Goal):
+@dataclass(kw_only=True)
+class _Interpolation(Goal[Step, Certificate]):
     """The bound on the error of Ju."""
 
     target: object
@@ -58,7 +57,7 @@ class _Interpolation(Goal):
     norm: str
     quadrature_tolerance: float
 
-    step_type, stored_name = Step, "interpolant"
+    step_type = Step
     headings = "error", "bound", "effectivity", "c_Ω"
 
     def __post_init__(self) -> None:
@@ -73,7 +72,7 @@ class _Interpolation(Goal):
             "norm": self.norm,
         }
 
-    def measure(self, V: WithGeometry) -> Measured:
+    def measure(self, V: WithGeometry) -> Measured[Step, Certificate]:
         check_bound(star_space(V, self.markers), self.bound)
         way_out = "pass its gradient= too"
         u = self.target if self.gradient else made_for(self.target, V.mesh(), way_out)
@@ -85,11 +84,27 @@ class _Interpolation(Goal):
         bound, indicators = approximation.cautious(self.bound, self.norm)
         if not approximation.miss:
             indicators = certificate.indicators_for(self.norm)
-        numbers = [getattr(certificate, field.name) for field in fields(Step)[2:]]
-        step = Step(interpolant.function_space().dim(), indicators.function_space().dim(), *numbers)
+        step = Step(
+            dofs=interpolant.function_space().dim(),
+            cells=indicators.function_space().dim(),
+            local_best_h1=certificate.local_best_h1,
+            error_h1=certificate.error_h1,
+            error_l2=certificate.error_l2,
+            bound_h1=certificate.bound_h1,
+            bound_l2=certificate.bound_l2,
+            c_omega=certificate.c_omega,
+            quadrature_error=certificate.quadrature_error,
+        )
         exact = certificate.local_best_h1 <= approximation.resolved.noise and not approximation.miss
-        status = exact, approximation.miss, approximation.target.meshes
-        return Measured(step, certificate, interpolant, indicators, bound, *status)
+        return Measured(
+            V=interpolant.function_space(),
+            step=step,
+            result=certificate,
+            bounds={self.norm_name: Bound(size=bound, indicators=indicators, at_rounding=exact)},
+            functions={"interpolant": interpolant},
+            miss=approximation.miss,
+            data_meshes=approximation.target.meshes,
+        )
 
     def curves(self, step: Step) -> dict[str, float]:
         return {name: getattr(step, f"{name}_{self.norm}") for name in ("error", "bound")}
@@ -99,7 +114,7 @@ class _Interpolation(Goal):
         return [f"{error:.3e}", f"{bound:.3e}", ratio(bound, error), f"{step.c_omega:.4g}"]
 
 
-class Adaptation(Run[Step]):
+class Adaptation(Run[Step, Certificate]):
     """The result of ``adapt``. It also has the attributes of every ``Run``."""
 
     @property
@@ -113,8 +128,9 @@ class Adaptation(Run[Step]):
         return self.certificate.interpolant
 
     def _save_fields(self, directory: Path) -> list[Path]:
-        settings = self._loop.goal.settings
-        return save_fields(self.certificate, settings["dirichlet"], directory, settings["norm"])
+        goal = self._loop.goal
+        assert isinstance(goal, _Interpolation)
+        return save_fields(self.certificate, goal.markers, directory, goal.norm)
 
 
 def adapt(
@@ -127,16 +143,9 @@ def adapt(
     *,
     dirichlet: Dirichlet = "on_boundary",
     norm: str = "h1",
-    marking: Marking = "bulk",
-    fraction: float | None = None,
-    strategy: str = "refine",
-    max_steps: int = 100,
-    callback: Callable[[Step, Certificate], object] | None = None,
     gradient: Callable | None = None,
     quadrature_tolerance: float = DEFAULT_TOLERANCE,
-    checkpoint: str | PathLike | None = None,
-    resume: bool = False,
-    verbose: bool = False,
+    **options: Unpack[LoopOptions],
 ) -> Adaptation:
     """Refine ``mesh`` until the guaranteed bound on the error of Ju is within ``tolerance``.
 
@@ -152,27 +161,32 @@ def adapt(
     tolerance
         The absolute bound to reach, in ``norm``: "h1" or "l2". None asks for a tenth of the first
         bound.
-    max_dofs, max_steps
-        No mesh after the first has more unknowns, and no more meshes are certified.
+    max_dofs
+        No mesh after the first has more unknowns.
     bound
         "localized", "sharp", "optimal" or "uniform".
     dirichlet
         "on_boundary", facet markers or group names, or None.
+    gradient
+        If given, ``target`` is a vectorized callable of points, and this is its gradient.
+    quadrature_tolerance
+        As in ``certify``.
+
+    Other Parameters
+    ----------------
+    max_steps
+        No more meshes are certified. The default is 100.
     marking
-        "bulk", "maximum" or "uniform"; or a function that takes the DG0 indicators and returns a
-        flag for each owned cell.
+        "bulk" by default, "maximum" or "uniform"; or a function that takes the DG0 indicators and
+        returns a flag for each owned cell.
     fraction
         The share of Σ η_K² that bulk marking takes, or of the largest η_K that maximum marking
         asks for. The default is 0.5. For bulk marking it is 0.7 at degree 1, and falls to as little
         as 0.2 near the tolerance, so that the last step does not overshoot it.
     strategy
-        "refine" splits the marked cells. "mmg" remeshes instead, in serial, in 2D and 3D.
+        "refine", the default, splits the marked cells. "mmg" remeshes, in serial, in 2D and 3D.
     callback
         Called with each Step and its Certificate. Returning True stops the loop.
-    gradient
-        If given, ``target`` is a vectorized callable of points, and this is its gradient.
-    quadrature_tolerance
-        As in ``certify``.
     checkpoint
         A folder in which to store the run after every step.
     resume
@@ -186,7 +200,14 @@ def adapt(
     check_mesh(mesh)
     check_degree(mesh.topological_dimension, degree)
     markers = resolve_markers(mesh, dirichlet)
-    goal = _Interpolation(target, gradient, degree, bound, markers, norm, quadrature_tolerance)
-    limits, method = (tolerance, max_dofs, max_steps), (marking, fraction, strategy)
-    loop = Loop(goal, mesh, Controls(*limits, *method, callback, checkpoint, resume, verbose))
-    return Adaptation.of(loop)
+    goal = _Interpolation(
+        target=target,
+        gradient=gradient,
+        degree=degree,
+        bound=bound,
+        markers=markers,
+        norm=norm,
+        quadrature_tolerance=quadrature_tolerance,
+    )
+    controls = Controls(tolerance=tolerance, max_dofs=max_dofs, **options)
+    return Adaptation.of(Loop(goal, mesh, controls))

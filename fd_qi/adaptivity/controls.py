@@ -1,35 +1,54 @@
 """The options of the adaptive loop."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from os import PathLike
+from typing import TypedDict
 
 from firedrake.mesh import MeshGeometry
 
 from fd_qi.adaptivity.marking import Marking, check_marking
 from fd_qi.errors import OptionError, check_choice
 
+# One for all the bounds of a goal, or one for each by name. None is a tenth of the first bound.
+Tolerance = float | Mapping[str, float] | None
 
-@dataclass(frozen=True)
+
+class LoopOptions(TypedDict, total=False):
+    """The keywords that every driver takes, and hands on to Controls. See ``adapt``."""
+
+    max_steps: int
+    marking: Marking
+    fraction: float | None
+    strategy: str
+    callback: Callable[..., object] | None
+    checkpoint: str | PathLike | None
+    resume: bool
+    verbose: bool
+
+
+@dataclass(frozen=True, kw_only=True)
 class Controls:
-    """See ``adapt`` for their meaning."""
+    """The limits of a run, and the LoopOptions with their defaults."""
 
-    tolerance: float | None
+    tolerance: Tolerance
     max_dofs: int
     max_steps: int = 100
     marking: Marking = "bulk"
     fraction: float | None = None
     strategy: str = "refine"
-    callback: Callable | None = None
+    callback: Callable[..., object] | None = None
     checkpoint: str | PathLike | None = None
     resume: bool = False
     verbose: bool = False
 
     def check(self, mesh: MeshGeometry) -> None:
         """Raise an OptionError for what makes no sense, or none on ``mesh``."""
+        given = self.tolerance
+        tolerances = given.values() if isinstance(given, Mapping) else [given]
         for name, value, least in (
-            ("tolerance", 0 if self.tolerance is None else self.tolerance, 0),
+            *(("tolerance", value, 0) for value in tolerances if given is not None),
             ("max_dofs", self.max_dofs, 1),
             ("max_steps", self.max_steps, 1),
         ):

@@ -1,8 +1,10 @@
-"""What the adaptive loop asks of the quantity that it drives down."""
+"""What the adaptive loop asks of the quantities that it drives down."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from types import MappingProxyType
+from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 from firedrake import Function
 from firedrake.functionspaceimpl import WithGeometry
@@ -11,35 +13,62 @@ from firedrake.mesh import MeshGeometry
 from fd_qi.quadrature.resolved import Miss
 
 
-class Measured(NamedTuple):
+class Numbers(Protocol):
+    """The step of one mesh: a dataclass of plain data, which holds no reference to the mesh."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    @property
+    def dofs(self) -> int: ...
+
+    @property
+    def cells(self) -> int: ...
+
+
+StepType = TypeVar("StepType", bound=Numbers)
+ResultType = TypeVar("ResultType")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Bound:
+    """A guaranteed size, such as a bound on an error or the width of an interval."""
+
+    size: float  # what is compared with the tolerance; it allows for the quadrature's error
+    indicators: Function  # where it comes from
+    at_rounding: bool  # whether it is too near its rounding errors to fall further
+
+
+@dataclass(frozen=True, kw_only=True)
+class Measured(Generic[StepType, ResultType]):
     """The outcome of one mesh."""
 
-    step: Any  # a dataclass of numbers, with dofs and cells. It holds no reference to the mesh.
-    result: Any  # what the callback gets
-    function: Function  # what the checkpoint keeps
-    indicators: Function
-    bound: float  # what is compared with the tolerance: it allows for the quadrature's error
-    exact: bool  # whether the error is down to rounding
+    V: WithGeometry
+    step: StepType
+    result: ResultType  # what the callback gets
+    bounds: Mapping[str, Bound]
+    functions: Mapping[str, Function]  # what the checkpoint keeps, under these names
     miss: Miss | None
-    meshes: Sequence[MeshGeometry]  # those that data live on
+    data_meshes: Sequence[MeshGeometry]  # those that the data live on
 
 
-class Goal(ABC):
-    """A guaranteed bound that can be computed on any mesh.
+class Goal(ABC, Generic[StepType, ResultType]):
+    """Guaranteed bounds that can be computed on any mesh.
 
     Attributes
     ----------
     degree
         That of the Lagrange space.
     order
-        The power of h with which the bound falls, for a smooth function.
+        The power of h with which the bounds fall, for a smooth function.
     norm_name
         The norm, for headings.
     settings
         What a run must have in common with the stored one that it resumes. None stands for what
         has no text, such as a UFL expression.
-    step_type, stored_name
-        The class of the steps, and the name of the Function in a checkpoint.
+    implied_settings
+        What a stored run means by its silence on a setting, which it may be too old to know.
+    step_type
+        The class of the steps.
     headings
         The columns of ``row``.
     """
@@ -47,19 +76,31 @@ class Goal(ABC):
     degree: int
     order: int
     norm_name: str
-    settings: dict[str, Any]
-    step_type: type
-    stored_name: str
+    settings: dict[str, object]
+    implied_settings: Mapping[str, object] = MappingProxyType({})
+    step_type: type[StepType]
     headings: Sequence[str]
 
     @abstractmethod
-    def measure(self, V: WithGeometry) -> Measured:
-        """Compute the bound in ``V``."""
+    def measure(self, V: WithGeometry) -> Measured[StepType, ResultType]:
+        """Compute the bounds in ``V``."""
 
     @abstractmethod
-    def curves(self, step: Any) -> dict[str, float]:
+    def curves(self, step: StepType) -> dict[str, float]:
         """Return the "bound" of a step, and its "error" if that is known."""
 
     @abstractmethod
-    def row(self, step: Any) -> Sequence[str]:
+    def row(self, step: StepType) -> Sequence[str]:
         """Format a step for the table."""
+
+    def sizes(self, step: StepType) -> dict[str, float]:
+        """Return the size of each bound of a step, by name."""
+        return {self.norm_name: self.curves(step)["bound"]}
+
+    def columns(self, step: StepType) -> dict[str, object]:
+        """Return a step as one row of steps.csv."""
+        return {field.name: getattr(step, field.name) for field in fields(step)}
+
+    def restored(self, record: dict[str, Any]) -> StepType:
+        """Return the step that ``dataclasses.asdict`` made a ``record`` of."""
+        return self.step_type(**record)

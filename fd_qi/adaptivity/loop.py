@@ -1,31 +1,35 @@
 """The adaptive loop: measure, mark, refine."""
 
 import gc
+from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Generic
 
-from firedrake import FunctionSpace
+import numpy as np
+from firedrake import Function, FunctionSpace
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import MeshGeometry
 from firedrake.petsc import PETSc
 
 from fd_qi.adaptivity.controls import Controls
-from fd_qi.adaptivity.goal import Goal, Measured
+from fd_qi.adaptivity.goal import Goal, Measured, ResultType, StepType
 from fd_qi.adaptivity.marking import default_fraction, flag_cells
 from fd_qi.adaptivity.store import Store
-from fd_qi.meshes.refine import Refinement
-from fd_qi.meshes.snapping import follow, geometry_of
+from fd_qi.elements.spaces import cell_function
+from fd_qi.errors import OptionError
 from fd_qi.output.tables import say
 from fd_qi.quadrature.resolved import Miss
-from fd_qi.runtime.parallel import collective, global_any
+from fd_qi.refinement.refine import Refinement
+from fd_qi.refinement.snapping import follow, geometry_of
+from fd_qi.runtime.parallel import collective, global_any, global_sum
 from fd_qi.runtime.types import BoolArray
 
 # Old meshes sit in reference cycles. Above this many cells, collecting them is worth its time.
 _COLLECT_CELLS = 100_000
 
 
-class Loop:
+class Loop(Generic[StepType, ResultType]):
     """One run from a ``first`` mesh.
 
     Attributes
@@ -34,17 +38,19 @@ class Loop:
         One for each mesh so far.
     last : Measured
         The outcome of the newest mesh.
-    tolerance
-        Unless it was given, it is known after the first step.
+    tolerances
+        One for each bound, by name. They are known after the first step.
     """
 
-    def __init__(self, goal: Goal, first: MeshGeometry, controls: Controls) -> None:
+    def __init__(
+        self, goal: Goal[StepType, ResultType], first: MeshGeometry, controls: Controls
+    ) -> None:
         controls.check(first)
         self.goal, self.first, self.controls = goal, first, controls
         self.store = Store(goal, first, controls.settings)
-        self.tolerance = controls.tolerance
-        self.steps: list[Any] = []
-        self.last: Measured
+        self.tolerances: dict[str, float] = {}
+        self.steps: list[StepType] = []
+        self.last: Measured[StepType, ResultType]
         self._printed = 0
         self._misses: list[Miss] = []
 
@@ -55,9 +61,9 @@ class Loop:
             mesh, (*self.steps, stored) = self.store.load(Path(controls.checkpoint))
         return self._iterate(FunctionSpace(mesh, "CG", self.goal.degree), stored)
 
-    def uniform_steps(self) -> list[Any]:
+    def uniform_steps(self) -> list[StepType]:
         """Return the steps of uniform refinement, up to twice the unknowns of this run."""
-        controls = Controls(0, 2 * self.steps[-1].dofs, marking="uniform")
+        controls = Controls(tolerance=0, max_dofs=2 * self.steps[-1].dofs, marking="uniform")
         uniform = Loop(self.goal, self.first, controls)
         uniform.steps = self.steps[:1]
         uniform.last, uniform._geometry = self.last, self._geometry
@@ -72,7 +78,7 @@ class Loop:
         which = "the last included" if self.last.miss else "though not the last"
         return f"On {len(self._misses)} of {len(self.steps)} meshes, {which}: {self._misses[-1]}"
 
-    def _iterate(self, V: WithGeometry, stored: Any = None) -> str:
+    def _iterate(self, V: WithGeometry, stored: StepType | None = None) -> str:
         while True:
             measured = self.goal.measure(V)
             if stored is not None:
@@ -84,24 +90,56 @@ class Loop:
             if (V := self._finer_space(V.mesh(), self._marked())) is None:
                 return "max_dofs"
 
-    def _record(self, measured: Measured) -> None:
+    def _record(self, measured: Measured[StepType, ResultType]) -> None:
         self.last = measured
         self.steps.append(measured.step)
         self._misses += filter(None, [measured.miss])
-        if self.tolerance is None:
-            self.tolerance = float(f"{self.goal.curves(self.steps[0])['bound'] / 10:.2g}")
+        self.tolerances = self.tolerances or self._first_tolerances()
         if self.controls.checkpoint is not None:
-            self.store.save(Path(self.controls.checkpoint), measured.function, self.steps)
+            self.store.save(Path(self.controls.checkpoint), measured.functions, self.steps)
         if self.controls.verbose:
             self._print_rows()
         if measured.step.cells > _COLLECT_CELLS:
             gc.collect()
             PETSc.garbage_cleanup(self.first.comm)
 
+    def _first_tolerances(self) -> dict[str, float]:
+        given, names = self.controls.tolerance, list(self.last.bounds)
+        if given is None:
+            first = self.goal.sizes(self.steps[0])
+            return {name: float(f"{first[name] / 10:.2g}") for name in names}
+        if not isinstance(given, Mapping):
+            return dict.fromkeys(names, given)
+        if set(given) != set(names):
+            raise OptionError(
+                f"tolerance has the keys {list(given)}, and this run has {names}. Give one "
+                "number, or one for each of those."
+            )
+        return {name: given[name] for name in names}
+
+    def _reductions(self) -> dict[str, float]:
+        """Return the factor by which each bound must still fall, unless it is within tolerance."""
+        return {
+            name: self.tolerances[name] / bound.size
+            for name, bound in self.last.bounds.items()
+            if not bound.size <= self.tolerances[name]
+        }
+
+    def _indicators(self) -> Function:
+        """Return the indicators of the bounds that are too large, each with the same weight."""
+        bounds = [self.last.bounds[name] for name in self._reductions()]
+        fields = [bound.indicators for bound in bounds if not bound.at_rounding]
+        if len(fields) == 1:
+            return fields[0]
+        squares = [field.dat.data_ro**2 for field in fields]
+        shares = [square / (global_sum(self.first.comm, square) or 1) for square in squares]
+        return cell_function(self.last.V.mesh(), np.sqrt(sum(shares)), "indicators")
+
     def _print_rows(self) -> None:
         rows = [["step", "unknowns", *self.goal.headings]] * (self._printed == 0)
         if rows:
-            say(f"{self.goal.norm_name} tolerance {self.tolerance:g}\n", self.first.comm)
+            values = ", ".join(f"{value:g}" for value in dict.fromkeys(self.tolerances.values()))
+            say(f"{self.goal.norm_name} tolerance {values}\n", self.first.comm)
         for number, step in list(enumerate(self.steps))[self._printed :]:
             rows.append([str(number), str(step.dofs), *self.goal.row(step)])
         for first, *rest in rows:
@@ -112,27 +150,28 @@ class Loop:
         controls, last, comm = self.controls, self.last, self.first.comm
         with collective(comm):
             stop = controls.callback is not None and bool(controls.callback(last.step, last.result))
+        too_large = [last.bounds[name] for name in self._reductions()]
         reasons = {
-            "tolerance": last.bound <= (self.tolerance or 0),
+            "tolerance": not too_large,
             "callback": global_any(comm, stop),
-            "rounding": last.exact,
+            "rounding": all(bound.at_rounding for bound in too_large),
             "max_dofs": last.step.dofs >= controls.max_dofs,
             "max_steps": len(self.steps) >= controls.max_steps,
         }
         return next(filter(reasons.get, reasons), None)
 
     def _marked(self) -> BoolArray:
-        controls, reduction = self.controls, (self.tolerance or 0) / self.last.bound
+        controls, reduction = self.controls, min(self._reductions().values())
         share = controls.fraction or default_fraction(controls.marking, self.goal.degree, reduction)
-        return flag_cells(self.last.indicators, controls.marking, share)
+        return flag_cells(self._indicators(), controls.marking, share)
 
     def _finer_space(self, mesh: MeshGeometry, marked: BoolArray | bool) -> WithGeometry | None:
         """Return the space on the next mesh, unless it would have too many unknowns."""
-        degree, most = self.goal.degree, self.controls.max_dofs / self.last.function.dat.cdim
+        degree, most = self.goal.degree, self.controls.max_dofs / self.last.V.block_size
         if self.controls.strategy == "mmg":
             from fd_qi.adaptivity.remeshing import remesh_by  # deferred: it loads mmg
 
-            mesh = remesh_by(self.last.indicators, self.goal.order)
+            mesh = remesh_by(self._indicators(), self.goal.order)
         elif (refinement := Refinement(mesh, marked)).least_dofs(degree) <= most:
             mesh = refinement.build()
         else:
@@ -142,4 +181,4 @@ class Loop:
 
     @cached_property
     def _geometry(self) -> MeshGeometry | None:
-        return geometry_of(self.first, self.last.meshes)
+        return geometry_of(self.first, self.last.data_meshes)

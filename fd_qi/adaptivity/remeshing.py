@@ -6,9 +6,9 @@ from firedrake.mesh import MeshGeometry
 from firedrake.petsc import PETSc
 
 from fd_qi.meshes.arrays import build_mesh, mesh_arrays
-from fd_qi.meshes.inheritance import inherit
-from fd_qi.meshes.mmg import remesh
 from fd_qi.meshes.stars import stars_of
+from fd_qi.refinement.inheritance import inherit
+from fd_qi.refinement.mmg import remesh
 
 _GROWTH = 2.0  # of the number of cells, in one step
 _FINEST, _COARSEST = 1 / 8, 3 / 2  # how far one step may change a cell's size

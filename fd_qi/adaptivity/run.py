@@ -5,21 +5,20 @@ from abc import ABC, abstractmethod
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Any, Generic, Self, TypeVar
+from typing import Generic, Self
 
 from firedrake.mesh import MeshGeometry
 from matplotlib.figure import Figure
 
+from fd_qi.adaptivity.goal import ResultType, StepType
 from fd_qi.adaptivity.loop import Loop
 from fd_qi.errors import QuadratureWarning
 from fd_qi.meshes.identity import origin_of
 from fd_qi.output.graphs import convergence_figure, save_figure
 from fd_qi.output.tables import summary
 
-StepType = TypeVar("StepType")
 
-
-class Run(ABC, Generic[StepType]):
+class Run(ABC, Generic[StepType, ResultType]):
     """A finished adaptive loop.
 
     Attributes
@@ -31,12 +30,12 @@ class Run(ABC, Generic[StepType]):
         The numbers of each mesh.
     """
 
-    def __init__(self, loop: Loop, reason: str) -> None:
+    def __init__(self, loop: Loop[StepType, ResultType], reason: str) -> None:
         self._loop, self.reason = loop, reason
         self.steps: list[StepType] = loop.steps
 
     @classmethod
-    def of(cls, loop: Loop) -> Self:
+    def of(cls, loop: Loop[StepType, ResultType]) -> Self:
         """Run ``loop``. What it raises after a finished step gets the run so far as ``partial``."""
         try:
             result = cls(loop, loop.run())
@@ -57,13 +56,13 @@ class Run(ABC, Generic[StepType]):
     @property
     def mesh(self) -> MeshGeometry:
         """The mesh of the last step."""
-        return self._loop.last.function.function_space().mesh()
+        return self._loop.last.V.mesh()
 
     @cached_property
     def _uniform_steps(self) -> list[StepType]:
         return self._loop.uniform_steps()
 
-    def _columns(self, steps: list[Any]) -> dict[str, list[float]]:
+    def _columns(self, steps: list[StepType]) -> dict[str, list[float]]:
         rows = [{"dofs": step.dofs} | self._loop.goal.curves(step) for step in steps]
         return {name: [row[name] for row in rows] for name in rows[0]}
 
@@ -84,7 +83,7 @@ class Run(ABC, Generic[StepType]):
     def save(self, directory: str | PathLike, uniform: bool = False) -> list[Path]:
         """Write the files of the command, from which the run can resume. Return their paths."""
         loop, graph = self._loop, Path(directory, "convergence.png")
-        stored = loop.store.save(Path(directory), loop.last.function, self.steps)
+        stored = loop.store.save(Path(directory), loop.last.functions, self.steps)
         fields = self._save_fields(Path(directory))
         save_figure(self.plot(uniform), self.mesh.comm, graph)
         return [*stored, graph, *fields]

@@ -4,8 +4,8 @@ import json
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields
 from numbers import Real
-from os import PathLike
 from pathlib import Path
+from typing import Unpack
 
 import numpy as np
 from firedrake import Function
@@ -13,10 +13,9 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import MeshGeometry
 from pyadjoint import no_annotations
 
-from fd_qi.adaptivity.controls import Controls
-from fd_qi.adaptivity.goal import Goal, Measured
+from fd_qi.adaptivity.controls import Controls, LoopOptions
+from fd_qi.adaptivity.goal import Bound, Goal, Measured
 from fd_qi.adaptivity.loop import Loop
-from fd_qi.adaptivity.marking import Marking
 from fd_qi.adaptivity.run import Run
 from fd_qi.diffusion.data import Data
 from fd_qi.diffusion.equilibration import tolerated_error
@@ -71,8 +70,8 @@ def _text(datum: object) -> str | None:
         return None
 
 
-@dataclass
-class _Equation(Goal):
+@dataclass(kw_only=True)
+class _Equation(Goal[SolveStep, Estimate]):
     """The bound on the energy error of the Galerkin solution."""
 
     problem: Diffusion
@@ -81,16 +80,17 @@ class _Equation(Goal):
     quadrature_tolerance: float
     error: Callable[[Function], float] | None
 
-    step_type, stored_name, norm_name = SolveStep, "solution", "energy"
+    step_type, norm_name = SolveStep, "energy"
 
     def __post_init__(self) -> None:
         self.order, self._last_bound = self.degree, 0.0
         self.headings = ["bound", "oscillation", *["error", "effectivity"] * bool(self.error)]
         self.settings = {f.name: _text(getattr(self.problem, f.name)) for f in fields(Diffusion)}
         self.settings |= {"dirichlet": list(self.markers), "degree": int(self.degree)}
+        self.implied_settings = {f.name: _text(f.default) for f in fields(Diffusion)}
 
     @no_annotations
-    def measure(self, V: WithGeometry) -> Measured:
+    def measure(self, V: WithGeometry) -> Measured[SolveStep, Estimate]:
         data = Data(self.problem, V.mesh(), self.quadrature_tolerance)
         # The last mesh's bound tells how far to iterate, unless this one's is far smaller.
         for _ in range(3):
@@ -100,13 +100,29 @@ class _Equation(Goal):
             expected, self._last_bound = self._last_bound, bound.value
             if bound.parts["solver"] <= _SOLVER_SHARE * bound.value or bound.value > expected / 2:
                 break
-        result, parts = Estimate(bound), [bound.parts[f.name] for f in fields(SolveStep)[3:7]]
-        sizes = V.dim(), result.indicators.function_space().dim()
-        error = float(self.error(solution)) if self.error else None
-        step = SolveStep(*sizes, bound.value, *parts, bound.quadrature_error, error)  # type: ignore[call-arg]
-        meshes = [*data.inside.inputs.meshes, *data.on_boundary.inputs.meshes]
-        status = bound.value <= _NOISE * bound.noise, bound.miss, meshes
-        return Measured(step, result, solution, result.indicators, bound.value, *status)
+        result = Estimate(bound)
+        step = SolveStep(
+            dofs=V.dim(),
+            cells=result.indicators.function_space().dim(),
+            upper=bound.value,
+            flux=bound.parts["flux"],
+            oscillation=bound.parts["oscillation"],
+            boundary=bound.parts["boundary"],
+            solver=bound.parts["solver"],
+            quadrature_error=bound.quadrature_error,
+            error=float(self.error(solution)) if self.error else None,
+        )
+        exact = bound.value <= _NOISE * bound.noise
+        energy = Bound(size=bound.value, indicators=result.indicators, at_rounding=exact)
+        return Measured(
+            V=V,
+            step=step,
+            result=result,
+            bounds={self.norm_name: energy},
+            functions={"solution": solution},
+            miss=bound.miss,
+            data_meshes=[*data.inside.inputs.meshes, *data.on_boundary.inputs.meshes],
+        )
 
     def curves(self, step: SolveStep) -> dict[str, float]:
         known = {"error": np.nan if step.error is None else step.error} if self.error else {}
@@ -119,13 +135,13 @@ class _Equation(Goal):
         return row
 
 
-class Solution(Run[SolveStep]):
+class Solution(Run[SolveStep, Estimate]):
     """The result of ``solve``. It also has the attributes of every ``Run``."""
 
     @property
     def solution(self) -> Function:
         """u_h on the last mesh."""
-        return self._loop.last.function
+        return self._loop.last.functions["solution"]
 
     @property
     def estimate(self) -> Estimate:
@@ -143,43 +159,30 @@ def solve(
     tolerance: float | None = 1e-2,
     max_dofs: int = 10**6,
     *,
-    marking: Marking = "bulk",
-    fraction: float | None = None,
-    strategy: str = "refine",
-    max_steps: int = 100,
-    callback: Callable[[SolveStep, Estimate], object] | None = None,
     error: Callable[[Function], float] | None = None,
     quadrature_tolerance: float = DEFAULT_TOLERANCE,
-    checkpoint: str | PathLike | None = None,
-    resume: bool = False,
-    verbose: bool = False,
+    **options: Unpack[LoopOptions],
 ) -> Solution:
     """Solve, estimate, mark and refine, until the energy error is certainly within ``tolerance``.
 
     Parameters
     ----------
-    callback
-        Called with each SolveStep and its Estimate. Returning True stops the loop.
     error
         A function that returns the true error of a u_h, for the table and the plot.
 
-    The other parameters, and the attribute ``partial`` of an error, are as in ``adapt``.
+    The other parameters, and the attribute ``partial`` of an error, are as in ``adapt``. The
+    ``callback`` gets each SolveStep and its Estimate.
     """
     check_problem(problem)
     check_mesh(mesh)
     check_degree(mesh.topological_dimension, degree)
     markers = resolve_markers(mesh, problem.dirichlet)
-    goal = _Equation(problem, degree, markers, quadrature_tolerance, error)
-    controls = Controls(
-        tolerance,
-        max_dofs,
-        max_steps,
-        marking,
-        fraction,
-        strategy,
-        callback,
-        checkpoint,
-        resume,
-        verbose,
+    goal = _Equation(
+        problem=problem,
+        degree=degree,
+        markers=markers,
+        quadrature_tolerance=quadrature_tolerance,
+        error=error,
     )
+    controls = Controls(tolerance=tolerance, max_dofs=max_dofs, **options)
     return Solution.of(Loop(goal, mesh, controls))

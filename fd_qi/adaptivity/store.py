@@ -1,22 +1,23 @@
 """The files from which a run can continue: a checkpoint, and a table of its steps."""
 
 import json
+from collections.abc import Mapping
 from dataclasses import asdict
 from functools import cached_property
 from math import isclose
 from pathlib import Path
-from typing import Any
+from typing import Generic
 
 import h5py
 from firedrake import Function
 from firedrake.mesh import MeshGeometry
 
-from fd_qi.adaptivity.goal import Goal
+from fd_qi.adaptivity.goal import Goal, ResultType, StepType
 from fd_qi.errors import FileError, OptionError
-from fd_qi.meshes.formats.checkpoint import load_mesh, opened, save_mesh
+from fd_qi.mesh_files.formats.checkpoint import load_mesh, opened, save_mesh
 from fd_qi.meshes.identity import fingerprint, origin_of
-from fd_qi.meshes.inheritance import distribution, inherit
 from fd_qi.meshes.measures import changed, measures_of
+from fd_qi.refinement.inheritance import distribution, inherit
 from fd_qi.runtime.files import FORMAT_VERSION, atomic, write_csv
 from fd_qi.runtime.parallel import on_root
 
@@ -26,44 +27,51 @@ _START_AGAIN = "or leave out resume=True to start again."
 _SAME = 0.02  # a bound that is computed again may differ by this much, through quadrature
 
 
-class Store:
+class Store(Generic[StepType, ResultType]):
     """Saves and loads the runs for one ``goal`` that start from one ``first`` mesh."""
 
-    def __init__(self, goal: Goal, first: MeshGeometry, options: dict[str, object]) -> None:
+    def __init__(
+        self, goal: Goal[StepType, ResultType], first: MeshGeometry, options: dict[str, object]
+    ) -> None:
         self._goal, self._first, self._options = goal, first, options
 
     @cached_property
     def _settings(self) -> dict[str, object]:
         return {"mesh": fingerprint(self._first), **self._goal.settings, **self._options}
 
-    def save(self, directory: Path, function: Function, steps: list[Any]) -> list[Path]:
+    def save(
+        self, directory: Path, functions: Mapping[str, Function], steps: list[StepType]
+    ) -> list[Path]:
         """Replace each of the two files in one move, and return their paths."""
-        comm, rows = function.comm, [*map(asdict, steps)]
-        record = json.dumps({"steps": rows, "settings": self._settings})
+        comm, mesh = self._first.comm, next(iter(functions.values())).function_space().mesh()
+        record = json.dumps({"steps": [*map(asdict, steps)], "settings": self._settings})
         with (
             atomic(directory / _CHECKPOINT, comm) as scratch,
             opened(scratch, "w", comm) as file,
         ):
-            save_mesh(file, function.function_space().mesh())
-            file.save_function(function, name=self._goal.stored_name)
+            save_mesh(file, mesh)
+            for name, function in functions.items():
+                file.save_function(function, name=name)
             file.set_attr("/", _VERSION, FORMAT_VERSION)
             file.set_attr("/", _RUN, record)
+        rows = [*map(self._goal.columns, steps)]
         columns = {name: [row[name] for row in rows] for name in rows[0]}
         write_csv(directory / _TABLE, {"step": range(len(rows)), **columns}, comm, shared=False)
         return [directory / _TABLE, directory / _CHECKPOINT]
 
-    def load(self, directory: Path) -> tuple[MeshGeometry, list[Any]]:
+    def load(self, directory: Path) -> tuple[MeshGeometry, list[StepType]]:
         """Return the last stored mesh and all steps, if the run has the same settings."""
         path, comm = directory / _CHECKPOINT, self._first.comm
         if not on_root(comm, path.exists):
             raise FileError(f"There is no run to resume: {path} is missing. Leave out resume=True.")
         mesh = inherit(load_mesh(path, None, comm, distribution(self._first)), self._first)
         run = on_root(comm, lambda: _read_record(path))
-        if run["settings"].keys() != self._settings.keys():
+        stored = {**self._goal.implied_settings, **run["settings"]}
+        if stored.keys() != self._settings.keys():
             raise OptionError(
                 f"The run in {directory} is of another kind. Choose another folder, {_START_AGAIN}"
             )
-        for name, value in run["settings"].items():
+        for name, value in stored.items():
             same = self._settings[name] == value
             if name == "mesh" and value == origin_of(self._first).label:
                 # Such a label covers one file alone, and a mesh may have several.
@@ -73,17 +81,20 @@ class Store:
                     f"The run in {directory} has another {name} ({value}, not "
                     f"{self._settings[name]}). Repeat its options, {_START_AGAIN}"
                 )
-        return mesh, [self._goal.step_type(**step) for step in run["steps"]]
+        return mesh, [self._goal.restored(step) for step in run["steps"]]
 
-    def check_repeated(self, stored: Any, repeated: Any) -> None:
+    def check_repeated(self, stored: StepType, repeated: StepType) -> None:
         """Tell by the last step whether the data that have no text are the stored run's."""
-        before, now = (self._goal.curves(step)["bound"] for step in (stored, repeated))
-        if None in self._goal.settings.values() and not isclose(before, now, rel_tol=_SAME):
-            raise OptionError(
-                f"The stored run is for another function, or other data: its last bound is "
-                f"{before:.4g}, and on the same mesh this one's is {now:.4g}. Pass the same, "
-                + _START_AGAIN
-            )
+        if None not in self._goal.settings.values():
+            return
+        sizes = self._goal.sizes(repeated)
+        for name, before in self._goal.sizes(stored).items():
+            if not isclose(before, sizes[name], rel_tol=_SAME):
+                raise OptionError(
+                    f"The stored run is for another function, or other data: its last bound is "
+                    f"{before:.4g}, and on the same mesh this one's is {sizes[name]:.4g}. Pass the "
+                    f"same, {_START_AGAIN}"
+                )
 
 
 def _alike(first: MeshGeometry, last: MeshGeometry, cells: int) -> bool:

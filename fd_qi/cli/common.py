@@ -13,8 +13,8 @@ from firedrake.mesh import MeshGeometry
 from fd_qi.adaptivity.run import Run
 from fd_qi.elements.spaces import check_degree
 from fd_qi.errors import FileError, OptionError
+from fd_qi.mesh_files.read import read_mesh
 from fd_qi.meshes.markers import WHOLE_BOUNDARY, Markers, group_names, resolve_markers
-from fd_qi.meshes.read import read_mesh
 from fd_qi.output.tables import say
 from fd_qi.studies.cases import CASES
 from fd_qi.studies.problems import PROBLEMS

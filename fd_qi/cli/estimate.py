@@ -9,8 +9,8 @@ from fd_qi.cli.common import Problem, report_files
 from fd_qi.cli.data import diffusion
 from fd_qi.diffusion.estimate import estimate
 from fd_qi.errors import FileError
-from fd_qi.meshes.formats.checkpoint import load_function
-from fd_qi.meshes.read import CHECKPOINTS, read_mesh
+from fd_qi.mesh_files.formats.checkpoint import load_function
+from fd_qi.mesh_files.read import CHECKPOINTS, read_mesh
 from fd_qi.output.tables import aligned, rounded, say
 from fd_qi.studies.problems import PROBLEMS
 

@@ -86,7 +86,7 @@ class UpperBound:
         with collective(stars.comm):
             if not np.isfinite(self.values.sum()):
                 cell = np.abs(np.nan_to_num(self.values, nan=np.inf)).max(axis=1).argmax()
-                where = stars.cell_place(cell)
+                where = stars.cell_place(int(cell))
                 raise TargetError(f"u_h is NaN or infinite in the cell at {where}. Solve again.")
         return found.continuous
 

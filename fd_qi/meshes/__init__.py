@@ -1,1 +1,1 @@
-"""Simplicial meshes: reading, generating, checking, and their geometry."""
+"""The mesh as the theorems see it: its geometry, vertex stars, markers and checks."""

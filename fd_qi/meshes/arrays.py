@@ -44,6 +44,17 @@ def by_marker(items: IntArray, labels: IntArray) -> dict[int, IntArray]:
     return dict(zip(map(int, values), np.split(items[order], starts[1:]), strict=False))
 
 
+def row_classes(rows: IntArray) -> tuple[IntArray, IntArray]:
+    """Number the sets of vertices in ``rows``. Return the first row of each, and each row's set."""
+    rows = np.sort(rows, axis=1)
+    order = np.lexsort(rows.T)
+    new = np.ones(len(rows), bool)
+    new[1:] = (rows[order[1:]] != rows[order[:-1]]).any(axis=1)
+    classes = np.empty(len(rows), int)
+    classes[order] = np.cumsum(new) - 1
+    return order[new], classes
+
+
 def build_mesh(
     arrays: MeshArrays | None, comm: MPI.Comm = COMM_WORLD, reorder: bool | None = None
 ) -> MeshGeometry:

@@ -51,7 +51,9 @@ class EstimatingRule(Rule):
         """
         probes, inner, energy = self.probes, slice(self.probes.start), slice(self.order, None)
         slope = _squares(along_last(fields[:, :, energy], self._unfitted))
-        volume, scale, layers, defect = self.weights.sum(), _SHARE * placed.scale, 0.0, 0.0
+        volume, scale = self.weights.sum(), _SHARE * placed.scale
+        layers: FloatArray | float = 0.0
+        defect: FloatArray | float = 0.0
         if sampled:
             value = self._value_misfit(whole, fields, placed)
             # A layer that only a probe sees holds about its slope times its rise, per area.

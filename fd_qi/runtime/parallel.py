@@ -46,12 +46,12 @@ def on_root(comm: MPI.Comm, action: Callable[[], T]) -> T:
 
 def global_sum(comm: MPI.Comm, values: ArrayLike) -> float:
     """Add up ``values`` over all ranks."""
-    return comm.allreduce(float(np.sum(values)))
+    return comm.allreduce(float(np.asarray(values).sum()))
 
 
 def global_max(comm: MPI.Comm, values: ArrayLike) -> float:
     """Return the largest of the non-negative ``values`` over all ranks."""
-    return comm.allreduce(float(np.max(values, initial=0.0)), MPI.MAX)
+    return comm.allreduce(float(np.asarray(values).max(initial=0.0)), MPI.MAX)
 
 
 def global_any(comm: MPI.Comm, flags: ArrayLike) -> bool:

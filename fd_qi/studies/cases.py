@@ -48,7 +48,7 @@ class Case:
     def _generate(self, level: int, comm: "MPI.Comm | None") -> "MeshGeometry":
         from firedrake import COMM_WORLD, UnitCubeMesh, UnitIntervalMesh
 
-        from fd_qi.meshes import generate
+        from fd_qi.studies import generate
 
         comm, count = comm or COMM_WORLD, 2**level
         if self.meshes == "interval":

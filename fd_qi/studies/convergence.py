@@ -15,9 +15,9 @@ from fd_qi.elements.layout import StarSpace
 from fd_qi.elements.spaces import check_degree
 from fd_qi.errors import OptionError, check_choice
 from fd_qi.meshes.checks import check_mesh
-from fd_qi.meshes.refine import refine
-from fd_qi.meshes.snapping import follow, geometry_of
 from fd_qi.quadrature.resolved import warn
+from fd_qi.refinement.refine import refine
+from fd_qi.refinement.snapping import follow, geometry_of
 from fd_qi.runtime.parallel import global_max, global_sum
 from fd_qi.runtime.types import Dirichlet, FloatArray
 from fd_qi.studies import rivals

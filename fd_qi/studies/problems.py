@@ -79,8 +79,8 @@ class ProblemCase:
         """Return a mesh of the family. Each level halves the mesh size."""
         from firedrake import COMM_WORLD
 
-        from fd_qi.meshes import generate
         from fd_qi.meshes.identity import with_origin
+        from fd_qi.studies import generate
 
         return with_origin(
             generate.structured(self.meshes, level, comm or COMM_WORLD), self.name, ""

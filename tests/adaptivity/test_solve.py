@@ -14,7 +14,7 @@ import fd_qi
 from fd_qi.cli import main
 from fd_qi.targets.formula import parse_formula
 
-FILES = Path(__file__).parents[1] / "meshes" / "files"
+FILES = Path(__file__).parents[1] / "mesh_files" / "files"
 
 
 def run_case(name, degree, dofs):

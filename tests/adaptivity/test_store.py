@@ -1,13 +1,15 @@
 """Storing and resuming a run from Python."""
 
 import shutil
+from dataclasses import dataclass
 from pathlib import Path
 
+import firedrake as fd
 import pytest
 from samples import smooth, unit_box
 
 import fd_qi
-from fd_qi.adaptivity import adapt
+from fd_qi.adaptivity import adapt, solve
 
 
 def bounds(result):
@@ -44,6 +46,32 @@ def test_a_run_of_the_command_in_format_version_1_resumes(tmp_path):
     old = fd_qi.adapt(case.formula, case.mesh(), **options)
     assert [step.dofs for step in old.steps[:2]] == [41, 101] and len(old.steps) == 3
     assert bounds(old)[:2] == pytest.approx([5.8018, 4.875], rel=5e-3)
+
+
+@dataclass(repr=False, eq=False)
+class Extended(fd_qi.Diffusion):
+    """A problem of a later release."""
+
+    drift: object = 0
+
+
+@pytest.mark.parametrize("kind", [fd_qi.Diffusion, Extended])
+def test_a_solve_in_format_version_1_resumes(kind, tmp_path, monkeypatch):
+    monkeypatch.setattr(solve, "Diffusion", kind)
+    shutil.copytree(Path(__file__).parents[1] / "stored" / "version-1-solve", tmp_path / "old")
+    data = {"source": "1 + x", "coefficient": [[2, 1], [1, 2]], "reaction": 3, "dirichlet": [1, 3]}
+    data |= {"boundary_value": {1: "y"}, "neumann": {2: 1}}
+
+    def resume(**changes):
+        options = {"max_steps": 3, "checkpoint": tmp_path / "old", "resume": True}
+        return fd_qi.solve(kind(**data | changes), fd.UnitSquareMesh(2, 2), 2, 0, **options)
+
+    for name in ["reaction"] + ["drift"] * (kind is Extended):
+        with pytest.raises(fd_qi.OptionError, match=f"another {name}"):
+            resume(**{name: 2})
+    first, second, third = resume().steps
+    assert (first.dofs, first.upper, second.dofs) == (25, 0.11123083946804367, 54)
+    assert third.upper < second.upper == pytest.approx(0.05635, rel=0.03)
 
 
 def test_the_first_mesh_is_certified_once(monkeypatch, tmp_path):

@@ -18,7 +18,7 @@ from samples import CG, coordinates, values
 import fd_qi
 from fd_qi.cli import main
 
-PLATE = str(Path(__file__).parents[1] / "meshes" / "files" / "plate-41.msh")
+PLATE = str(Path(__file__).parents[1] / "mesh_files" / "files" / "plate-41.msh")
 READY = Path(__file__).parents[2] / "meshes"
 
 

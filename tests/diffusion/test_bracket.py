@@ -11,8 +11,8 @@ from samples import CG, mesh_of, random_mesh, seeds, smooth, unit_box, values
 
 import fd_qi
 from fd_qi.meshes.arrays import build_mesh
-from fd_qi.meshes.generate import lshape
-from fd_qi.meshes.refine import refine
+from fd_qi.refinement.refine import refine
+from fd_qi.studies.generate import lshape
 
 
 def check(u_h, problem, error, most=np.inf, least=0.0):

@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fd_qi.meshes.formats.cell_data import find_markers
-from fd_qi.meshes.formats.cursors import integers, parse_xml
-from fd_qi.meshes.formats.raw import Block, Damaged, RawMesh, node_count, not_read, side_by_side
-from fd_qi.meshes.formats.xdmf_items import PLAINLY, Item
+from fd_qi.mesh_files.formats.cell_data import find_markers
+from fd_qi.mesh_files.formats.cursors import integers, parse_xml
+from fd_qi.mesh_files.formats.raw import Block, Damaged, RawMesh, node_count, not_read, side_by_side
+from fd_qi.mesh_files.formats.xdmf_items import PLAINLY, Item
 from fd_qi.runtime.types import FloatArray, IntArray
 
 _SHAPES = {

@@ -1,4 +1,4 @@
-"""Reading files. Each file in meshes/ holds the same plate, with the quirks of its format."""
+"""Reading files. Each file in files/ holds the same plate, with the quirks of its format."""
 
 import re
 import shutil

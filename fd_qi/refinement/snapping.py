@@ -7,8 +7,8 @@ from firedrake.mesh import MeshGeometry
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from fd_qi.meshes.inheritance import vertex_coordinates, vertex_nodes
 from fd_qi.meshes.stars import stars_of
+from fd_qi.refinement.inheritance import vertex_coordinates, vertex_nodes
 from fd_qi.runtime.exchange import Halo
 from fd_qi.runtime.parallel import global_any, global_sum
 from fd_qi.runtime.types import FloatArray

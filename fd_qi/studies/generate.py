@@ -6,9 +6,9 @@ from firedrake.mesh import MeshGeometry
 from mpi4py import MPI
 
 from fd_qi.meshes.arrays import MeshArrays, build_mesh
-from fd_qi.meshes.bisection import Bisection
-from fd_qi.meshes.mmg import remesh
 from fd_qi.meshes.simplices import Simplices
+from fd_qi.refinement.bisection import Bisection
+from fd_qi.refinement.mmg import remesh
 from fd_qi.runtime.parallel import collective
 
 _GRADING_PASSES = 3

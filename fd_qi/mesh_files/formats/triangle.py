@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from fd_qi.meshes.formats.cursors import (
+from fd_qi.mesh_files.formats.cursors import (
     decode,
     integers,
     lines_of,
@@ -10,7 +10,7 @@ from fd_qi.meshes.formats.cursors import (
     table,
     without_comments,
 )
-from fd_qi.meshes.formats.raw import SIMPLICES, Block, Damaged, Numbering, RawMesh
+from fd_qi.mesh_files.formats.raw import SIMPLICES, Block, Damaged, Numbering, RawMesh
 
 
 def read(path: Path) -> RawMesh:

@@ -10,11 +10,11 @@ from pathlib import Path
 
 import numpy as np
 
-from fd_qi.meshes.formats.abaqus_cards import Card, cards_of
-from fd_qi.meshes.formats.abaqus_frames import in_system, placed, rectangular
-from fd_qi.meshes.formats.abaqus_sets import Elements, Sets
-from fd_qi.meshes.formats.cursors import decode, integers, numbers
-from fd_qi.meshes.formats.raw import Block, Damaged, Numbering, RawMesh, node_count, not_read
+from fd_qi.mesh_files.formats.abaqus_cards import Card, cards_of
+from fd_qi.mesh_files.formats.abaqus_frames import in_system, placed, rectangular
+from fd_qi.mesh_files.formats.abaqus_sets import Elements, Sets
+from fd_qi.mesh_files.formats.cursors import decode, integers, numbers
+from fd_qi.mesh_files.formats.raw import Block, Damaged, Numbering, RawMesh, node_count, not_read
 
 _TYPES = [
     (r"[A-Z]*3D(4|10)[A-Z]*(?<!R3D4)(?<!M3D4)(?<!M3D4R)", "tetra"),

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fd_qi.meshes.formats.abaqus_cards import WAY_OUT, Card
-from fd_qi.meshes.formats.cursors import integers
-from fd_qi.meshes.formats.raw import SIMPLICES, Block, Damaged, Numbering, RawMesh, not_read
+from fd_qi.mesh_files.formats.abaqus_cards import WAY_OUT, Card
+from fd_qi.mesh_files.formats.cursors import integers
+from fd_qi.mesh_files.formats.raw import SIMPLICES, Block, Damaged, Numbering, RawMesh, not_read
 from fd_qi.runtime.types import IntArray
 
 # The corners of the faces S1, S2, ... of a segment, a triangle and a tetrahedron.

@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import cosdg, sindg
 
-from fd_qi.meshes.formats.abaqus_cards import WAY_OUT, Card
-from fd_qi.meshes.formats.raw import Damaged, not_read
+from fd_qi.mesh_files.formats.abaqus_cards import WAY_OUT, Card
+from fd_qi.mesh_files.formats.raw import Damaged, not_read
 from fd_qi.runtime.types import FloatArray
 
 

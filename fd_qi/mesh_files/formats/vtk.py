@@ -10,9 +10,9 @@ from tempfile import TemporaryDirectory
 from typing import Any
 from xml.etree import ElementTree
 
-from fd_qi.meshes.formats.cursors import beside, decode, lines_of, parse_xml
-from fd_qi.meshes.formats.isolation import limit_time
-from fd_qi.meshes.formats.raw import Damaged, RawMesh, side_by_side
+from fd_qi.mesh_files.formats.cursors import beside, decode, lines_of, parse_xml
+from fd_qi.mesh_files.formats.isolation import limit_time
+from fd_qi.mesh_files.formats.raw import Damaged, RawMesh, side_by_side
 
 _COUNTED = re.compile(
     rb"^(?:POINTS|CELLS|CELL_TYPES|POINT_DATA|CELL_DATA|FIELD +\S+) +(\d+) *(\d*)"
@@ -26,7 +26,7 @@ _TO_UNSTRUCTURED = "Save it as an unstructured grid, as ParaView's Append Datase
 
 
 def _run(reader: Any, data: bytes) -> RawMesh:
-    from fd_qi.meshes.formats.vtk_grids import checked, raw_mesh
+    from fd_qi.mesh_files.formats.vtk_grids import checked, raw_mesh
 
     limit_time(len(data))
     with TemporaryDirectory() as folder, checked():

@@ -13,10 +13,10 @@ import fd_qi
 from fd_qi.meshes import mmg
 from fd_qi.meshes.arrays import build_mesh
 from fd_qi.meshes.identity import fingerprint
-from fd_qi.meshes.inheritance import vertex_coordinates
 from fd_qi.meshes.measures import measures_of
-from fd_qi.meshes.refine import Refinement, refine
 from fd_qi.meshes.stars import stars_of
+from fd_qi.refinement.inheritance import vertex_coordinates
+from fd_qi.refinement.refine import Refinement, refine
 
 PEAK = "exp(-30 * ((x - 0.5)^2 + (y - 0.4)^2))"
 

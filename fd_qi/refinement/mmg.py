@@ -5,14 +5,13 @@ import threading
 from typing import Any
 
 import numpy as np
-from mmgpy._mmgpy import MmgMesh2D, MmgMesh3D
+from mmgpy import MmgMesh2D, MmgMesh3D
 
 from fd_qi.errors import MeshError
-from fd_qi.meshes.arrays import MeshArrays, by_marker
-from fd_qi.meshes.bisection import Bisection
+from fd_qi.meshes.arrays import MeshArrays, by_marker, row_classes
 from fd_qi.meshes.measures import changed, measures_of_arrays
-from fd_qi.meshes.normalize import row_classes
 from fd_qi.meshes.simplices import Simplices
+from fd_qi.refinement.bisection import Bisection
 from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
 
 # mmg rounds off every corner that turns by less than this many degrees, and so changes the domain.

@@ -10,8 +10,8 @@ from collections import defaultdict
 import numpy as np
 from meshio.gmsh import gmsh_to_meshio_type
 
-from fd_qi.meshes.formats.cursors import Cursor, decode, without_comments
-from fd_qi.meshes.formats.raw import Block, Damaged, Numbering, RawMesh, node_count, not_read
+from fd_qi.mesh_files.formats.cursors import Cursor, decode, without_comments
+from fd_qi.mesh_files.formats.raw import Block, Damaged, Numbering, RawMesh, node_count, not_read
 from fd_qi.runtime.types import FloatArray
 
 _FORMAT = re.compile(rb"\$MeshFormat\s+(\S+)\s+([01])\s+([48])[ \t\r]*\n(.{0,4})", re.S)

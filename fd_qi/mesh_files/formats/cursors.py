@@ -9,7 +9,7 @@ from xml.etree import ElementTree
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
-from fd_qi.meshes.formats.raw import Damaged
+from fd_qi.mesh_files.formats.raw import Damaged
 from fd_qi.runtime.types import FloatArray, IntArray
 
 # A quoted name is matched first, since it may hold the signs that start a comment.

@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
-from fd_qi.meshes.formats.cursors import beside, decode, lines_of, numbers
-from fd_qi.meshes.formats.raw import Damaged, not_read
+from fd_qi.mesh_files.formats.cursors import beside, decode, lines_of, numbers
+from fd_qi.mesh_files.formats.raw import Damaged, not_read
 from fd_qi.runtime.types import FloatArray
 
 WAY_OUT = "Have Abaqus/CAE import the file and write it anew, which spells the mesh out."

@@ -8,7 +8,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
-from fd_qi.meshes.formats.raw import Damaged, RawMesh
+from fd_qi.mesh_files.formats.raw import Damaged, RawMesh
 
 Reader = Callable[[Path], RawMesh]
 _LEAST_SECONDS, _BYTES_A_SECOND = 10, 100_000

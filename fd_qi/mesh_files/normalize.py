@@ -6,9 +6,9 @@ from math import comb
 import numpy as np
 
 from fd_qi.errors import MeshError, place
-from fd_qi.meshes.arrays import MeshArrays, by_marker
+from fd_qi.mesh_files.formats.raw import SIMPLICES, Block, Damaged, RawMesh, shape_of
+from fd_qi.meshes.arrays import MeshArrays, by_marker, row_classes
 from fd_qi.meshes.conformity import check_joined
-from fd_qi.meshes.formats.raw import SIMPLICES, Block, Damaged, RawMesh, shape_of
 from fd_qi.meshes.markers import Names
 from fd_qi.meshes.simplices import Simplices
 from fd_qi.runtime.types import FloatArray, IntArray
@@ -113,17 +113,6 @@ def _check_straight(block: Block, points: FloatArray, dim: int) -> None:
             f"{place(points[block.nodes.flat[offset.argmax()]])} is off its straight cell by "
             f"{offset.max():.2g} of the cell's size. Export a first-order mesh."
         )
-
-
-def row_classes(rows: IntArray) -> tuple[IntArray, IntArray]:
-    """Number the sets of vertices in ``rows``. Return the first row of each, and each row's set."""
-    rows = np.sort(rows, axis=1)
-    order = np.lexsort(rows.T)
-    new = np.ones(len(rows), bool)
-    new[1:] = (rows[order[1:]] != rows[order[:-1]]).any(axis=1)
-    classes = np.empty(len(rows), int)
-    classes[order] = np.cumsum(new) - 1
-    return order[new], classes
 
 
 def _distinct(cells: IntArray) -> tuple[IntArray, IntArray]:

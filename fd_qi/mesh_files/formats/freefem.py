@@ -1,7 +1,7 @@
 """FreeFem's own .msh, which shares its extension with Gmsh's."""
 
-from fd_qi.meshes.formats.cursors import Cursor, decode, without_comments
-from fd_qi.meshes.formats.raw import SIMPLICES, Block, Damaged, RawMesh
+from fd_qi.mesh_files.formats.cursors import Cursor, decode, without_comments
+from fd_qi.mesh_files.formats.raw import SIMPLICES, Block, Damaged, RawMesh
 
 
 def read(data: bytes) -> RawMesh:

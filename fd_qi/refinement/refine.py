@@ -11,10 +11,10 @@ from firedrake.mesh import MeshGeometry
 from firedrake.petsc import PETSc
 
 from fd_qi.meshes.arrays import build_mesh, mesh_arrays, points_between, set_stratum
-from fd_qi.meshes.bisection import Bisection
-from fd_qi.meshes.inheritance import distribution, inherit, vertex_coordinates, vertex_nodes
 from fd_qi.meshes.markers import CELL_LABEL, FACET_LABEL, closure, label_values, strata
 from fd_qi.meshes.stars import stars_of
+from fd_qi.refinement.bisection import Bisection
+from fd_qi.refinement.inheritance import distribution, inherit, vertex_coordinates, vertex_nodes
 from fd_qi.runtime.parallel import global_max, global_sum
 from fd_qi.runtime.types import BoolArray
 

@@ -14,10 +14,8 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from fd_qi.errors import FileError, MeshError, MeshWarning, OptionError
-from fd_qi.meshes.arrays import MeshArrays, build_mesh
-from fd_qi.meshes.checks import check_mesh
-from fd_qi.meshes.coincidence import merged, with_tags
-from fd_qi.meshes.formats import (
+from fd_qi.mesh_files.coincidence import merged, with_tags
+from fd_qi.mesh_files.formats import (
     abaqus,
     checkpoint,
     exodus,
@@ -29,11 +27,13 @@ from fd_qi.meshes.formats import (
     vtk,
     xdmf,
 )
-from fd_qi.meshes.formats.cursors import decode
-from fd_qi.meshes.formats.isolation import isolated
-from fd_qi.meshes.formats.raw import Damaged, RawMesh
+from fd_qi.mesh_files.formats.cursors import decode
+from fd_qi.mesh_files.formats.isolation import isolated
+from fd_qi.mesh_files.formats.raw import Damaged, RawMesh
+from fd_qi.mesh_files.normalize import normalize
+from fd_qi.meshes.arrays import MeshArrays, build_mesh
+from fd_qi.meshes.checks import check_mesh
 from fd_qi.meshes.identity import with_origin
-from fd_qi.meshes.normalize import normalize
 from fd_qi.runtime.parallel import collective, on_root
 
 CHECKPOINTS = (".h5", ".hdf5")

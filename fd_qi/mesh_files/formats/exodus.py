@@ -5,8 +5,8 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from fd_qi.meshes.formats.isolation import limit_time
-from fd_qi.meshes.formats.raw import Damaged, RawMesh
+from fd_qi.mesh_files.formats.isolation import limit_time
+from fd_qi.mesh_files.formats.raw import Damaged, RawMesh
 
 
 def _check_whole(path: Path) -> None:
@@ -28,7 +28,7 @@ def read(path: Path) -> RawMesh:
     """Read the undeformed mesh. Blocks, side sets and node sets keep their ids and names."""
     from vtkmodules.vtkIOExodus import vtkExodusIIReader as Reader
 
-    from fd_qi.meshes.formats.vtk_grids import checked, raw_mesh
+    from fd_qi.mesh_files.formats.vtk_grids import checked, raw_mesh
 
     _check_whole(path)
     reader = Reader()

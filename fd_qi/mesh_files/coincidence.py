@@ -7,8 +7,8 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from fd_qi.errors import place
+from fd_qi.mesh_files.formats.raw import Block, Damaged, RawMesh, padded
 from fd_qi.meshes.boxes import BoxTree
-from fd_qi.meshes.formats.raw import Block, Damaged, RawMesh, padded
 from fd_qi.runtime.types import FloatArray, IntArray
 
 _CLOSE = 1e-5  # of the shortest edge at a point

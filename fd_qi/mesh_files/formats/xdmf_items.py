@@ -8,8 +8,8 @@ from xml.etree.ElementTree import Element
 import h5py
 import numpy as np
 
-from fd_qi.meshes.formats.cursors import beside, numbers, parse_xml
-from fd_qi.meshes.formats.raw import Damaged, not_read
+from fd_qi.mesh_files.formats.cursors import beside, numbers, parse_xml
+from fd_qi.mesh_files.formats.raw import Damaged, not_read
 
 PLAINLY = "Write the mesh with plain data items."
 _MAX_DEPTH = 16

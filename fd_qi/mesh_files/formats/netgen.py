@@ -5,8 +5,8 @@ from collections import defaultdict
 import numpy as np
 
 from fd_qi.errors import MeshError
-from fd_qi.meshes.formats.cursors import decode, integers, lines_of, numbers, table
-from fd_qi.meshes.formats.raw import Block, Damaged, RawMesh, not_read
+from fd_qi.mesh_files.formats.cursors import decode, integers, lines_of, numbers, table
+from fd_qi.mesh_files.formats.raw import Block, Damaged, RawMesh, not_read
 
 _KINDS = {
     2: {3: "triangle", 6: "triangle6", 4: "quad", 8: "quad8"},

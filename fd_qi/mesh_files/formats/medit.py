@@ -9,8 +9,8 @@ import re
 import numpy as np
 from meshio.medit._medit_internal import medit_codes
 
-from fd_qi.meshes.formats.cursors import Cursor, decode, without_comments
-from fd_qi.meshes.formats.raw import Block, Damaged, RawMesh, node_count, not_read
+from fd_qi.mesh_files.formats.cursors import Cursor, decode, without_comments
+from fd_qi.mesh_files.formats.raw import Block, Damaged, RawMesh, node_count, not_read
 
 _KINDS = {
     "edges": "line",

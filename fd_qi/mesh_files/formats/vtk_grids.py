@@ -9,8 +9,8 @@ import numpy as np
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
 
-from fd_qi.meshes.formats.cell_data import find_markers
-from fd_qi.meshes.formats.raw import Block, Damaged, RawMesh, node_count, not_read
+from fd_qi.mesh_files.formats.cell_data import find_markers
+from fd_qi.mesh_files.formats.raw import Block, Damaged, RawMesh, node_count, not_read
 
 # VTK's cell types. A kind with no number takes any count of nodes from its corners on.
 _KINDS = {

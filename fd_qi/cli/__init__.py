@@ -8,30 +8,8 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from fd_qi.cli.arguments import parse
+from fd_qi.cli.messages import in_flags
 from fd_qi.errors import FdQiError, FdQiWarning
-
-# The library's messages name keywords, for which the command has flags.
-_FLAGS = {
-    "dirichlet=None": "--dirichlet none",
-    "'on_boundary' or None": "on_boundary or none",
-    'strategy="refine"': "--strategy refine",
-    'strategy="mmg"': "--strategy mmg",
-    'bound="sharp"': "--bound sharp",
-    "merge=True": "--merge",
-    "tags=": "--tags",
-    "resume=True": "--resume",
-    "marking=": "--marking",
-    "fraction=": "--fraction ",
-    "levels=": "--levels ",
-    "dirichlet=": "--dirichlet",
-    "boundary_value": "--boundary-value",
-}
-
-
-def _in_flags(message: str) -> str:
-    for keyword, flag in _FLAGS.items():
-        message = message.replace(keyword, flag)
-    return message
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -48,16 +26,19 @@ def main(argv: Sequence[str] | None = None) -> int:
         sys.argv = saved
     from fd_qi.cli.common import note
 
+    def show_warning(message: Warning | str, *_: object) -> None:
+        note(f"fd-qi: warning: {in_flags(message, arguments)}")
+
     # PETSc's handlers would report a request to stop, or a closed pipe, as a crash.
     wanted = {signal.SIGTERM: signal.default_int_handler, signal.SIGPIPE: signal.SIG_DFL}
     handlers = {number: signal.signal(number, handler) for number, handler in wanted.items()}  # type: ignore[arg-type]
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", FdQiWarning)
-            warnings.showwarning = lambda message, *_: note(f"fd-qi: warning: {message}")  # type: ignore[assignment, misc]
+            warnings.showwarning = show_warning  # type: ignore[assignment]
             return command.run(arguments)
     except (FdQiError, OSError) as error:
-        note(f"fd-qi: error: {_in_flags(str(error))}")
+        note(f"fd-qi: error: {in_flags(error, arguments)}")
     except MemoryError:
         note("fd-qi: error: Out of memory. Use fewer levels, a lower degree or a smaller mesh.")
     except KeyboardInterrupt:

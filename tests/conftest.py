@@ -1,15 +1,21 @@
 import fcntl
+import gc
 import os
 import subprocess
 import sys
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 import pytest
 from hypothesis import settings
 
 # PETSc would report pytest's options as unused ones of its own.
 os.environ.setdefault("FIREDRAKE_DISABLE_OPTIONS_LEFT", "1")
+# Imports and code generation make many small objects, which the collector would scan too often.
+gc.set_threshold(50_000)
 
 from firedrake import COMM_WORLD  # noqa: E402
+from headers import precompile  # noqa: E402
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=5, database=None)
 settings.load_profile("quick")
@@ -44,3 +50,18 @@ def take_turns(request, tmp_path_factory):
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "alone: no other test runs at the same time")
+    if COMM_WORLD.size == 1 and not hasattr(config, "workerinput"):
+        folder = TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        precompile(Path(folder.name))
+
+
+def pytest_collection_modifyitems(items):
+    """Run the ``alone`` tests last, when the others have compiled most of their kernels."""
+    items.sort(key=lambda item: item.get_closest_marker("alone") is not None)
+
+
+def pytest_collection_finish():
+    """Spare the imported modules from the full collections that each adaptive run asks for."""
+    gc.collect()
+    gc.freeze()

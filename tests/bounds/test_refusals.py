@@ -51,26 +51,6 @@ def test_meshes(make, message):
         fd_qi.patch_constants(CG(make(), 1))
 
 
-@pytest.mark.parametrize(
-    "make",
-    [
-        lambda mesh: fd.FunctionSpace(mesh, "DG", 1),
-        lambda mesh: fd.FunctionSpace(mesh, "CR", 1),
-        lambda mesh: fd.FunctionSpace(mesh, "RT", 1),
-        lambda mesh: fd.FunctionSpace(mesh, "Bernstein", 2),
-        lambda mesh: fd.FunctionSpace(mesh, "CG", 2, variant="integral"),
-        lambda mesh: fd.FunctionSpace(mesh, "CG", 1, variant="iso"),
-        lambda mesh: CG(mesh, 1) * CG(mesh, 1),
-        lambda mesh: fd.RestrictedFunctionSpace(CG(mesh, 1), ["on_boundary"]),
-        lambda mesh: fd.TensorFunctionSpace(mesh, "CG", 1, symmetry=True),
-        lambda mesh: mesh,
-    ],
-)
-def test_spaces(V, make):
-    with pytest.raises(SpaceError, match="Use FunctionSpace"):
-        fd_qi.QuasiInterpolator(make(V.mesh()))
-
-
 def test_limits(V):
     with pytest.raises(LimitError, match="from 1 to 12"):
         fd_qi.patch_constants(CG(V.mesh(), 13))

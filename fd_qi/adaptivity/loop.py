@@ -172,7 +172,7 @@ class Loop(Generic[StepType, ResultType]):
             from fd_qi.adaptivity.remeshing import remesh_by  # deferred: it loads mmg
 
             mesh = remesh_by(self._indicators(), self.goal.order)
-        elif (refinement := Refinement(mesh, marked)).least_dofs(degree) <= most:
+        elif (refinement := Refinement(mesh, marked)).dofs(degree) <= most:
             mesh = refinement.build()
         else:
             return None

@@ -10,6 +10,7 @@ from mpi4py import MPI
 from fd_qi.elements.spaces import cell_function
 from fd_qi.errors import OptionError, check_choice
 from fd_qi.runtime.parallel import collective, global_any, global_max, global_sum
+from fd_qi.runtime.selection import thresholds
 from fd_qi.runtime.types import BoolArray, FloatArray
 
 # Indicators this close count as equal, so that neither rounding nor the partition decides.
@@ -20,17 +21,13 @@ Marking = str | Callable[[Function], object]
 
 def bulk(indicators: FloatArray, fraction: float, comm: MPI.Comm) -> BoolArray:
     """Dörfler's marking: the fewest cells, up to ties, that hold ``fraction`` of Σ η_K²."""
-    ordered = np.sort(indicators)
-    tails = np.append(np.cumsum(ordered[::-1] ** 2)[::-1], 0)
-    goal = fraction * global_sum(comm, tails[0]) * (1 - 1e-13)
-
-    # Bisect for the largest threshold that reaches the goal. Doubles sort as their bits do.
-    low, high = 0, int(np.float64(global_max(comm, indicators)).view(np.int64))
-    while low < high:
-        middle = (low + high + 1) // 2
-        above = tails[np.searchsorted(ordered, np.int64(middle).view(np.float64))]
-        low, high = (middle, high) if global_sum(comm, above) >= goal else (low, middle - 1)
-    return indicators >= np.int64(low).view(np.float64) * (1 - TIE)
+    squares = indicators**2
+    goal = fraction * global_sum(comm, squares) * (1 - 1e-13)
+    if goal == 0:
+        return maximum(indicators, 1, comm)
+    one_group = np.zeros(len(indicators), int)
+    (least,) = thresholds(comm, indicators, squares, one_group, np.array([goal]))
+    return indicators >= least * (1 - TIE)
 
 
 def maximum(indicators: FloatArray, fraction: float, comm: MPI.Comm) -> BoolArray:

@@ -4,12 +4,13 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from firedrake import COMM_WORLD, Mesh
-from firedrake.mesh import DEFAULT_MESH_NAME, MeshGeometry, plex_from_cell_list
+from firedrake.mesh import MeshGeometry
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from fd_qi.meshes import markers
 from fd_qi.meshes.stars import stars_of
+from fd_qi.meshes.topology import Topology
 from fd_qi.runtime.types import FloatArray, IntArray
 
 
@@ -61,15 +62,15 @@ def build_mesh(
     """Make a distributed Firedrake mesh of rank 0's ``arrays``. The other ranks may pass None."""
     arrays = arrays if comm.rank == 0 else None
     dim, *names = comm.bcast(arrays and (arrays.points.shape[1], arrays.groups, arrays.cell_groups))
-    cells, points = (_oriented(arrays), arrays.points) if arrays else (None, None)
-    plex = plex_from_cell_list(dim, cells, points, comm, name=f"{DEFAULT_MESH_NAME}_topology")
+    arrays = arrays or MeshArrays(np.empty((0, dim)), np.empty((0, dim + 1), int))
+    topology = Topology(_oriented(arrays), len(arrays.points))
+    plex = topology.plex(arrays.points, comm)
     plex.createLabel(markers.FACET_LABEL)
     plex.createLabel(markers.CELL_LABEL)
-    if arrays:
-        for marker, members in arrays.cell_markers.items():
-            set_stratum(plex, markers.CELL_LABEL, marker, members)
-        for marker, facets in arrays.facet_markers.items():
-            set_stratum(plex, markers.FACET_LABEL, marker, points_between(plex, facets))
+    for marker, members in arrays.cell_markers.items():
+        set_stratum(plex, markers.CELL_LABEL, marker, np.unique(members))
+    for marker, points in _facet_points(topology, arrays.facet_markers).items():
+        set_stratum(plex, markers.FACET_LABEL, marker, np.unique(points))
     mesh = Mesh(plex, comm=comm, reorder=reorder)
     markers.set_group_names(mesh, *names)
     return mesh
@@ -85,18 +86,22 @@ def _oriented(arrays: MeshArrays) -> IntArray:
     return cells
 
 
-def points_between(plex: PETSc.DMPlex, simplices: IntArray) -> IntArray:
-    """Return the DMPlex point of each of the ``simplices``, whose vertices count from 0."""
-    vertices = (simplices + plex.getDepthStratum(0)[0]).astype(PETSc.IntType)
-    if simplices.shape[1] == 1:
-        return vertices[:, 0]
-    return np.array([plex.getFullJoin(row)[0] for row in vertices])
+def _facet_points(topology: Topology, marked: dict[int, IntArray]) -> dict[int, IntArray]:
+    """Return the DMPlex points of the ``marked`` facets, which are given by their vertices."""
+    if not marked:
+        return {}
+    facets, listed = topology.vertices[topology.dim - 1], np.vstack([*marked.values()])
+    near = np.flatnonzero(np.isin(facets, listed).all(axis=1))
+    first, classes = row_classes(np.vstack([facets[near], listed]))
+    points = topology.strata[topology.dim - 1].start + near[first[classes[len(near) :]]]
+    ends = np.cumsum([*map(len, marked.values())])
+    return dict(zip(marked, np.split(points, ends[:-1]), strict=True))
 
 
 def set_stratum(plex: PETSc.DMPlex, label: str, value: int, points: IntArray) -> None:
-    """Give the DMPlex ``points`` a ``value`` of an existing ``label``."""
-    indices = np.unique(points).astype(PETSc.IntType)
-    plex.getLabel(label).setStratumIS(value, PETSc.IS().createGeneral(indices, PETSc.COMM_SELF))
+    """Give the DMPlex ``points``, which must ascend, a ``value`` of an existing ``label``."""
+    members = PETSc.IS().createGeneral(points.astype(PETSc.IntType), PETSc.COMM_SELF)
+    plex.getLabel(label).setStratumIS(value, members)
 
 
 def mesh_arrays(mesh: MeshGeometry) -> MeshArrays:

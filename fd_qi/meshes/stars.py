@@ -26,6 +26,8 @@ class Stars(Simplices):
     Attributes
     ----------
     cell_halo, vertex_halo : Halo
+    conforming
+        Whether the mesh is known to have no hanging node and no overlap.
     memo
         Results that stay valid until the mesh moves. They hold no reference to the mesh.
     """
@@ -43,6 +45,7 @@ class Stars(Simplices):
             super().__init__(points, self.vertex_halo.localize(cells))
         self.own_cells = slice(self.cell_halo.owned)
         self.own_vertices = slice(self.vertex_halo.owned)
+        self.conforming = False
         self.memo: dict[Any, Any] = {}
 
     def _announce(self, cells: IntArray, owned_vertices: int) -> IntArray:
@@ -58,10 +61,10 @@ class Stars(Simplices):
 
     def check_conforming(self) -> None:
         """Refuse hanging nodes and overlaps. Only the constants ask: J is defined regardless."""
-        if "conforming" not in self.memo:
+        if not self.conforming:
             owned = np.arange(len(self.points)) < self.vertex_halo.owned
             check_boundary(self, self.vertex_halo.global_numbers(), owned, self.comm)
-            self.memo["conforming"] = True
+            self.conforming = True
 
     def over_stars(self, operation: np.ufunc, values: FloatArray) -> FloatArray:
         """Reduce over the star of each owned vertex.

@@ -6,7 +6,7 @@ import pytest
 from manufactured import halves
 from netgen.geom2d import SplineGeometry
 from netgen.meshing import Mesh as NetgenMesh
-from samples import unit_box
+from samples import random_mesh, unit_box
 
 import fd_qi
 from fd_qi.cli import main
@@ -23,6 +23,21 @@ def test_solve_agrees_with_one_rank():
         fd_qi.solve(case.problem, case.mesh(comm=comm), 2, 0.05) for comm in (fd.COMM_SELF, WORLD)
     )
     assert [s.upper for s in together.steps] == pytest.approx([s.upper for s in alone.steps])
+    assert fingerprint(together.mesh) == fingerprint(alone.mesh)
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        lambda mesh: fd_qi.adapt("exp(-9*r^2)", mesh, 1, 0, 300, dirichlet=None),
+        lambda mesh: fd_qi.solve(fd_qi.Diffusion(1, dirichlet=1), mesh, 1, 0, 300),
+    ],
+    ids=["adapt", "solve"],
+)
+def test_runs_in_3d_agree_with_one_rank(run):
+    alone, together = (run(random_mesh(3, 0, count=1, comm=c)) for c in (fd.COMM_SELF, WORLD))
+    assert [s.dofs for s in together.steps] == [s.dofs for s in alone.steps]
+    assert len(together.steps) >= 3 and together.reason == "max_dofs"
     assert fingerprint(together.mesh) == fingerprint(alone.mesh)
 
 

@@ -7,15 +7,15 @@ from hypothesis import given, settings, strategies
 from manufactured import halves
 from netgen.geom2d import SplineGeometry
 from netgen.occ import Box, Glue, OCCGeometry, Sphere, WorkPlane, X
+from plexes import assert_sound, labels, with_own_labels
 from samples import CG, arrays_of, random_mesh, seeds, unit_box, values
 
 import fd_qi
-from fd_qi.meshes import mmg
 from fd_qi.meshes.arrays import build_mesh
 from fd_qi.meshes.identity import fingerprint
 from fd_qi.meshes.measures import measures_of
 from fd_qi.meshes.stars import stars_of
-from fd_qi.refinement.inheritance import vertex_coordinates
+from fd_qi.refinement import mmg
 from fd_qi.refinement.refine import Refinement, refine
 
 PEAK = "exp(-30 * ((x - 0.5)^2 + (y - 0.4)^2))"
@@ -51,9 +51,8 @@ def compare_with_firedrake(mesh, seed, steps, share):
         marked = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
         marked.dat.data[:] = rng.random(mesh.num_cells()) < share
         plan, theirs = Refinement(mesh, values(marked) > 0), mesh.refine_marked_elements(marked)
-        mesh = plan.build()
-        assert plan._bisection and fingerprint(mesh) == fingerprint(theirs)
-        assert [plan.least_dofs(p) for p in (1, 4)] == [CG(mesh, p).dim() for p in (1, 4)]
+        mesh = assert_sound(plan)
+        assert fingerprint(mesh) == fingerprint(theirs)
 
 
 @settings(max_examples=9)
@@ -80,23 +79,36 @@ def test_bisection_is_firedrakes_in_1d_and_3d(kind, seed):
     compare_with_firedrake(mesh, seed, 2, 0.03)
 
 
-def test_netgens_edge_markers_follow_the_bisection():
-    def marked_edges(mesh):
-        plex, points = mesh.topology_dm, vertex_coordinates(mesh)
-        first, edges = plex.getDepthStratum(0)[0], range(*plex.getDepthStratum(1))
-        return {
-            (marker, *points[plex.getCone(edge) - first].mean(axis=0))
-            for edge in edges
-            if (marker := plex.getLabelValue("Edge Sets", edge)) >= 0
-        }
+@pytest.mark.parametrize("kind", ["line", "square", "cube", "netgen"])
+def test_every_label_is_carried_as_by_firedrake(kind):
+    if kind == "netgen":
+        mesh = fd.Mesh(OCCGeometry(Box((0, 0, 0), (1, 2, 1))).GenerateMesh(maxh=2))
+    else:
+        dim = ["line", "square", "cube"].index(kind) + 1
+        mesh = with_own_labels(random_mesh(dim, 0, count=7 - 2 * dim))
+    marked = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+    marked.dat.data[::4] = 1
+    ours, theirs = refine(mesh, values(marked) > 0), mesh.refine_marked_elements(marked)
+    assert labels(ours) == labels(theirs)
+    assert ("Edge Sets" if kind == "netgen" else "mine") in {name for name, *_ in labels(ours)}
 
-    ours = theirs = fd.Mesh(OCCGeometry(Box((0, 0, 0), (1, 2, 1))).GenerateMesh(maxh=2))
-    first, plan = marked_edges(ours), Refinement(ours)
-    assert plan._bisection
-    theirs.topology_dm.createLabel("for PETSc")
-    ours, theirs = refine(plan.build()), refine(refine(theirs))
-    assert marked_edges(ours) == marked_edges(theirs)
-    assert len(marked_edges(ours)) == 4 * len(first) >= 48
+
+def test_firedrake_refines_our_meshes_further():
+    for dim in 2, 3:
+        mesh = refine(random_mesh(dim, 1, count=1), np.arange(4 * dim - 6) == 0)
+        finer = fd.MeshHierarchy(mesh, 1)[-1]
+        assert measures_of(finer) == pytest.approx(measures_of(mesh))
+
+
+def test_only_a_mesh_that_was_checked_passes_for_conforming():
+    points = [[0, 0], [1, 0], [1, 1], [0, 1], [0.5, 0.5]]
+    hanging = build_mesh(arrays_of(points, [[0, 1, 2], [0, 4, 3], [4, 2, 3]]))
+    with pytest.raises(fd_qi.MeshError, match="non-conforming"):
+        stars_of(refine(hanging, False)).check_conforming()
+    stars_of(mesh := unit_box(2, 2)).check_conforming()
+    assert stars_of(new := refine(mesh)).conforming
+    new.coordinates.dat.data[:] *= 2
+    assert not stars_of(new).conforming
 
 
 def test_shapes_stay_regular():
@@ -113,15 +125,6 @@ def test_shapes_stay_regular():
     assert stars_of(mesh).diameter.min() < 1e-4 and worst(mesh) < 3 * first
 
 
-@pytest.mark.parametrize("dim", [1, 3])
-def test_the_size_of_a_uniform_refinement_is_known_beforehand(dim):
-    mesh = unit_box(dim, 2)
-    mesh.topology_dm.createLabel("for PETSc")
-    whole, part = Refinement(mesh), Refinement(mesh, np.arange(mesh.num_cells()) < 1)
-    assert whole.least_dofs(3) == CG(whole.build(), 3).dim()
-    assert CG(mesh, 3).dim() < part.least_dofs(3) <= CG(part.build(), 3).dim()
-
-
 def test_no_mesh_is_built_to_be_thrown_away(monkeypatch):
     built, build = [], Refinement.build
     monkeypatch.setattr(Refinement, "build", lambda self: built.append(1) or build(self))
@@ -129,12 +132,10 @@ def test_no_mesh_is_built_to_be_thrown_away(monkeypatch):
     assert run.reason == "max_dofs" and len(built) == len(run.steps) - 1
 
 
-def test_other_labels_and_settings_survive():
+def test_the_tolerance_survives():
     mesh = unit_box(2, 2)
     mesh.tolerance = 0.01
     assert refine(mesh).tolerance == 0.01
-    mesh.topology_dm.setLabelValue("mine", 0, 3)
-    assert refine(mesh).topology_dm.getStratumSize("mine", 3) >= 4
 
 
 @pytest.mark.parametrize("strategy", ["refine", "mmg"])

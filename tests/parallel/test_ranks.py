@@ -9,7 +9,8 @@ import meshio
 import numpy as np
 import pytest
 from manufactured import jittered, known
-from samples import CG, arrays_of, coordinates, random_arrays, smooth, unit_box, values
+from one_rank import alone_and_together
+from samples import CG, arrays_of, coordinates, random_arrays, random_mesh, smooth, unit_box, values
 
 import fd_qi
 from fd_qi.cli import main
@@ -18,10 +19,6 @@ from fd_qi.meshes.arrays import build_mesh
 WORLD = fd.COMM_WORLD
 pytestmark = pytest.mark.parallel(WORLD.size)
 SCALARS = ["local_best_h1", "error_h1", "error_l2", "bound_h1", "bound_l2", "c_omega"]
-
-
-def both(arrays):
-    return build_mesh(arrays, fd.COMM_SELF), build_mesh(arrays, WORLD)
 
 
 def by_place(function):
@@ -38,13 +35,26 @@ def by_place(function):
     return data[np.argsort(keys)]
 
 
-def assert_same(alone, together):
-    for name, value in vars(alone).items():
-        if isinstance(value, fd.Function):
-            expected = pytest.approx(by_place(value), rel=1e-10, abs=1e-12)
-            assert by_place(getattr(together, name)) == expected, name
-        elif name in SCALARS:
-            assert getattr(together, name) == pytest.approx(value, rel=1e-10), name
+def numbers(result):
+    """Return the Functions and the SCALARS of a result, by name."""
+    return {
+        name: by_place(value) if isinstance(value, fd.Function) else value
+        for name, value in vars(result).items()
+        if isinstance(value, fd.Function) or name in SCALARS
+    }
+
+
+def assert_same(compute):
+    """Compare the result of ``compute(comm)`` on all ranks with that on one."""
+    alone, together = alone_and_together(lambda comm: numbers(compute(comm)))
+    for name, value in alone.items():
+        assert together[name] == pytest.approx(value, rel=1e-10, abs=1e-12), name
+
+
+def space_on(arrays, degree):
+    """Return a function from COMM_SELF or WORLD to the space on it."""
+    alone, together = (CG(build_mesh(arrays, comm), degree) for comm in (fd.COMM_SELF, WORLD))
+    return lambda comm: together if comm is WORLD else alone
 
 
 @pytest.fixture
@@ -55,50 +65,51 @@ def folder(tmp_path):
 @pytest.mark.parametrize("dirichlet", [1, None])
 @pytest.mark.parametrize(("dim", "degree", "count"), [(1, 3, 7), (2, 1, 6), (2, 3, 4), (3, 2, 3)])
 def test_certificates(dim, degree, count, dirichlet):
-    spaces = [CG(mesh, degree) for mesh in both(random_arrays(dim, 1, count=count))]
+    V = space_on(random_arrays(dim, 1, count=count), degree)
     u = "x * sqrt(r)"  # singular, so that cells are subdivided
-    assert_same(*(fd_qi.certify(u, V, "sharp", dirichlet=dirichlet) for V in spaces))
-    assert_same(*(fd_qi.patch_constants(V) for V in spaces))
-    alone, together = (by_place(fd_qi.quasi_interpolate(u, V)) for V in spaces)
+    assert_same(lambda comm: fd_qi.certify(u, V(comm), "sharp", dirichlet=dirichlet))
+    assert_same(lambda comm: fd_qi.patch_constants(V(comm)))
+    alone, together = alone_and_together(lambda comm: by_place(fd_qi.quasi_interpolate(u, V(comm))))
     assert together == pytest.approx(alone, abs=1e-12)
 
 
 def test_ranks_that_own_nothing():
-    spaces = [CG(mesh, 2) for mesh in both(arrays_of([[0, 0], [1, 0], [0, 1]], [[0, 1, 2]]))]
-    assert min(WORLD.allgather(spaces[1].mesh().cell_set.size)) == 0
-    assert_same(*(fd_qi.certify("x * exp(y)", V, "sharp", dirichlet=1) for V in spaces))
+    V = space_on(arrays_of([[0, 0], [1, 0], [0, 1]], [[0, 1, 2]]), 2)
+    assert min(WORLD.allgather(V(WORLD).mesh().cell_set.size)) == 0
+    assert_same(lambda comm: fd_qi.certify("x * exp(y)", V(comm), "sharp", dirichlet=1))
     gradient = {"gradient": lambda x: (3 * x[0] ** 2, 0), "dirichlet": 1}
-    assert_same(*(fd_qi.certify(lambda x: x[0] ** 3, V, **gradient) for V in spaces))
-    assert_same(*(fd_qi.patch_constants(V, "patch_mesh") for V in spaces))
-    assert fd_qi.QuasiInterpolator(spaces[1]).matrix.getSize() == (6, 6)
-    assert fd_qi.adapt("x * exp(y)", spaces[1].mesh(), 1, 0.5, dirichlet=1).converged
+    assert_same(lambda comm: fd_qi.certify(lambda x: x[0] ** 3, V(comm), **gradient))
+    assert_same(lambda comm: fd_qi.patch_constants(V(comm), "patch_mesh"))
+    assert fd_qi.QuasiInterpolator(V(WORLD)).matrix.getSize() == (6, 6)
+    assert fd_qi.adapt("x * exp(y)", V(WORLD).mesh(), 1, 0.5, dirichlet=1).converged
 
 
 def test_matrix_patches_and_worst_case():
-    spaces = [CG(mesh, 2) for mesh in both(random_arrays(2, 2, count=4))]
-    J, u = fd_qi.QuasiInterpolator(spaces[1]), smooth(spaces[1].mesh())
+    V = space_on(random_arrays(2, 2, count=4), 2)
+    J, u = fd_qi.QuasiInterpolator(V(WORLD)), smooth(V(WORLD).mesh())
     image = fd.Function(J.V)
     with fd_qi.local_best(u, J.V).dat.vec_ro as x, image.dat.vec_wo as y:
         J.matrix.mult(x, y)
     assert by_place(image) == pytest.approx(by_place(J(u)), abs=1e-12)
 
     for measure in (
-        lambda V: fd_qi.Patch(V, (0.5, 0.5)).lambda_,
-        lambda V: fd_qi.a_priori(V).l2(1),
-        lambda V: by_place(fd_qi.sharp_constants(V).h1_lower),
-        lambda V: fd_qi.worst_case(V, tolerance=1e-8).ratio,
+        lambda comm: fd_qi.Patch(V(comm), (0.5, 0.5)).lambda_,
+        lambda comm: fd_qi.a_priori(V(comm)).l2(1),
+        lambda comm: by_place(fd_qi.sharp_constants(V(comm)).h1_lower),
+        lambda comm: fd_qi.worst_case(V(comm), tolerance=1e-8).ratio,
     ):
-        assert measure(spaces[1]) == pytest.approx(measure(spaces[0]), rel=1e-10)
+        alone, together = alone_and_together(measure)
+        assert together == pytest.approx(alone, rel=1e-10)
 
 
 @pytest.mark.parametrize(("dim", "degree", "count"), [(1, 1, 2), (2, 2, 4), (3, 1, 2)])
 def test_best_constant(dim, degree, count):
-    def measure(mesh):
-        V = CG(mesh, degree)
+    def measure(comm):
+        V = CG(random_mesh(dim, 2, count=count, comm=comm), degree)
         best = fd_qi.best_constant(V, dirichlet=1)
         return [best.lower, best.upper, fd_qi.a_priori(V, "optimal").l2(0)]
 
-    alone, together = map(measure, both(random_arrays(dim, 2, count=count)))
+    alone, together = alone_and_together(measure)
     assert together == pytest.approx(alone, rel=5e-3)
 
 
@@ -108,7 +119,7 @@ def test_source_on_another_mesh():
         u = fd.Function(CG(source, 1)).interpolate(smooth(source))
         return fd_qi.certify(u, CG(fd.UnitSquareMesh(3, 3, diagonal="right", comm=comm), 1))
 
-    assert_same(certificate(fd.COMM_SELF), certificate(WORLD))
+    assert_same(certificate)
 
 
 @pytest.mark.parametrize(
@@ -138,13 +149,16 @@ def test_estimates(dim, count, kind, family, degree):
             mesh.comm.allreduce(values(facets).sum()),
         ]
 
-    assert measure(WORLD) == pytest.approx(measure(fd.COMM_SELF), rel=1e-6)
+    alone, together = alone_and_together(measure)
+    assert together == pytest.approx(alone, rel=1e-6)
 
 
 def test_multigrid_and_refusals_of_data():
     problem = fd_qi.Diffusion(source="x - 0.5", dirichlet=None)
-    alone, together = (problem.galerkin(CG(unit_box(2, 75, c), 2)) for c in (fd.COMM_SELF, WORLD))
-    assert by_place(together) == pytest.approx(by_place(alone), abs=1e-11)
+    alone, together = alone_and_together(
+        lambda comm: by_place(problem.galerkin(CG(unit_box(2, 75, comm), 2)))
+    )
+    assert together == pytest.approx(alone, abs=1e-11)
     u_h = fd.Function(CG(unit_box(2, 6), 1))
     for data in {"coefficient": "x + y - 0.1"}, {"source": "1/r"}, {"boundary_value": {1: "y^9"}}:
         with pytest.raises(fd_qi.FdQiError):
@@ -188,7 +202,8 @@ def test_the_same_cells_are_marked(marking):
         flags = fd_qi.certify(smooth(mesh), CG(mesh, 1)).indicators
         return by_place(fd_qi.mark(flags, marking, 0.6)).tolist()
 
-    assert marked(WORLD) == marked(fd.COMM_SELF)
+    alone, together = alone_and_together(marked)
+    assert together == alone
 
 
 @pytest.mark.parametrize(("dim", "dofs"), [(1, 200), (2, 1500), (3, 800)])

@@ -1,4 +1,3 @@
-import fcntl
 import gc
 import os
 import subprocess
@@ -11,11 +10,14 @@ from hypothesis import settings
 
 # PETSc would report pytest's options as unused ones of its own.
 os.environ.setdefault("FIREDRAKE_DISABLE_OPTIONS_LEFT", "1")
+# The workers keep the memory of freed arrays, where glibc would fault it in again page by page.
+os.environ.setdefault("MALLOC_MMAP_THRESHOLD_", str(2**25))
+os.environ.setdefault("MALLOC_TRIM_THRESHOLD_", str(2**28))
 # Imports and code generation make many small objects, which the collector would scan too often.
 gc.set_threshold(50_000)
 
+from compiler import name_compiler, precompile_headers  # noqa: E402
 from firedrake import COMM_WORLD  # noqa: E402
-from headers import precompile  # noqa: E402
 
 settings.register_profile("quick", derandomize=True, deadline=None, max_examples=5, database=None)
 settings.load_profile("quick")
@@ -33,32 +35,12 @@ def pytest_xdist_setupnodes():
         os.unsetenv(name)
 
 
-@pytest.fixture(autouse=True)
-def take_turns(request, tmp_path_factory):
-    """Let the other workers rest during a test marked ``alone``.
-
-    Ranks that share a core with a busy process lose a time slice at every message.
-    """
-    if not hasattr(request.config, "workerinput"):
-        yield
-        return
-    with (tmp_path_factory.getbasetemp().parent / "turn").open("w") as lock:
-        alone = request.node.get_closest_marker("alone")
-        fcntl.flock(lock, fcntl.LOCK_EX if alone else fcntl.LOCK_SH)
-        yield
-
-
 def pytest_configure(config):
-    config.addinivalue_line("markers", "alone: no other test runs at the same time")
+    name_compiler()
     if COMM_WORLD.size == 1 and not hasattr(config, "workerinput"):
         folder = TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
-        precompile(Path(folder.name))
-
-
-def pytest_collection_modifyitems(items):
-    """Run the ``alone`` tests last, when the others have compiled most of their kernels."""
-    items.sort(key=lambda item: item.get_closest_marker("alone") is not None)
+        precompile_headers(Path(folder.name))
 
 
 def pytest_collection_finish():

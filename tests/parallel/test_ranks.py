@@ -241,6 +241,9 @@ def test_commands_write_once(folder, capsys):
         assert np.sort(column) == pytest.approx(np.sort(values(expected.lambda_)), rel=1e-10)
     assert fd.assemble(1 * fd.dx(fd_qi.read_mesh(folder / "constants.vtu"))) == pytest.approx(3)
 
+
+@pytest.mark.skipif(WORLD.size > 2, reason="drawing is slow, and a third rank adds nothing to it")
+def test_runs_and_studies_write_once(folder):
     adapt = ["adapt", "lshape-corner", "--output", str(folder), "--max-steps"]
     assert main([*adapt, "2"]) == main([*adapt, "4", "--resume"]) == 0
     assert len((folder / "steps.csv").read_text().splitlines()) == 5

@@ -5,6 +5,7 @@ from numbers import Integral
 
 import numpy as np
 from firedrake.mesh import MeshGeometry
+from firedrake.mg.utils import get_level
 
 from fd_qi.errors import BoundaryError
 from fd_qi.runtime.types import BoolArray, Dirichlet, IntArray
@@ -19,9 +20,38 @@ Names = dict[str, tuple[int, ...]]
 
 
 def group_names(mesh: MeshGeometry, label: str = FACET_LABEL) -> Names:
-    """Return the markers behind each group name, from a file or from Netgen. Collective."""
-    if hasattr(mesh.topology, "_fd_qi_groups"):
-        return mesh.topology._fd_qi_groups[label]
+    """Return the markers behind each group name, from a file or from Netgen. Collective.
+
+    A mesh that Firedrake has refined or cut from another has the names of that one.
+    """
+    lineage = [mesh]
+    while not _has_names(lineage[-1]) and (parent := _parent(lineage[-1])) is not None:
+        lineage.append(parent)
+    *heirs, first = lineage
+    names = (
+        first.topology._fd_qi_groups[label] if _has_names(first) else _netgen_names(first, label)
+    )
+    # A submesh gives its cut a marker that its parent lacks, and that an ancestor may have named.
+    for heir in heirs if names else ():
+        known = label_values(heir, label)
+        names = {name: tuple(m for m in group if m in known) for name, group in names.items()}
+    return {name: group for name, group in names.items() if group}
+
+
+def _has_names(mesh: MeshGeometry) -> bool:
+    return hasattr(mesh.topology, "_fd_qi_groups")
+
+
+def _parent(mesh: MeshGeometry) -> MeshGeometry | None:
+    """Return the mesh from which Firedrake made this one, if its markers mean the same."""
+    hierarchy, level = get_level(mesh)
+    for parent in mesh._adaptive_parent, hierarchy[0] if level else None, mesh.submesh_parent:
+        if parent is not None and parent.topological_dimension == mesh.topological_dimension:
+            return parent
+    return None
+
+
+def _netgen_names(mesh: MeshGeometry, label: str) -> Names:
     if not hasattr(mesh, "netgen_mesh"):
         return {}
     # Only the first rank needs to have built the Netgen mesh.

@@ -48,7 +48,7 @@ class QuadratureWarning(FdQiWarning):
 
 
 class MeshWarning(FdQiWarning):
-    """Something in a mesh file is not carried over."""
+    """Something in a mesh file is not carried over, or a geometry is not followed."""
 
 
 def place(point: Iterable[float]) -> str:

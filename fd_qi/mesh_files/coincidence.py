@@ -7,7 +7,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from fd_qi.errors import place
-from fd_qi.mesh_files.formats.raw import Block, Damaged, RawMesh, padded
+from fd_qi.mesh_files.formats.raw import SIMPLICES, Block, Damaged, RawMesh, padded, shape_of
 from fd_qi.meshes.boxes import BoxTree
 from fd_qi.runtime.types import FloatArray, IntArray
 
@@ -30,29 +30,42 @@ def _renumbered(blocks: list[Block], numbers: IntArray) -> list[Block]:
     return [block._replace(nodes=numbers[block.nodes]) for block in blocks]
 
 
-def merged(raw: RawMesh) -> RawMesh:
-    """Make one vertex of those that coincide, and one cell of those that are then the same."""
+def first_in_place(raw: RawMesh) -> IntArray:
+    """Return for each point the first one that coincides with it at a vertex, or else itself."""
     if not raw.blocks:
-        return raw
+        return np.arange(len(raw.points))
     (used, tree), count = _corners(raw), len(raw.points)
     finite = np.flatnonzero(np.isfinite(raw.points).all(axis=1))
     point, corner = tree.meeting(raw.points[finite, None])
     links = coo_array((np.ones(len(point), bool), (finite[point], used[corner])), (count, count))
     groups = connected_components(links, directed=False)[1]
-    numbers = np.unique(groups, return_index=True)[1][groups]
+    return np.unique(groups, return_index=True)[1][groups]
+
+
+def merged(raw: RawMesh, numbers: IntArray) -> RawMesh:
+    """Give the points new ``numbers``, and make one cell of those that are then the same."""
     sets = {marker: numbers[members] for marker, members in raw.node_sets.items()}
     return replace(raw, blocks=_renumbered(raw.blocks, numbers), node_sets=sets, repeats=True)
 
 
-def with_tags(raw: RawMesh, tags: RawMesh) -> RawMesh:
-    """Add the marked elements of ``tags``. If that has no points, it uses those of ``raw``."""
-    blocks = [block for block in tags.blocks if block.markers is not None]
+def with_tags(raw: RawMesh, tags: RawMesh, numbers: IntArray) -> RawMesh:
+    """Add the marked elements of ``tags``. If that has no points, it uses those of ``raw``.
+
+    The points of ``raw`` have been merged into those with the given ``numbers``.
+    """
+    blocks = [
+        Block(SIMPLICES[block.dim], block.nodes[:, : block.dim + 1], block.markers)
+        if shape_of(block.kind) in SIMPLICES
+        else block
+        for block in tags.blocks
+        if block.markers is not None
+    ]
     if not blocks:
-        raise Damaged("it holds no markers")
+        raise Damaged(". ".join(["it holds no markers", *tags.notes]))
+    replace(tags, points=tags.points if len(tags.points) else raw.points).check()
     if len(tags.points) and not np.array_equal(*_alike(raw.points, tags.points)):
-        tags.check()
-        blocks = [block._replace(nodes=block.nodes[:, : block.dim + 1]) for block in blocks]
-        blocks = _renumbered(blocks, _matches(raw, tags.points, blocks))
+        numbers = _matches(raw, tags.points, blocks)
+    blocks = _renumbered(blocks, numbers)
     dim = max((block.dim for block in raw.blocks), default=0)
     cells = {
         bytes(row) for b in raw.blocks if b.dim == dim for row in np.sort(b.nodes[:, : dim + 1])
@@ -60,9 +73,7 @@ def with_tags(raw: RawMesh, tags: RawMesh) -> RawMesh:
     for block in (block for block in blocks if block.dim >= dim):
         if not cells.issuperset(map(bytes, np.sort(block.nodes[:, : block.dim + 1]))):
             raise Damaged("it marks cells that the mesh does not have")
-    result = replace(raw, blocks=raw.blocks + blocks, names=raw.names | tags.names, repeats=True)
-    result.check()
-    return result
+    return replace(raw, blocks=raw.blocks + blocks, names=raw.names | tags.names, repeats=True)
 
 
 def _alike(first: FloatArray, second: FloatArray) -> tuple[FloatArray, FloatArray]:

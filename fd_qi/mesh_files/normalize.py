@@ -6,7 +6,7 @@ from math import comb
 import numpy as np
 
 from fd_qi.errors import MeshError, place
-from fd_qi.mesh_files.formats.raw import SIMPLICES, Block, Damaged, RawMesh, shape_of
+from fd_qi.mesh_files.formats.raw import SIMPLICES, UNMARKED, Block, Damaged, RawMesh, shape_of
 from fd_qi.meshes.arrays import MeshArrays, by_marker, row_classes
 from fd_qi.meshes.conformity import check_joined
 from fd_qi.meshes.markers import Names
@@ -14,8 +14,9 @@ from fd_qi.meshes.simplices import Simplices
 from fd_qi.runtime.types import FloatArray, IntArray
 
 _NAMES = {"quad": "quadrilateral", "hexahedron": "hexahedral", "tetra": "tetrahedral"}
-_UNMARKED = -1  # DMPlex's value for a point with no marker
 _STRAIGHT = 1e-5  # how far a node may be from its place on a straight cell, over h_K
+# The lattice of a cell that has centroids among its nodes, by its dimension and count of nodes.
+_WITH_CENTROIDS = {(2, 4): 3, (2, 7): 6, (3, 5): 4, (3, 8): 3, (3, 11): 4, (3, 14): 6, (3, 15): 12}
 
 
 def normalize(raw: RawMesh) -> tuple[MeshArrays, list[str]]:
@@ -41,6 +42,9 @@ def normalize(raw: RawMesh) -> tuple[MeshArrays, list[str]]:
     notes += check_joined(simplices)
 
     facets = _facet_markers(raw, blocks, simplices, renumber, notes)
+    if raw.node_sets:
+        further = _further_nodes(bodies, points, cell_of)
+        facets |= _node_set_markers(raw, simplices, renumber, further, notes)
     regions = _marked(cell_of, _markers_of(bodies))
     names = _names(raw, dim - 1, facets), _names(raw, dim, regions)
     return MeshArrays(simplices.points, simplices.cells, facets, regions, *names), notes
@@ -89,16 +93,21 @@ def _flatten(points: FloatArray, bodies: list[Block], dim: int, notes: list[str]
     return points[:, :dim]
 
 
+def _lattice(block: Block, points: FloatArray) -> FloatArray:
+    """Round each node to the lattice of its reference cell. The shape is (cells, nodes, d)."""
+    dim, count = block.dim, block.nodes.shape[1]
+    degree = next(k for k in range(1, count + 1) if comb(k + dim, dim) >= count)
+    degree = _WITH_CENTROIDS.get((dim, count), degree)
+    nodes = points[block.nodes] - points[block.nodes[:, :1]]
+    return np.round(nodes @ np.linalg.pinv(nodes[:, 1 : dim + 1]) * degree) / degree
+
+
 def _check_straight(block: Block, points: FloatArray, dim: int) -> None:
     """Refuse cells whose further nodes are off the lattice of a straight cell, in any order."""
-    count = block.nodes.shape[1]
-    if count == dim + 1:
+    if block.nodes.shape[1] == dim + 1:
         return
-    degree = next(k for k in range(2, count + 1) if comb(k + dim, dim) >= count)
-    degree = {(2, 7): 6, (3, 15): 12}.get((dim, count), degree)  # midpoints, and centroids
     nodes = points[block.nodes] - points[block.nodes[:, :1]]
-    edges = nodes[:, 1 : dim + 1]
-    lattice = np.round(nodes @ np.linalg.pinv(edges) * degree) / degree
+    edges, lattice = nodes[:, 1 : dim + 1], _lattice(block, points)
     outside = (lattice.min(axis=2) < 0) | (lattice.sum(axis=2) > 1 + _STRAIGHT)
     for node in block.nodes[outside][:1]:
         raise MeshError(
@@ -123,12 +132,12 @@ def _distinct(cells: IntArray) -> tuple[IntArray, IntArray]:
 
 
 def _markers_of(blocks: list[Block]) -> IntArray:
-    parts = [np.full(len(b.nodes), _UNMARKED) if b.markers is None else b.markers for b in blocks]
+    parts = [np.full(len(b.nodes), UNMARKED) if b.markers is None else b.markers for b in blocks]
     return np.concatenate([np.empty(0, int), *parts])
 
 
 def _marked(items: IntArray, markers: IntArray) -> dict[int, IntArray]:
-    return by_marker(items[markers != _UNMARKED], markers[markers != _UNMARKED])
+    return by_marker(items[markers != UNMARKED], markers[markers != UNMARKED])
 
 
 def _facet_markers(
@@ -143,16 +152,52 @@ def _facet_markers(
     sides = np.flatnonzero(touched.sum(axis=1, keepdims=True) - touched == dim)
     _, classes = row_classes(np.vstack([simplices.facet_vertices(sides), listed]))
     real = np.isin(classes[len(sides) :], classes[: len(sides)])
+    simplex = np.array([shape_of(block.kind) in SIMPLICES for block in skins], bool)
+    real &= np.repeat(simplex, [len(block.nodes) for block in skins] or 0)
     if not real.all():
         notes.append(
             f"{np.count_nonzero(~real)} of its {dim - 1}D elements are no facet of any cell, and "
             f"are ignored. One is at {place(raw.points[nodes[~real][0]].mean(axis=0))}."
         )
-    facets = _marked(listed[real], _markers_of(skins)[real])
+    return _marked(listed[real], _markers_of(skins)[real])
 
-    boundary = simplices.facet_vertices(np.flatnonzero(simplices.across < 0))
+
+def _further_nodes(
+    bodies: list[Block], points: FloatArray, cell_of: IntArray
+) -> tuple[IntArray, IntArray]:
+    """Pair the facets, numbered as in Simplices, with the nodes on them that are no corners."""
+    facets, nodes, start = [np.empty(0, int)], [np.empty(0, int)], 0
+    first_rows = np.unique(cell_of, return_index=True)[1]
+    for block in bodies:
+        corners = block.dim + 1
+        if block.nodes.shape[1] > corners:
+            lattice = _lattice(block, points)[:, corners:]
+            barycentric = np.dstack([1 - lattice.sum(axis=2), lattice])
+            row, node, opposite = np.nonzero(barycentric < _STRAIGHT)
+            cell = cell_of[start + row]
+            counts = first_rows[cell] == start + row  # a repeat may order its corners otherwise
+            facets.append((corners * cell + opposite)[counts])
+            nodes.append(block.nodes[row, corners + node][counts])
+        start += len(block.nodes)
+    return np.concatenate(facets), np.concatenate(nodes)
+
+
+def _node_set_markers(
+    raw: RawMesh,
+    simplices: Simplices,
+    renumber: IntArray,
+    further: tuple[IntArray, IntArray],
+    notes: list[str],
+) -> dict[int, IntArray]:
+    """Mark the boundary facets that have all their nodes in a set, the ``further`` ones too."""
+    boundary, (facets, nodes) = np.flatnonzero(simplices.across < 0), further
+    vertices, marked = simplices.facet_vertices(boundary), {}
     for marker, members in raw.node_sets.items():
-        covered = np.isin(boundary, renumber[members]).all(axis=1)
-        if covered.any():
-            facets[marker] = boundary[covered]
-    return facets
+        spanned = np.isin(vertices, renumber[members]).all(axis=1)
+        held = spanned & ~np.isin(boundary, facets[~np.isin(nodes, members)])
+        if held.any():
+            marked[marker] = vertices[held]
+        elif spanned.any():
+            name = raw.names.get((simplices.dim - 1, marker), marker)
+            notes.append(f"Its node set {name!r} lacks the midside nodes, so it marks no facet.")
+    return marked

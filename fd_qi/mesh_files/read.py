@@ -8,13 +8,14 @@ from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 
+import numpy as np
 from firedrake import COMM_WORLD
 from firedrake.mesh import MeshGeometry
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from fd_qi.errors import FileError, MeshError, MeshWarning, OptionError
-from fd_qi.mesh_files.coincidence import merged, with_tags
+from fd_qi.mesh_files.coincidence import first_in_place, merged, with_tags
 from fd_qi.mesh_files.formats import (
     abaqus,
     checkpoint,
@@ -56,7 +57,7 @@ _READERS: dict[str, Callable[[Path], RawMesh]] = {
     ".pvtu": isolated(vtk.read_pvtu),
     ".pvd": isolated(vtk.read_pvd),
     ".vtk": isolated(vtk.read_legacy),
-    **dict.fromkeys((".e", ".exo", ".ex2", ".g", ".gen"), isolated(exodus.read)),
+    **dict.fromkeys((".e", ".exo", ".ex2", ".g", ".gen"), exodus.read),
     ".xdmf": xdmf.read,
     ".xmf": xdmf.read,
     ".inp": abaqus.read,
@@ -145,16 +146,19 @@ def _check_file(path: Path) -> str:
 def _read_arrays(path: Path, merge: bool, tags: list[Path]) -> tuple[MeshArrays, list[str]]:
     with _reading(path):
         raw = _READERS[_check_file(path)](path)
-        raw = merged(raw) if merge else raw
+        numbers = first_in_place(raw) if merge else np.arange(len(raw.points))
+        raw = merged(raw, numbers) if merge else raw
     for other in tags:
         if (reader := _READERS.get(_check_file(other))) is None:
             raise FileError(
                 f"Cannot read tags from {other}. Pass the .xdmf file that goes with it."
             )
         with _reading(other):
-            raw = with_tags(
-                raw, xdmf.read(other, needs_points=False) if reader is xdmf.read else reader(other)
-            )
+            marked = xdmf.read(other, needs_points=False) if reader is xdmf.read else reader(other)
+            raw = with_tags(raw, marked, numbers)
+        raw.notes += [f"Of its tags in {other}: {note}" for note in marked.notes]
+        if marked.node_sets:
+            raw.notes.append(f"The node sets in {other} are not read as tags.")
     with _reading(path):
         return normalize(raw)
 

@@ -82,6 +82,7 @@ def commented(text):
     ids=["crlf", "bom", "utf16", "cp1252", "decomposed", "tabs", "blanks", "comments"],
 )
 @pytest.mark.parametrize("name", PLATES)
+@pytest.mark.usefixtures("in_process")
 def test_as_other_systems_save_them(name, change, tmp_path):
     path = rewritten(name, tmp_path, change, str.upper)
     assert summary(fd_qi.read_mesh(path)) == summary(fd_qi.read_mesh(FOLDER / name))
@@ -128,6 +129,7 @@ def test_other_files_in_3d(name, tmp_path):
     assert (len(found["points"]), found["volume"]) == (27, 1)
 
 
+@pytest.mark.usefixtures("in_process")
 def test_binary_vtk_without_its_last_line_end(tmp_path):
     path = write_cube(tmp_path / "cube.vtk")
     path.write_bytes(path.read_bytes().removesuffix(b"\n"))

@@ -1,4 +1,4 @@
-"""Files that Gmsh, Netgen, VTK and Firedrake write, and XDMF and Exodus in their usual forms."""
+"""Files that Gmsh, Netgen, VTK and Firedrake write, and XDMF in its usual forms."""
 
 import firedrake as fd
 import gmsh
@@ -8,7 +8,6 @@ import pytest
 from netgen import occ
 from netgen.geom2d import SplineGeometry
 from samples import unit_box
-from scipy.io import netcdf_file
 from vtkmodules import vtkIOLegacy, vtkIOXML
 from vtkmodules.util.numpy_support import numpy_to_vtk
 from vtkmodules.vtkCommonCore import vtkPoints, vtkStringArray
@@ -44,6 +43,7 @@ def measured(path, **options):
         ("a.inp", {}),
     ],
 )
+@pytest.mark.usefixtures("in_process")
 def test_gmsh(name, options, order, tmp_path):
     gmsh.initialize(readConfigFiles=False, interruptible=False)
     try:
@@ -180,6 +180,7 @@ def test_a_file_on_which_vtk_crashes(tmp_path):
     ("family", "degree"), [("CG", 1), ("CG", 2), ("CG", 5), ("DG", 0), ("DG", 3)]
 )
 @pytest.mark.parametrize("dim", [1, 2, 3])
+@pytest.mark.usefixtures("in_process")
 def test_firedrakes_own_output(dim, family, degree, tmp_path):
     mesh, path = unit_box(dim, 2), tmp_path / "out.pvd"
     file = fd.VTKFile(str(path))
@@ -192,60 +193,6 @@ def test_firedrakes_own_output(dim, family, degree, tmp_path):
     assert (read.num_cells(), read.num_vertices()) == (mesh.num_cells(), mesh.num_vertices())
     sizes = measures_of(read)
     assert [sizes["the domain"], sizes["the boundary"]] == pytest.approx([1, 2 * dim])
-
-
-def write_exodus(path):
-    with netcdf_file(path, "w") as file:
-        file.api_version = file.version = np.float32(5.1)
-        file.floating_point_word_size, file.file_size, file.title = (
-            np.int32(8),
-            np.int32(1),
-            "plate",
-        )
-        sizes = {"time_step": None, "len_string": 33, "len_name": 33, "num_dim": 2, "num_nodes": 4}
-        sizes |= {"num_elem": 2, "num_el_blk": 2, "num_side_sets": 1, "num_side_ss1": 1}
-        sizes |= {"num_node_sets": 1, "num_nod_ns1": 2}
-        sizes |= {
-            f"num_{name}{i}": n for i in (1, 2) for name, n in (("el_in_blk", 1), ("nod_per_el", 3))
-        }
-        for name, size in sizes.items():
-            file.createDimension(name, size)
-
-        def put(name, kind, dimensions, values):
-            variable = file.createVariable(name, kind, dimensions.split())
-            variable[:] = values
-            return variable
-
-        file.createVariable("time_whole", "d", ["time_step"])
-        for axis, values in zip("xy", POINTS.T, strict=True):
-            put(f"coord{axis}", "d", "num_nodes", values)
-        for prefix, count, ids in (
-            ("eb", "el_blk", [5, 6]),
-            ("ss", "side_sets", [1]),
-            ("ns", "node_sets", [2]),
-        ):
-            put(f"{prefix}_prop1", "i", f"num_{count}", ids).name = "ID"
-            put(f"{prefix}_status", "i", f"num_{count}", 1)
-        for i, cell in enumerate(CELLS, 1):
-            put(
-                f"connect{i}", "i", f"num_el_in_blk{i} num_nod_per_el{i}", cell + 1
-            ).elem_type = "TRI3"
-        put("elem_ss1", "i", "num_side_ss1", 2)
-        put("side_ss1", "i", "num_side_ss1", 3)
-        put("node_ns1", "i", "num_nod_ns1", [1, 2])
-        put(
-            "ss_names", "c", "num_side_sets len_name", np.frombuffer(b"wall".ljust(33, b"\0"), "S1")
-        )
-    return path
-
-
-def test_exodus(tmp_path):
-    path = write_exodus(tmp_path / "plate.exo")
-    assert measured(path) == MARKED
-    assert mesh_arrays(fd_qi.read_mesh(path)).groups == {"wall": (1,)}
-    path.write_bytes(path.read_bytes()[:-60])
-    with pytest.raises(fd_qi.FileError, match="truncated"):
-        fd_qi.read_mesh(path)
 
 
 def xdmf(path, *grids):

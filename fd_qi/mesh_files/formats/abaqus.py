@@ -32,9 +32,9 @@ _FLAT = "Merge the parts into one, and write it without an assembly."
 
 def _kind(name: str) -> str:
     for pattern, shape in _TYPES:
-        if match := re.fullmatch(pattern, name):
+        if match := re.fullmatch(pattern, name.upper()):
             return shape + match[match.lastindex or 1]
-    if beam := re.fullmatch(r"B[23]([123])[A-Z]*", name):
+    if beam := re.fullmatch(r"B[23]([123])[A-Z]*", name.upper()):
         return _BEAMS[beam[1]]
     raise Damaged(f"it has elements of the unknown Abaqus type {name}")
 
@@ -60,15 +60,15 @@ def _scopes(cards: list[Card]) -> tuple[list[Card], list[Card], Card | None]:
         raise not_read("an assembly of several parts", _FLAT)
     if not instances:
         return [card for part in (*parts.values(), outside) for card in part], [], None
-    if (name := instances[0].options.get("PART", "").upper()) not in parts:
+    if (name := instances[0].options.get("PART", "")).upper() not in parts:
         raise Damaged(f"its instance is of the part {name}, which it does not define")
     if any(card.keyword in ("ELEMENT", "ELGEN") for card in outside):
         raise not_read("an *Element block in the assembly itself", _FLAT)
-    return parts[name] + own, outside, instances[0]
+    return parts[name.upper()] + own, outside, instances[0]
 
 
 def _elements(card: Card) -> Elements:
-    name = card.options.get("TYPE", "").upper()
+    name = card.options.get("TYPE", "")
     kind = _kind(name)
     lines = [[word for field in row for word in field.split() or "0"] for row in card.rows()]
     entries, width = integers(numbers([*chain(*lines)])), 1 + node_count(kind)
@@ -83,7 +83,8 @@ def _elements(card: Card) -> Elements:
         raise Damaged("it is truncated inside an *Element block")
     rows = entries.reshape(-1, width)
     # Only here does Abaqus not list the corners first.
-    return Elements(kind, rows[:, 0], rows[:, [1, 3, 2]] if kind == "line3" else rows[:, 1:])
+    nodes = rows[:, [1, 3, 2]] if kind == "line3" else rows[:, 1:]
+    return Elements(kind, name, rows[:, 0], nodes)
 
 
 def _generated(row: list[int], elements: list[Elements], nodes: int) -> Elements:
@@ -97,7 +98,9 @@ def _generated(row: list[int], elements: list[Elements], nodes: int) -> Elements
     steps = np.array([*product(*map(range, counts))])[1:]
     node_steps, label_steps = ([row[i] or 1, row[i + 3], row[i + 6]] for i in (2, 3))
     master = home.nodes[home.labels == row[0]][0]
-    return Elements(home.kind, row[0] + steps @ label_steps, master + (steps @ node_steps)[:, None])
+    return home._replace(
+        labels=row[0] + steps @ label_steps, nodes=master + (steps @ node_steps)[:, None]
+    )
 
 
 def read(path: Path) -> RawMesh:
@@ -112,7 +115,7 @@ def read(path: Path) -> RawMesh:
             lengths = [*map(len, card.rows())]
             if card is cards[-1] and len(set(lengths)) > 1 and lengths[-1] < 3:
                 raise Damaged("it is truncated inside a *Node block")
-            values, kind = card.table(4), card.options.get("SYSTEM", "R").upper()
+            values, kind = card.table(4), card.options.get("SYSTEM", "R")
             points.append(in_system(rectangular(values[:, 1:], kind), system))
             sets.nodes.append(integers(values[:, 0]))
             sets.add(card, "NSET", sets.nodes[-1])

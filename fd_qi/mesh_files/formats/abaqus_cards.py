@@ -99,11 +99,15 @@ def _lines(path: Path, opened: list[Path]) -> Iterator[str]:
             yield from _lines(beside(path, options["INPUT"]), opened)
 
 
+def _plain(word: str) -> str:
+    return "".join(word.upper().split())
+
+
 def _card(line: str) -> Card:
     keyword, *settings = fields(line[1:] + ",") or [""]
     pairs = [setting.partition("=") for setting in settings if setting]
-    options = {"".join(key.upper().split()): value.strip() for key, _, value in pairs}
-    return Card("".join(keyword.upper().split()), options, [])
+    options = {_plain(key): value.strip() for key, _, value in pairs}
+    return Card(_plain(keyword), options, [])
 
 
 def cards_of(path: Path) -> list[Card]:
@@ -116,8 +120,9 @@ def cards_of(path: Path) -> list[Card]:
         cards.append(card := _card(line))
         spelled = line.partition(",")[0].strip()[:40]
         if card.keyword in _OPTIONS:
-            for option in sorted(set(card.options) - set(_OPTIONS[card.keyword].split())):
-                raise not_read(f"the option {option} of {spelled}", WAY_OUT)
+            for option in (setting.partition("=")[0].strip() for setting in fields(line + ",")[1:]):
+                if option and _plain(option) not in _OPTIONS[card.keyword].split():
+                    raise not_read(f"the option {option} of {spelled}", WAY_OUT)
         elif not in_step and not card.keyword.startswith(_HARMLESS):
             raise not_read(f"the keyword {spelled}", WAY_OUT)
         in_step = card.keyword == "STEP" or (in_step and card.keyword != "ENDSTEP")

@@ -17,11 +17,11 @@ def _unit(vector: FloatArray, keyword: str) -> FloatArray:
 def rectangular(points: FloatArray, system: str) -> FloatArray:
     """Convert nodes that are given in the ``system`` R, C for cylindrical or S for spherical."""
     radius, angle, third = points.T
-    if system == "R":
+    if system.upper() == "R":
         return points
-    if system not in ("C", "S"):
+    if system.upper() not in ("C", "S"):
         raise not_read(f"nodes in the system {system}", WAY_OUT)
-    if system == "S":
+    if system.upper() == "S":
         radius, third = radius * cosdg(third), radius * sindg(third)
     return np.column_stack([radius * cosdg(angle), radius * sindg(angle), third])
 

@@ -6,16 +6,19 @@ from typing import NamedTuple
 import numpy as np
 
 from fd_qi.mesh_files.formats.abaqus_cards import WAY_OUT, Card
+from fd_qi.mesh_files.formats.abaqus_sides import free_facets, sides_of
 from fd_qi.mesh_files.formats.cursors import integers
-from fd_qi.mesh_files.formats.raw import SIMPLICES, Block, Damaged, Numbering, RawMesh, not_read
+from fd_qi.mesh_files.formats.raw import (
+    SIMPLICES,
+    Block,
+    Damaged,
+    Numbering,
+    RawMesh,
+    not_read,
+    shape_of,
+)
 from fd_qi.runtime.types import IntArray
 
-# The corners of the faces S1, S2, ... of a segment, a triangle and a tetrahedron.
-_FACES = {
-    1: [[0], [1]],
-    2: [[0, 1], [1, 2], [2, 0]],
-    3: [[0, 1, 2], [0, 3, 1], [1, 3, 2], [2, 3, 0]],
-}
 _RIGID = "SEGMENTS", "CYLINDER", "REVOLUTION"  # surfaces that have nothing to do with the mesh
 _NONE = np.empty(0, np.int64)
 
@@ -24,6 +27,7 @@ class Elements(NamedTuple):
     """Elements of one kind, by the labels of the file."""
 
     kind: str
+    type: str  # as the file spells it
     labels: IntArray
     nodes: IntArray
 
@@ -70,10 +74,10 @@ class Sets:
             for owner, side, *_ in ([*row, "", ""] for row in card.rows()):
                 labels = self._named(owners, owner, False) if owner else self._defined(owners)
                 self._extend(
-                    family, card.options.get("NAME", ""), labels, side.upper() * (kind == "ELEMENT")
+                    family, card.options.get("NAME", ""), labels, side * (kind == "ELEMENT")
                 )
         elif card.keyword == "SURFACE" and kind not in _RIGID:
-            raise not_read(f"a *Surface of the type {kind}", WAY_OUT)
+            raise not_read(f"a *Surface of the type {card.options['TYPE']}", WAY_OUT)
 
     def _defined(self, family: str) -> IntArray:
         labels = self.nodes if family == "NSET" else [block.labels for block in self.elements]
@@ -120,6 +124,7 @@ class Sets:
         """Add the groups to ``raw``, whose blocks are the ``elements``: sets, then surfaces."""
         blocks = list(zip(raw.blocks, self.elements, strict=True))
         dim = max(block.dim for block in raw.blocks)
+        bodies = [block for block in raw.blocks if block.dim == dim]
         order = sorted(self._members, key=lambda key: {"SURFACE": 1, "NODES": 2}.get(key.family, 0))
         for marker, key in enumerate(order, start=1):
             raw.names[dim - 1, marker] = raw.names[dim, marker] = self._title(key)
@@ -129,31 +134,27 @@ class Sets:
                     raw.node_sets[marker] = numbering(labels)
                     continue
                 for block, elements in blocks:
-                    kind, nodes = block.kind, block.nodes[np.isin(elements.labels, labels)]
-                    if key.family == "SURFACE" and block.dim == dim and len(nodes):
-                        bodies = [b.nodes for b, _ in blocks if b.dim == dim]
-                        kind, nodes = SIMPLICES[dim - 1], _faces(nodes, side, dim, bodies)
-                    raw.blocks.append(Block(kind, nodes, np.full(len(nodes), marker)))
+                    part = Block(block.kind, block.nodes[np.isin(elements.labels, labels)])
+                    if key.family == "SURFACE" and len(part.nodes):
+                        facets = _facets(part, elements.type, side, bodies, raw.notes)
+                        part = Block(SIMPLICES[dim - 1], facets)
+                    raw.blocks.append(part._replace(markers=np.full(len(part.nodes), marker)))
 
 
-def _faces(cells: IntArray, side: str, dim: int, bodies: list[IntArray]) -> IntArray:
-    """Return one ``side`` of ``cells``. With none named, return those on the boundary."""
-    if side in ("SPOS", "SNEG"):  # the top or the bottom of a plane cell
-        return np.empty((0, dim), np.int64)
-    sides = {
-        f"{letter}{n}": face
-        for n, face in enumerate(_FACES[dim], 1)
-        for letter in ("S", "E", "END")
-    }
-    if side in sides:
-        return cells[:, sides[side]]
-    if side not in ("", "EDGE"):
-        raise not_read(
-            f"a *Surface on the side {side}", "Remesh with triangles or tetrahedra alone."
-        )
-    own, *every = (np.sort(nodes[:, _FACES[dim]].reshape(-1, dim)) for nodes in (cells, *bodies))
-    _, which, counts = np.unique(
-        np.vstack([own, *every]), axis=0, return_inverse=True, return_counts=True
-    )
-    inside = np.bincount(which[len(own) :].ravel(), minlength=len(counts))
-    return own[inside[which[: len(own)].ravel()] == 1]
+def _facets(part: Block, name: str, side: str, bodies: list[Block], notes: list[str]) -> IntArray:
+    """Return the facets on one ``side`` of elements of the type ``name``, or on all free ones."""
+    dim, label = bodies[0].dim, side.upper()
+    none = np.empty((0, dim), np.int64)
+    if shape_of(part.kind) not in SIMPLICES:
+        return none
+    if part.dim == dim and label in ("", "EDGE"):
+        return free_facets(part.nodes, bodies)
+    if label in ("", "EDGE"):
+        return part.nodes[:, :dim] if part.dim == dim - 1 and not label else none
+    if (corners := sides_of(name, part.dim).get(label)) is None:
+        raise Damaged(f"a *Surface in it is on the side {side}, which a {name} does not have")
+    if len(corners) == dim:
+        return part.nodes[:, corners]
+    note = f"The side {side} of a {name} is no facet of the mesh, and is left out of its surfaces."
+    notes += [note] * (label not in ("SPOS", "SNEG") and note not in notes)
+    return none

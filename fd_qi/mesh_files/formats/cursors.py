@@ -15,7 +15,8 @@ from fd_qi.runtime.types import FloatArray, IntArray
 # A quoted name is matched first, since it may hold the signs that start a comment.
 _COMMENT = re.compile(r'("[^"\n]*")|(?:#|//).*')
 _NOT_UTF8 = re.compile("[\udc80-\udcff]")  # such bytes are read as Windows-1252
-_TRUNCATED = "it is truncated, or a count in it claims more than it holds"
+TRUNCATED = "it is truncated, or a count in it claims more than it holds"
+MOST_COMPRESSED = 2000  # entries for each byte
 
 
 def decode(data: bytes) -> str:
@@ -65,7 +66,7 @@ def integers(values: NDArray) -> IntArray:
 def table(lines: list[str], count: int, columns: int) -> FloatArray:
     """Return the first ``columns`` numbers on each of the first ``count`` lines."""
     if not 0 <= count <= len(lines):
-        raise Damaged(_TRUNCATED)
+        raise Damaged(TRUNCATED)
     words = [word for line in lines[:count] for word in line.split()[:columns]]
     if len(words) != count * columns:
         raise Damaged(f"it is truncated, or a line has fewer than {columns} numbers")
@@ -84,7 +85,7 @@ class Cursor:
         dtype, count = np.dtype(dtype).newbyteorder(">" if self._order == ">" else "<"), int(count)
         size = count * (dtype.itemsize if isinstance(self._data, bytes) else 1)
         if not 0 <= size <= len(self._data) - self.position:
-            raise Damaged(_TRUNCATED)
+            raise Damaged(TRUNCATED)
         chunk = self._data[self.position : self.position + size]
         self.position += size
         values = np.frombuffer(chunk, dtype) if isinstance(chunk, bytes) else chunk

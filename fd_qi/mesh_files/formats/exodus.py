@@ -1,80 +1,196 @@
-"""Exodus II, through the vtk package. This reader is to be run ``isolated``."""
+"""Exodus II. meshio has no side sets, and VTK misplaces those of shells and of quadratic cells."""
 
+from collections.abc import Iterator
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from typing import NamedTuple
 
 import numpy as np
 
-from fd_qi.mesh_files.formats.isolation import limit_time
-from fd_qi.mesh_files.formats.raw import Damaged, RawMesh
+from fd_qi.mesh_files.formats.cursors import integers
+from fd_qi.mesh_files.formats.netcdf import Variables, opened
+from fd_qi.mesh_files.formats.raw import SIMPLICES, Block, Damaged, RawMesh, node_count, not_read
+from fd_qi.runtime.types import FloatArray, IntArray
+
+# The first three letters of a type tell its shape. A SHELL's depends on its count of nodes.
+_SHAPES = {"TRI": "triangle", "TET": "tetra", "QUA": "quad", "HEX": "hexahedron", "WED": "wedge"}
+_SHAPES |= {"PYR": "pyramid", "CIR": "vertex", "SPH": "vertex"}
+_SHAPES |= dict.fromkeys(("BAR", "BEA", "EDG", "ROD", "TRU"), "line")
+
+# The corners of the sides 1, 2, ...
+_Sides = list[list[int]]
+_OF_TRUSS: _Sides = [[0], [1]]
+_OF_BEAM: _Sides = [[0, 1], [1, 0]]
+_OF_TRIANGLE: _Sides = [[0, 1], [1, 2], [2, 0]]
+_OF_SHELL: _Sides = [[0, 1, 2], [2, 1, 0], *_OF_TRIANGLE]
+_OF_TETRAHEDRON: _Sides = [[0, 1, 3], [1, 2, 3], [0, 3, 2], [0, 2, 1]]
+
+_NOT_READ = {"els": "element sets", "fs": "face sets", "es": "edge sets"}
+_NOT_READ |= {"fa": "face blocks", "ed": "edge blocks"}
 
 
-def _check_whole(path: Path) -> None:
-    """VTK reads what a classic NetCDF file lacks as zeros."""
-    from scipy.io import netcdf_file
+class _Group(NamedTuple):
+    """A block or a set."""
 
-    with path.open("rb") as file:
-        if file.read(4) in (b"CDF\1", b"CDF\2"):
-            file.seek(0)
-            try:
-                netcdf_file(file, mmap=False).close()
-            except (ValueError, IndexError, TypeError, KeyError, MemoryError):
-                raise Damaged(
-                    "it is truncated, or a count in it claims more than it holds"
-                ) from None
+    position: int  # from 1, as in the names of its variables
+    marker: int
+    name: str
+
+
+class _Elements(NamedTuple):
+    group: _Group
+    type: str  # in capitals
+    block: Block
+    first: int  # the number of its first element
+
+
+class _SideSet(NamedTuple):
+    group: _Group
+    elements: IntArray
+    sides: IntArray
 
 
 def read(path: Path) -> RawMesh:
     """Read the undeformed mesh. Blocks, side sets and node sets keep their ids and names."""
-    from vtkmodules.vtkIOExodus import vtkExodusIIReader as Reader
+    with opened(path) as file:
+        raw = RawMesh(_points(file), [])
+        blocks = list(_blocks(file, raw.points.shape[1]))
+        side_sets = [
+            _SideSet(
+                group, *(integers(file[f"{key}_ss{group.position}"]) for key in ("elem", "side"))
+            )
+            for group in _groups(file, "ss", "elem_ss")
+        ]
+        node_sets = [
+            (group, integers(file[f"node_ns{group.position}"]) - 1)
+            for group in _groups(file, "ns", "node_ns")
+        ]
+        raw.notes += [
+            f"Its {what} are not read." for key, what in _NOT_READ.items() if f"{key}_prop1" in file
+        ]
+    dim = max((elements.block.dim for elements in blocks), default=0)
+    tables = _side_tables(blocks, side_sets, dim, raw) if side_sets else []
 
-    from fd_qi.mesh_files.formats.vtk_grids import checked, raw_mesh
+    # Each kind of group has ids of its own, and facets have one kind of marker.
+    holders: dict[tuple[int, int], str] = {}
 
-    _check_whole(path)
-    reader = Reader()
-    # The kinds of object, each with its place in the reader's output.
-    kinds = {Reader.ELEM_BLOCK: 0, Reader.SIDE_SET: 4, Reader.NODE_SET: 7}
-    limit_time(path.stat().st_size)
-    with TemporaryDirectory() as folder, checked():
-        # VTK needs a name that is valid text.
-        Path(name := f"{folder}/mesh.exo").symlink_to(path.absolute())
-        if not reader.CanReadFile(name):
-            raise Damaged("it is truncated, or not an Exodus II file")
-        reader.SetFileName(name)
-        reader.SetSqueezePoints(False)
-        reader.ApplyDisplacementsOff()
-        reader.UpdateInformation()
-        for kind in kinds:
-            for index in range(reader.GetNumberOfObjects(kind)):
-                reader.SetObjectStatus(kind, index, 1)
-        reader.Update()
+    def admit(kind: str, group: _Group, group_dim: int) -> bool:
+        key = group_dim, group.marker
+        if holders.setdefault(key, kind) != kind:
+            raw.notes.append(
+                f"Its {kind} {group.marker} is not read, since a {holders[key]} has that id."
+            )
+        elif group.name:
+            raw.names[key] = group.name
+        return holders[key] == kind
 
-    raw, dim = RawMesh(np.empty((0, 3)), []), 0
-    for kind, position in kinds.items():
-        taken = {
-            int(block.markers[0])
-            for block in raw.blocks
-            if block.dim < dim and block.markers is not None
-        }
-        for index in range(reader.GetNumberOfObjects(kind)):
-            part = raw_mesh(reader.GetOutput().GetBlock(position).GetBlock(index))
-            marker, title = reader.GetObjectId(kind, index), reader.GetObjectName(kind, index)
-            if not part.blocks:
-                continue
-            raw.points, dim = part.points, max(dim, part.blocks[0].dim)
-            if kind != Reader.NODE_SET:
-                raw.blocks += [
-                    b._replace(markers=np.full(len(b.nodes), marker)) for b in part.blocks
-                ]
-            elif marker in taken:
-                raw.notes.append(
-                    f"Its node set {marker} is not read, since a side set has that id."
-                )
-                continue
-            else:
-                raw.node_sets[marker] = np.concatenate([b.nodes.ravel() for b in part.blocks])
-            if not title.startswith("Unnamed"):
-                raw.names[part.blocks[0].dim if kind == Reader.ELEM_BLOCK else dim - 1, marker] = (
-                    title
-                )
+    for side_set in side_sets:
+        facets = _facets(side_set, blocks, tables, dim, raw.notes)
+        if len(facets) and admit("side set", side_set.group, dim - 1):
+            markers = np.full(len(facets), side_set.group.marker)
+            raw.blocks.append(Block(SIMPLICES[dim - 1], facets, markers))
+    raw.blocks += [each.block for each in blocks if admit("block", each.group, each.block.dim)]
+    raw.node_sets = {g.marker: nodes for g, nodes in node_sets if admit("node set", g, dim - 1)}
     return raw
+
+
+def _points(file: Variables) -> FloatArray:
+    if "coordx" in file:
+        return np.column_stack([file[f"coord{x}"] for x in "xyz" if f"coord{x}" in file]).astype(
+            float
+        )
+    return file["coord"].T.astype(float)
+
+
+def _groups(file: Variables, prefix: str, members: str) -> Iterator[_Group]:
+    """Yield the groups of one kind, but for the empty ones, which have no variable of members."""
+    markers = integers(file[f"{prefix}_prop1"]).tolist() if f"{prefix}_prop1" in file else []
+    names = dict(enumerate(file.strings(f"{prefix}_names"), start=1))
+    for position, marker in enumerate(markers, start=1):
+        if f"{members}{position}" in file:
+            yield _Group(position, marker, names.get(position, ""))
+
+
+def _blocks(file: Variables, coordinates: int) -> Iterator[_Elements]:
+    if any(name.startswith(("ebepecnt", "facconn")) for name in file):
+        raise not_read("a block of polygons or polyhedra", "Write a mesh of simplices.")
+    first = 1
+    for group in _groups(file, "eb", "connect"):
+        variable = f"connect{group.position}"
+        nodes, name = integers(file[variable]) - 1, file.attribute(variable, "elem_type")
+        shape, count = _SHAPES.get(name[:3].upper()), nodes.shape[-1]
+        if name.upper().startswith("SHE"):
+            is_line = count == 2 or (count == 3 and coordinates == 2)
+            shape = "line" if is_line else "triangle" if count in (3, 6, 7) else "quad"
+        if shape is None or nodes.ndim != 2 or count < node_count(shape):
+            raise not_read(f"a block of the type {name}", "Write a mesh of simplices.")
+        block = Block(f"{shape}{count}", nodes, np.full(len(nodes), group.marker))
+        yield _Elements(group, name.upper(), block, first)
+        first += len(nodes)
+
+
+def _within(side_set: _SideSet, elements: _Elements) -> tuple[IntArray, IntArray]:
+    """Return the rows of a block that a side set lists, and their sides."""
+    rows = side_set.elements - elements.first
+    inside = (rows >= 0) & (rows < len(elements.block.nodes))
+    return rows[inside], side_set.sides[inside]
+
+
+def _side_tables(
+    blocks: list[_Elements], side_sets: list[_SideSet], dim: int, raw: RawMesh
+) -> list[_Sides | None]:
+    """Return the sides of each block, or None if it is not of simplices.
+
+    The Exodus library takes a triangle for a shell if the file has three coordinates, and libMesh
+    does so if its type says SHELL. Where they differ, the sides that occur have to decide.
+    """
+    triangles = [each for each in blocks if each.block.kind.startswith("triangle")]
+    used = {int(n) for t in triangles for s in side_sets for n in np.unique(_within(s, t)[1])}
+    tables: list[_Sides | None] = []
+    for each in blocks:
+        table = None
+        if each.block.kind.startswith("tetra"):
+            table = _OF_TETRAHEDRON
+        elif each.block.kind.startswith("line"):
+            table = _OF_BEAM if each.type.startswith(("BEA", "SHE")) else _OF_TRUSS
+        elif each.block.kind.startswith("triangle"):
+            is_shell = raw.points.shape[1] == 3
+            if used and dim == 2 and is_shell != ("SHELL" in each.type):
+                is_shell = max(used) > 3 or used == {3}
+                numbers = "3 to 5, as on a shell" if is_shell else "1 to 3"
+                doubt = (
+                    f"It leaves open how the edges of its {each.type} cells are numbered. They are "
+                    f"taken to be the sides {numbers}: check the markers."
+                )
+                raw.notes += [doubt] * (max(used) <= 3 and doubt not in raw.notes)
+            table = _OF_SHELL if is_shell else _OF_TRIANGLE
+        tables.append(table)
+    return tables
+
+
+def _facets(
+    side_set: _SideSet,
+    blocks: list[_Elements],
+    tables: list[_Sides | None],
+    dim: int,
+    notes: list[str],
+) -> IntArray:
+    """Return the vertices of those sides of a set that are facets."""
+    parts, found, marker = [np.empty((0, dim), np.int64)], 0, side_set.group.marker
+    for elements, table in zip(blocks, tables, strict=True):
+        rows, sides = _within(side_set, elements)
+        found += len(rows)
+        if table is None:
+            continue
+        for side in np.unique(sides):
+            if not 1 <= side <= len(table):
+                raise Damaged(f"its side set {marker} has the side {side} of a {elements.type}")
+            if len(corners := table[side - 1]) == dim:
+                parts.append(elements.block.nodes[rows[sides == side]][:, corners])
+    if found < len(side_set.elements):
+        raise Damaged(f"its side set {marker} refers to an element that it does not define")
+    facets = np.vstack(parts)
+    if len(facets) < found:
+        notes.append(
+            f"{found - len(facets)} sides in its side set {marker} are no facets, and are ignored."
+        )
+    return facets

@@ -86,7 +86,7 @@ def read_binary(data: bytes) -> RawMesh:
     version = cursor.read(2, "i4")[1]
     if version not in (1, 2, 3, 4):
         raise Damaged(f"it has the unknown Medit version {version}")
-    sections = []
+    sections, periodic = [], False
     while (name := _name(cursor.one())) != "End":
         following = cursor.one("i4" if version < 3 else "i8")
         if not cursor.position <= following <= len(data):
@@ -95,8 +95,11 @@ def read_binary(data: bytes) -> RawMesh:
             sections.append((name.lower(), Cursor(data[cursor.position : following], order)))
         elif any(data[cursor.position : following]):
             _refuse_unless_harmless(name)
+            periodic |= bool(_PERIODIC.fullmatch(name.lower()))
         cursor.position = following
-    return _assemble(sections, "f4" if version == 1 else "f8", "i8" if version == 4 else "i4")
+    raw = _assemble(sections, "f4" if version == 1 else "f8", "i8" if version == 4 else "i4")
+    raw.periodic = periodic
+    return raw
 
 
 def _name(code: int) -> str:

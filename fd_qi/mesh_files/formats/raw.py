@@ -22,6 +22,7 @@ _SHAPES = {
     "polyhedron": (3, 0),
 }
 SIMPLICES = ("vertex", "line", "triangle", "tetra")
+UNMARKED = -1  # DMPlex's value for a point with no marker
 
 
 class Damaged(Exception):
@@ -68,7 +69,7 @@ class RawMesh:
     names
         The name of each group, by its dimension and marker.
     node_sets
-        Markers for the boundary facets whose vertices all lie in a set of nodes.
+        Markers for the boundary facets whose nodes all lie in a set.
     repeats
         Whether an element is listed once for each group that it belongs to.
     notes
@@ -90,6 +91,9 @@ class RawMesh:
                 raise Damaged("an element in it refers to a node that it does not define")
             if block.markers is not None and np.abs(block.markers).max() >= 2**31:
                 raise Damaged("a marker in it does not fit in 32 bits")
+        for marker, nodes in self.node_sets.items():
+            if nodes.size and (nodes.min() < 0 or nodes.max() >= len(self.points)):
+                raise Damaged(f"its node set {marker} refers to a node that it does not define")
 
 
 class Numbering:

@@ -10,7 +10,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 from xml.etree import ElementTree
 
-from fd_qi.mesh_files.formats.cursors import beside, decode, lines_of, parse_xml
+from fd_qi.mesh_files.formats.cursors import MOST_COMPRESSED, beside, decode, lines_of, parse_xml
 from fd_qi.mesh_files.formats.isolation import limit_time
 from fd_qi.mesh_files.formats.raw import Damaged, RawMesh, side_by_side
 
@@ -20,7 +20,8 @@ _COUNTED = re.compile(
     re.M,
 )
 _XML_COUNTS = "NumberOfPoints", "NumberOfCells", "NumberOfTuples", "NumberOfComponents"
-_MOST_COMPRESSED = 2000  # entries for each byte
+# The line after the title. That is free text, so only what follows can tell the two apart.
+_STORAGE = r"(?im)^[ \t]*{}[ \t\r]*$(?=(?:\s|#.*\n)*DATASET\b)"
 _TOO_MANY = "a count in it claims more than it holds"
 _TO_UNSTRUCTURED = "Save it as an unstructured grid, as ParaView's Append Datasets filter gives"
 
@@ -41,7 +42,9 @@ def read_legacy(path: Path) -> RawMesh:
     from vtkmodules.vtkIOLegacy import vtkUnstructuredGridReader
 
     data = path.read_bytes()
-    if not re.search(rb"^\s*BINARY\s*$", data[:1024], re.M | re.I):
+    if start := re.search(_STORAGE.format("BINARY").encode(), data):
+        data = data.lstrip().partition(b"\n")[0] + b"\nmesh\nBINARY" + data[start.end() :]
+    else:
         data = _plain_legacy(decode(data))
     for match in _COUNTED.finditer(data):
         first, second, rows, columns = (int(group or 0) for group in match.groups())
@@ -69,7 +72,7 @@ def read_legacy(path: Path) -> RawMesh:
 def _plain_legacy(text: str) -> bytes:
     """Return an ASCII file with no comments or metadata, and coordinates in double precision."""
     text = text[max(text.find("# vtk"), 0) :]
-    start = re.search(r"^\s*ASCII\s*$", text, re.M | re.I)
+    start = re.search(_STORAGE.format("ASCII"), text)
     if not text.startswith("# vtk") or not start:
         raise Damaged("it does not start as a VTK file does")
     body = text[start.end() :]
@@ -96,7 +99,7 @@ def read_vtu(path: Path) -> RawMesh:
     root = parse_xml(data[: appended.end()] + end if appended else data)
     if root.find("UnstructuredGrid") is None:
         raise Damaged(f"it holds a {root.get('type', root.tag)}. {_TO_UNSTRUCTURED}")
-    most = len(data) * (_MOST_COMPRESSED if root.get("compressor") else 1)
+    most = len(data) * (MOST_COMPRESSED if root.get("compressor") else 1)
     if any(int(item.get(key) or 0) > most for item in root.iter() for key in _XML_COUNTS):
         raise Damaged(_TOO_MANY)
 
@@ -122,24 +125,17 @@ def read_pvtu(path: Path) -> RawMesh:
 
 
 def read_pvd(path: Path) -> RawMesh:
-    """Read the first time step of a .pvd file."""
+    """Read all blocks and parts of the first time step of a .pvd file."""
     sets = list(parse_xml(path.read_bytes()).iter("DataSet"))
-    first = {
-        s.get("part"): s.attrib["file"]
-        for s in sets[::-1]
-        if s.get("timestep") == sets[0].get("timestep")
-    }
-    return _together(
-        path,
-        list(first.values())[::-1],
-        {".vtu": read_vtu, ".pvtu": read_pvtu, ".vtk": read_legacy},
-    )
+    times = [float(each.get("timestep") or 0) for each in sets]
+    first = [each.attrib["file"] for each, t in zip(sets, times, strict=True) if t == times[0]]
+    return _together(path, first, {".vtu": read_vtu, ".pvtu": read_pvtu, ".vtk": read_legacy})
 
 
 def _together(path: Path, names: list[str], readers: dict) -> RawMesh:
     if not names:
         raise Damaged("it lists no files")
-    pieces = []
+    pieces: dict[bytes, RawMesh] = {}  # by their points, which several files may share
     for name in names:
         if (reader := readers.get(Path(name).suffix.lower())) is None:
             raise Damaged(
@@ -147,7 +143,12 @@ def _together(path: Path, names: list[str], readers: dict) -> RawMesh:
             )
         file = beside(path, name)
         try:
-            pieces.append(reader(file))
+            piece = reader(file)
         except Damaged as damage:
             raise Damaged(f"it lists {name}, and {damage}") from damage
-    return side_by_side(pieces)
+        if (home := pieces.setdefault(piece.points.tobytes(), piece)) is not piece:
+            home.blocks += piece.blocks
+            home.names |= piece.names
+            home.notes += [note for note in piece.notes if note not in home.notes]
+            home.repeats = True
+    return side_by_side([*pieces.values()])

@@ -62,6 +62,8 @@ def read(path: Path, needs_points: bool = True) -> RawMesh:
         home = next((m for m in meshes if not geometry or np.array_equal(m.points, points)), None)
         if home is None and meshes and not grid.is_piece:
             if grid.in_series:  # a function that is stored on a mesh of its own
+                name = grid.item.get("Name")
+                meshes[0].notes.append(f"Its grid {name!r} has points of its own, and is not read.")
                 continue
             raise Damaged("it holds several meshes. Save one to a file")
         if home is None and not geometry and needs_points:
@@ -81,14 +83,14 @@ def read(path: Path, needs_points: bool = True) -> RawMesh:
 
 
 def _points(geometry: Item) -> FloatArray:
-    kind = geometry.get("GeometryType", "Type", default="XYZ").upper()
+    kind = (name := geometry.get("GeometryType", "Type", default="XYZ")).upper()
     arrays = [item.array().astype(float) for item in geometry.children("DataItem")]
     if kind in ("X", "XY", "XYZ") and len(arrays) == 1:
         width = arrays[0].shape[1] if arrays[0].ndim == 2 and arrays[0].shape[1] > 1 else len(kind)
         return arrays[0].reshape(-1, width)
     if kind in ("X_Y", "X_Y_Z") and len(arrays) == len(kind.split("_")):
         return np.column_stack([array.ravel() for array in arrays])
-    raise not_read(f"a geometry of the type {kind} in {len(arrays)} data items", PLAINLY)
+    raise not_read(f"a geometry of the type {name} in {len(arrays)} data items", PLAINLY)
 
 
 def _blocks(grid: Item, topology: Item, notes: list[str], only_tags: bool) -> list[Block]:
@@ -115,8 +117,8 @@ def _blocks(grid: Item, topology: Item, notes: list[str], only_tags: bool) -> li
 
     arrays = {}
     for attribute in grid.children("Attribute"):
-        data = attribute.children("DataItem")
-        if attribute.get("Center").lower() == "cell" and len(data) == 1:
+        on_cells = attribute.get("Center").lower() == "cell"
+        if on_cells and len(data := attribute.children("DataItem")) == 1:
             values = data[0].array()
             if values.size % max(total, 1):
                 raise Damaged(f"its attribute {attribute.get('Name')!r} does not fit its cells")

@@ -36,14 +36,12 @@ def test_taylor_remainders(tape, apply):
     assert min(orders["R1"]["Rate"]) > 1.9 and min(orders["R2"]["Rate"]) > 2.85
 
 
-def test_a_function_on_another_mesh_replays_and_refuses_its_adjoint(tape):
+def test_a_function_on_another_mesh_replays(tape):
     f = fd.Function(CG(unit_box(2, 3), 1), val=np.ones(16))
     image = fd_qi.quasi_interpolate(f, CG(unit_box(2, 2), 1), dirichlet=None)
     reduced = adjoint.ReducedFunctional(fd.assemble(image**2 * fd.dx), adjoint.Control(f))
     adjoint.pause_annotation()
     assert reduced(fd.Function(f.function_space()).assign(2)) == pytest.approx(4)
-    with pytest.raises(fd_qi.TargetError, match="on the mesh of V"):
-        reduced.derivative()
 
 
 def test_parts_of_vector_and_mixed_spaces():

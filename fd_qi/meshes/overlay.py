@@ -13,6 +13,7 @@ from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
 
 _REACH = 1e-4  # how far a point may lie outside the other mesh, in units of the nearest cell
 _COVERED, _NEARLY_COVERED = 1e-10, 1e-6  # the parts of a piece that may be left over
+_GAP_LEVELS = 24  # halvings that take a piece below the width of any gap that is refused
 _SNAP = 16  # barycentric coordinates within this many roundings of zero are zero
 
 
@@ -46,10 +47,14 @@ class Overlay:
         """Return the hosts' rows, given those of the simplices offered here. Collective."""
         return self._route.send(rows[self._sent])
 
+    def _depths(self, x: FloatArray) -> tuple[IntArray, IntArray, FloatArray]:
+        """Return pairs of a point and a host near it, with its least barycentric coordinate."""
+        point, host = self._tree.meeting(x[:, None])
+        return point, host, self.hosts.barycentric(host, x[point, None]).min(axis=(1, 2))
+
     def locate(self, x: FloatArray) -> IntArray:
         """Return the host that each of the points ``x`` lies deepest in."""
-        point, host = self._tree.meeting(x[:, None])
-        depth = self.hosts.barycentric(host, x[point, None]).min(axis=(1, 2))
+        point, host, depth = self._depths(x)
         order = np.argsort(depth)
         hosts, best = np.zeros(len(x), int), np.full(len(x), -np.inf)
         hosts[point[order]], best[point[order]] = host[order], depth[order]
@@ -71,7 +76,11 @@ class Overlay:
     def _cut(self, pieces: Pieces) -> Pieces:
         x = pieces.physical(self._stars)
         parents, hosts, corners = self._intersect(pieces, x, 0.0)
-        lacking = self._left_over(pieces, parents, corners) > _COVERED
+        left_over = self._left_over(pieces, parents, corners)
+        surplus = left_over[parents] < -_NEARLY_COVERED
+        if surplus.any():
+            self._check_one_host(Pieces(pieces.cells[parents[surplus]], corners[surplus]))
+        lacking = left_over > _COVERED
         if lacking.any():
             # The two boundaries differ a little, so the outermost hosts are extended.
             kept, again = ~lacking[parents], np.flatnonzero(lacking)
@@ -81,10 +90,30 @@ class Overlay:
             for piece in np.flatnonzero(
                 self._left_over(pieces, parents, corners) > _NEARLY_COVERED
             ):
-                self.locate(x[piece])
-                raise _not_covered(x[piece].mean(axis=0))
+                raise _not_covered(self._gap_in(pieces[piece : piece + 1]))
         known = np.empty((len(parents), 0), int) if pieces.hosts is None else pieces.hosts[parents]
         return Pieces(pieces.cells[parents], corners, np.column_stack([known, hosts]))
+
+    def _check_one_host(self, parts: Pieces) -> None:
+        """Refuse hosts that overlap at the centre of one of ``parts``."""
+        x = parts.physical(self._stars).mean(axis=1)
+        point, _, depth = self._depths(x)
+        for shared in np.flatnonzero(np.bincount(point[depth > _REACH]) > 1)[:1]:
+            raise TargetError(
+                f"u lives on a mesh whose cells overlap at {place(x[shared])}, so it has two "
+                "values there. Use a mesh that covers each point once."
+            )
+
+    def _gap_in(self, piece: Pieces) -> FloatArray:
+        """Return a point that no host covers, by following the child that lacks the most."""
+        for _ in range(_GAP_LEVELS):
+            children = piece.children()
+            parents, _, corners = self._intersect(children, children.physical(self._stars), 0.0)
+            worst = self._left_over(children, parents, corners).argmax()
+            piece = children[worst : worst + 1]
+            if worst not in parents:
+                break
+        return piece.physical(self._stars)[0].mean(axis=0)
 
     def _left_over(self, pieces: Pieces, parents: IntArray, corners: FloatArray) -> FloatArray:
         covered = np.bincount(parents, Pieces(parents, corners).share, len(pieces))
@@ -99,7 +128,7 @@ class Overlay:
         heights = self.hosts.barycentric(host, x[piece]) + reach * self._exposed[host, None]
         blur = self.hosts.blur[host]
         # Clipping the smaller simplex by the larger one makes the fewer parts.
-        whole = (pieces.size == 1)[piece] & (reach == 0)
+        whole = np.broadcast_to(pieces.share == 1, len(pieces))[piece] & (reach == 0)
         small = np.flatnonzero(whole & (self.hosts.volume[host] < stars.volume[cells]))
         corners[small] = heights[small] = stars.barycentric(
             cells[small], self._corners[host[small]]

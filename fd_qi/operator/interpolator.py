@@ -1,6 +1,7 @@
 """The quasi-interpolant J."""
 
 from functools import partial
+from math import prod
 
 import petsctools
 from firedrake import Function
@@ -17,12 +18,19 @@ from fd_qi.elements.spaces import (
     shaped_space,
     standalone,
 )
+from fd_qi.errors import SpaceError, TargetError
 from fd_qi.meshes.markers import resolve_markers
 from fd_qi.meshes.nodes import global_cell_nodes
-from fd_qi.operator.local_best import check_quadrature_degree, coefficients, target_for
+from fd_qi.operator.linear import local_best_matrix
+from fd_qi.operator.local_best import (
+    check_quadrature_degree,
+    coefficients,
+    target_for,
+    warn_if_too_low,
+)
 from fd_qi.operator.tape import record
 from fd_qi.patches.batched import BatchedEngine
-from fd_qi.patches.matrix import operator_matrix
+from fd_qi.patches.matrix import broken_numbers, operator_matrix, product
 from fd_qi.runtime.parallel import collective
 from fd_qi.runtime.types import Dirichlet, FloatArray
 
@@ -78,7 +86,8 @@ class QuasiInterpolator:
 
     def __call__(self, u: object) -> Function:
         """Return Ju for a UFL expression, a Function on any mesh, a formula or a callable."""
-        return record(self._apply(u), u, self._apply, partial(pull_back, dirichlet=self._markers))
+        transpose = partial(pull_back, dirichlet=self._markers)
+        return record(self._apply(u), u, self._apply, transpose, self._quadrature_degree)
 
     @no_annotations
     def _apply(self, u: object) -> Function:
@@ -99,6 +108,32 @@ class QuasiInterpolator:
             slots = global_cell_nodes(self.broken_space)
             self._matrix = operator_matrix(self._engine, slots, self.V.block_size)
         return self._matrix
+
+    @no_annotations
+    def matrix_from(self, W: WithGeometry) -> PETSc.Mat:
+        """Assemble the matrix that takes the coefficients of each w in ``W`` to those of J(w).
+
+        ``W`` has any element, on the mesh of ``V`` or on another that covers it. The matrix acts on
+        ``w.dat.vec_ro``, and its transpose is the adjoint. Each call returns a new one.
+        """
+        if not isinstance(W, WithGeometry):
+            raise SpaceError(
+                f"Expected a Firedrake function space, not {type(W).__name__}. Pass the space of "
+                "the Functions that J is to act on, as in w.function_space()."
+            )
+        w, space, degree = Function(W), self._refresh(), self._quadrature_degree
+        if self.V.value_shape not in ((), w.ufl_shape):
+            raise SpaceError(
+                f"W has values of shape {w.ufl_shape}, and V of shape {self.V.value_shape}. Build "
+                "J on a space of the same shape, or on a scalar one."
+            )
+        warn_if_too_low(degree, space.element, has_gradient=True, stacklevel=4)
+        try:
+            local_best = local_best_matrix(w, w, space.stars, space.element, degree)
+        except TargetError as error:
+            raise TargetError(f"J cannot take a Function u from W. {error}") from None
+        potentials = operator_matrix(self._engine, broken_numbers(space), prod(w.ufl_shape))
+        return product(potentials, local_best)
 
 
 @PETSc.Log.EventDecorator("fd_qi.potentials")

@@ -45,7 +45,10 @@ def local_best(u: object, V: WithGeometry, *, quadrature_degree: int | None = No
         values = coefficients(target, element, quadrature_degree)
         return from_cell_values(broken_space(V, target.shape), values, "local_best")
 
-    return record(apply(u), u, apply, lambda W, dual: cell_values(make_function(W, dual, "dual")))
+    def pull_back(W: WithGeometry, dual: FloatArray) -> FloatArray:
+        return cell_values(make_function(W, dual, "dual"))
+
+    return record(apply(u), u, apply, pull_back, quadrature_degree)
 
 
 def target_for(u: object, V: WithGeometry, gradient: Callable | None = None) -> Target:
@@ -73,13 +76,18 @@ def check_quadrature_degree(degree: int | None) -> None:
 def coefficients(target: Target, element: LagrangeElement, degree: int | None) -> FloatArray:
     """Return πu on the owned cells, with shape (cells, components, nodes)."""
     check_quadrature_degree(degree)
-    if degree is not None and degree < max(
-        2 * element.degree - 2 * target.has_gradient, element.degree
-    ):
+    warn_if_too_low(degree, element, target.has_gradient, stacklevel=7)
+    return project_by_rule(target, element, degree)
+
+
+def warn_if_too_low(
+    degree: int | None, element: LagrangeElement, has_gradient: bool, stacklevel: int
+) -> None:
+    """Warn if π is no projection with the rule of ``degree``."""
+    if degree is not None and degree < max(2 * element.degree - 2 * has_gradient, element.degree):
         warnings.warn(
             f"quadrature_degree={degree} is too low to reproduce even polynomials of degree "
             f"{element.degree}. Use at least {2 * element.degree}.",
             QuadratureWarning,
-            stacklevel=6,
+            stacklevel=stacklevel,
         )
-    return project_by_rule(target, element, degree)

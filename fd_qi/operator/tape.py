@@ -1,20 +1,16 @@
 """π and J on pyadjoint's tape. Both are linear, so UFL's derivatives of u give all the rest."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 import ufl
-from firedrake import Cofunction, Function, TestFunction, assemble, derivative, dx, grad, inner
+from firedrake import Cofunction, Function
 from firedrake.functionspaceimpl import WithGeometry
 from pyadjoint import Block, annotate_tape, get_working_tape
 from ufl.algorithms import expand_derivatives, extract_coefficients
-from ufl.domain import extract_unique_domain
 
-from fd_qi.elements.cell_problems import solve_neumann
-from fd_qi.elements.spaces import broken_space, from_cell_values
-from fd_qi.errors import TargetError
 from fd_qi.meshes.stars import stars_of
+from fd_qi.operator.linear import local_best_matrix
 from fd_qi.runtime.types import FloatArray
 from fd_qi.targets.dispatch import as_expression, is_plain_callable
 from fd_qi.targets.functions import nodal_element
@@ -23,21 +19,35 @@ from fd_qi.targets.functions import nodal_element
 PullBack = Callable[[WithGeometry, FloatArray], FloatArray]
 
 
+class _Pairing(NamedTuple):
+    """The number Σ loads · πu, as a function of the Functions in u."""
+
+    u: Any
+    loads: FloatArray  # (cells, components, nodes)
+
+
 def record(
-    result: Function, u: object, apply: Callable[[object], Function], pull_back: PullBack
+    result: Function,
+    u: object,
+    apply: Callable[[object], Function],
+    pull_back: PullBack,
+    quadrature_degree: int | None = None,
 ) -> Function:
     """Note on the tape, if it is running, that ``result`` is ``apply(u)``, and return it."""
     if annotate_tape() and not is_plain_callable(u):
-        block = _Projection(as_expression(u, result.function_space().mesh()), apply, pull_back)
+        expression = as_expression(u, result.function_space().mesh())
+        block = _Projection(expression, apply, pull_back, quadrature_degree)
         get_working_tape().add_block(block)
         block.add_output(result.create_block_variable())
     return result
 
 
 class _Projection(Block):
-    def __init__(self, u: Any, apply: Callable[[object], Function], pull_back: PullBack) -> None:
+    def __init__(
+        self, u: Any, apply: Callable[[object], Function], pull_back: PullBack, degree: int | None
+    ) -> None:
         super().__init__()
-        self._u, self._apply, self._pull_back = u, apply, pull_back
+        self._u, self._apply, self._pull_back, self._degree = u, apply, pull_back, degree
         for coefficient in extract_coefficients(u):
             self.add_dependency(coefficient, no_duplicates=True)
 
@@ -53,31 +63,27 @@ class _Projection(Block):
         terms = (ufl.derivative(u, v.saved_output, v.tlm_value) for v in moved)
         return sum(map(expand_derivatives, terms), ufl.zero(u.ufl_shape))
 
-    def _pairing(self, u: Any, dual: Cofunction) -> ufl.Form:
-        """Return the form of ``u`` that equals ``dual`` applied to its projection."""
-        result = self.get_outputs()[0].output
-        V, element = result.function_space(), nodal_element(result)
-        assert element is not None
-        stars, W = stars_of(V.mesh()), broken_space(V, V.value_shape)
-        loads = self._pull_back(V, dual.dat.data_ro)
-        totals = loads.sum(axis=2)
-        cells = np.arange(len(loads))
-        loads = loads - totals[..., None] * element.means
-        slopes = solve_neumann(element, stars.metric, cells, loads, 0 * totals)
-        means = (totals / stars.volume[cells, None])[..., None].repeat(element.size, axis=2)
-        z, m = (from_cell_values(W, values, "dual") for values in (slopes, means))
-        return (inner(grad(u), grad(z)) + inner(u, m)) * dx(domain=V.mesh())
+    def _pairing(self, u: Any, dual: Cofunction) -> _Pairing:
+        """Return the pairing that equals ``dual`` applied to the projection of ``u``."""
+        V = self.get_outputs()[0].output.function_space()
+        return _Pairing(u, self._pull_back(V, dual.dat.data_ro))
 
-    def _gradient(self, form: ufl.Form, variable: Any) -> Cofunction:
-        control, mesh = variable.saved_output, self.get_outputs()[0].output.function_space().mesh()
-        if any(extract_unique_domain(f) is not mesh for f in extract_coefficients(form)):
-            raise TargetError(
-                "The adjoint of J needs the Functions in u on the mesh of V. Interpolate or "
-                "project them onto it first."
-            )
-        V = control.function_space()
-        linear = expand_derivatives(derivative(form, control, TestFunction(V)))
-        return Cofunction(V.dual()) if linear.empty() else assemble(linear)
+    def _gradient(self, pairings: list[_Pairing], variable: Any) -> Cofunction:
+        """Differentiate the sum of ``pairings`` with respect to one Function in them."""
+        result, control = self.get_outputs()[0].output, variable.saved_output
+        stars, element = stars_of(result.function_space().mesh()), nodal_element(result)
+        assert element is not None
+        W = control.function_space()
+        direction, gradient = Function(W), Cofunction(W.dual())
+        for u, loads in pairings:
+            change = expand_derivatives(ufl.derivative(u, control, direction))
+            matrix = local_best_matrix(change, direction, stars, element, self._degree)
+            vector = matrix.createVecLeft()
+            vector.array[:] = loads.swapaxes(1, 2).ravel()
+            with gradient.dat.vec as total:
+                matrix.multTransposeAdd(vector, total, total)
+            matrix.destroy()
+        return gradient
 
     def recompute_component(self, *_: Any) -> Function:
         return self._apply(self._replayed())
@@ -85,8 +91,8 @@ class _Projection(Block):
     def evaluate_tlm_component(self, *_: Any, **__: Any) -> Function:
         return self._apply(self._change(self._replayed()))
 
-    def prepare_evaluate_adj(self, inputs: Any, adjoints: Any, relevant: Any) -> ufl.Form:
-        return self._pairing(self._replayed(), adjoints[0])
+    def prepare_evaluate_adj(self, inputs: Any, adjoints: Any, relevant: Any) -> list[_Pairing]:
+        return [self._pairing(self._replayed(), adjoints[0])]
 
     def evaluate_adj_component(
         self, inputs: Any, adjoints: Any, variable: Any, index: int, prepared: Any = None
@@ -95,9 +101,9 @@ class _Projection(Block):
 
     def prepare_evaluate_hessian(
         self, inputs: Any, hessians: Any, adjoints: Any, relevant: Any
-    ) -> ufl.Form:
+    ) -> list[_Pairing]:
         u = self._replayed()
-        return self._pairing(u, hessians[0]) + self._pairing(self._change(u), adjoints[0])
+        return [self._pairing(u, hessians[0]), self._pairing(self._change(u), adjoints[0])]
 
     def evaluate_hessian_component(
         self, inputs: Any, hessians: Any, adjoints: Any, variable: Any, *rest: Any, **named: Any

@@ -39,6 +39,16 @@ def operator_matrix(engine: BatchedEngine, slots: IntArray, block: int = 1) -> P
     return left.transposeMatMult(right)
 
 
+def product(left: PETSc.Mat, right: PETSc.Mat) -> PETSc.Mat:
+    """Multiply two matrices, and destroy them."""
+    # PETSc's product keeps its factors alive, and a copy does not.
+    attached = left.matMult(right)
+    result = attached.copy()
+    for matrix in attached, left, right:
+        matrix.destroy()
+    return result
+
+
 def defect_matrix(engine: BatchedEngine) -> PETSc.Mat:
     """Return the matrix of v ↦ v − Jv. The broken nodes are numbered cell after cell."""
     space, comm = engine.space, engine.space.stars.comm

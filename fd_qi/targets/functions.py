@@ -1,18 +1,21 @@
 """Firedrake Functions of any element, on any mesh, as piecewise polynomials."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 from FIAT import ufc_simplex
 from finat.point_set import PointSet
 from finat.quadrature import QuadratureRule
-from finat.ufl import BrokenElement, FiniteElement
+from finat.ufl import BrokenElement, FiniteElement, MixedElement
 from firedrake import Function
+from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import MeshGeometry
 from mpi4py import MPI
+from numpy.typing import NDArray
 from pyadjoint import no_annotations
 from ufl import H1
-from ufl.classes import Expr
 
 from fd_qi.elements.lagrange import LagrangeElement, barycentric, lagrange_element, polynomials
 from fd_qi.elements.spaces import cell_values, scalar_element, shaped_space
@@ -48,50 +51,92 @@ def _source_stars(source: MeshGeometry, stars: Stars) -> Stars:
         raise MeshError(f"u lives on a mesh that cannot serve as a source. {error}") from None
 
 
-@no_annotations
-def _at_points(quantity: Expr, source: MeshGeometry, points: FloatArray) -> FloatArray:
-    """Let Firedrake evaluate at barycentric ``points``: (cells, components, points)."""
-    rule = QuadratureRule(
-        PointSet(points[:, 1:]), np.ones(len(points)), ufc_simplex(points.shape[1] - 1)
-    )
-    element = FiniteElement("Quadrature", source.ufl_cell(), degree=1, quad_scheme=rule)
+class Hosting:
+    """The simplices on which a Function, or a quantity that is constant on cells, is a polynomial.
+
+    These *hosts* are the cells of its mesh ``source``, or for a macro element their parts.
+
+    Attributes
+    ----------
+    element
+        The polynomials on a host.
+    nodal
+        Whether the coefficients are the nodal values of ``element`` as they are.
+    parts : (parts, d + 1, d + 1)
+        The barycentric corners of the hosts within a cell.
+    """
+
+    def __init__(self, quantity: Any, source: MeshGeometry, stars: Stars) -> None:
+        self._source, self._stars, home = source, stars, _source_stars(source, stars)
+        V = quantity.function_space() if isinstance(quantity, Function) else None
+        if V is not None and "Quadrature" in str(V.ufl_element()):
+            raise TargetError("A Function in a quadrature space has no values between its points.")
+        self._continuous = V is not None and V.ufl_element().sobolev_space <= H1
+        element = None if V is None else nodal_element(quantity)
+        self.nodal = element is not None
+        degree = V.ufl_element().embedded_superdegree if V else 0
+        self.element = element or polynomials(stars.dim, degree)
+        self.parts = _subcells(V.finat_element.complex if V and not self.nodal else None, stars.dim)
+        self._overlay: Overlay | None = None
+        if len(self.parts) > 1:
+            self._overlay = _overlay_of_parts(stars, home, self.parts)
+        elif home is not stars:
+            self._overlay = overlay_of(stars, home)
+
+    @property
+    def _inside(self) -> FloatArray:
+        """The nodes of a host, moved a little towards its centre."""
+        hat = self.element.hat
+        return hat + (1 / hat.shape[1] - hat) / (1 + self.element.degree) ** 2
+
+    def sample_space(self, shape: tuple[int, ...]) -> WithGeometry:
+        """Return the space of values at points that determine the polynomial on each host."""
+        dim = self.element.dim
+        points = (self._inside @ self.parts).reshape(-1, dim + 1)
+        rule = QuadratureRule(PointSet(points[:, 1:]), np.ones(len(points)), ufc_simplex(dim))
+        element = FiniteElement("Quadrature", self._source.ufl_cell(), degree=1, quad_scheme=rule)
+        return shaped_space(self._source, element, shape)
+
+    def nodal_values(self, samples: FloatArray) -> FloatArray:
+        """Turn (cells, components, points) of that space into (hosts, components, nodes)."""
+        element, components = self.element, samples.shape[1]
+        samples = samples.reshape(-1, components, len(self.parts), element.size).swapaxes(1, 2)
+        to_nodes = np.linalg.inv(element.values(self._inside)).T
+        return samples.reshape(-1, components, element.size) @ to_nodes
+
+    def fetch(self, rows: NDArray) -> NDArray:
+        """Return the rows of the hosts needed here, given those of the owned ones. Collective."""
+        return self._overlay.fetch(rows) if self._overlay else rows
+
+    def piecewise(self, values: FloatArray, shape: tuple[int, ...]) -> Piecewise:
+        """Wrap the nodal ``values`` (hosts, components, nodes) that ``fetch`` has returned."""
+        return Piecewise(self._stars, self.element, values, shape, self._continuous, self._overlay)
+
+
+@contextmanager
+def evaluating(what: object) -> Iterator[None]:
+    """Turn Firedrake's failure to evaluate ``what`` into a refusal."""
     try:
-        sampled = Function(shaped_space(source, element, quantity.ufl_shape)).interpolate(quantity)
+        yield
     except Exception as error:
         raise TargetError(
-            f"Firedrake cannot evaluate {quantity} inside a cell ({type(error).__name__}). Pass an "
+            f"Firedrake cannot evaluate {what} inside a cell ({type(error).__name__}). Pass an "
             "expression of the coordinates, Constants and Functions."
         ) from error
-    return cell_values(sampled)
 
 
+@no_annotations
 def as_piecewise(quantity: Any, source: MeshGeometry, stars: Stars) -> Piecewise:
     """Wrap a Function on the mesh ``source``, or a quantity that is constant on its cells."""
-    home, shape = _source_stars(source, stars), quantity.ufl_shape
-    is_function = isinstance(quantity, Function)
-    V = quantity.function_space() if is_function else None
-    if V is not None and "Quadrature" in str(V.ufl_element()):
-        raise TargetError("A Function in a quadrature space has no values between its points.")
-    continuous = V is not None and V.ufl_element().sobolev_space <= H1
-    element = nodal_element(quantity) if is_function else None
-    overlay = None if home is stars else overlay_of(stars, home)
-    if element is not None:
-        values = cell_values(quantity)
-    else:
-        element = polynomials(stars.dim, V.ufl_element().embedded_superdegree if V else 0)
-        parts = _subcells(V.finat_element.complex if V else None, stars.dim)
-        values = _on_subcells(quantity, source, element, parts)
-        if len(parts) > 1:
-            corners = parts @ home.points[home.cells[home.own_cells, None]]
-            on_facet = np.array(
-                [np.delete(parts, i, 1).max(axis=1) < 1e-12 for i in range(stars.dim + 1)]
-            )
-            exposed = np.einsum("isf,kf->ksi", on_facet, home.across[home.own_cells] < 0)
-            overlay = Overlay(
-                stars, corners.reshape(-1, *corners.shape[2:]), exposed.reshape(-1, stars.dim + 1)
-            )
-    values = overlay.fetch(values) if overlay else values
-    return Piecewise(stars, element, values, shape, continuous, overlay)
+    shape = quantity.ufl_shape
+    if isinstance(quantity, Function) and type(quantity.ufl_element()) is MixedElement:
+        (quantity,) = quantity.subfunctions
+    hosting = Hosting(quantity, source, stars)
+    if hosting.nodal:
+        return hosting.piecewise(hosting.fetch(cell_values(quantity)), shape)
+    with evaluating(quantity):
+        sampled = Function(hosting.sample_space(quantity.ufl_shape)).interpolate(quantity)
+    return hosting.piecewise(hosting.fetch(hosting.nodal_values(cell_values(sampled))), shape)
 
 
 def _subcells(complex_: Any, dim: int) -> FloatArray:
@@ -102,11 +147,10 @@ def _subcells(complex_: Any, dim: int) -> FloatArray:
     return barycentric(np.array(complex_.get_vertices())[np.array(parts)])
 
 
-def _on_subcells(
-    quantity: Expr, source: MeshGeometry, element: LagrangeElement, parts: FloatArray
-) -> FloatArray:
-    """Return the nodal values on each part of each cell, from points inside the parts."""
-    inside = element.hat + (1 / (element.dim + 1) - element.hat) / (1 + element.degree) ** 2
-    values = _at_points(quantity, source, (inside @ parts).reshape(-1, element.dim + 1))
-    values = values.reshape(*values.shape[:2], len(parts), element.size).swapaxes(1, 2)
-    return values.reshape(-1, *values.shape[2:]) @ np.linalg.inv(element.values(inside)).T
+def _overlay_of_parts(stars: Stars, home: Stars, parts: FloatArray) -> Overlay:
+    """Lay the ``parts`` of each cell of ``home`` over the cells of ``stars``."""
+    count = stars.dim + 1
+    corners = parts @ home.points[home.cells[home.own_cells, None]]
+    on_facet = np.array([np.delete(parts, i, 1).max(axis=1) < 1e-12 for i in range(count)])
+    exposed = np.einsum("isf,kf->ksi", on_facet, home.across[home.own_cells] < 0)
+    return Overlay(stars, corners.reshape(-1, count, stars.dim), exposed.reshape(-1, count))

@@ -37,6 +37,7 @@ class Known(NamedTuple):
     A: object = 1.0
     c: object = 0.0
     dirichlet: object = "on_boundary"
+    alpha: object = None
 
     def problem(self, mesh, **changes):
         flux = self.A * fd.grad(self.u)
@@ -45,15 +46,23 @@ class Known(NamedTuple):
             "coefficient": self.A,
             "reaction": self.c,
             "dirichlet": self.dirichlet,
-            "boundary_value": self.u,
-            "neumann": fd.dot(flux, fd.FacetNormal(mesh)),
         }
+        if self.dirichlet is not None:
+            data["boundary_value"] = self.u
+        if self.dirichlet != "on_boundary":
+            data["neumann"] = fd.dot(flux, fd.FacetNormal(mesh))
+        if self.alpha is not None:
+            data |= {"robin": self.alpha, "ambient": self.u}
         return fd_qi.Diffusion(**data | changes)
 
     def error(self, u_h, degree=12):
         e = self.u - u_h
         density = fd.dot(self.A * fd.grad(e), fd.grad(e)) + self.c * e**2
-        return np.sqrt(fd.assemble(density * fd.dx(degree=degree)))
+        form = density * fd.dx(degree=degree)
+        if self.alpha is not None:
+            sides = {*range(1, 2 * u_h.function_space().mesh().geometric_dimension + 1)}
+            form += self.alpha * e**2 * fd.ds(tuple(sides - {self.dirichlet}), degree=degree)
+        return np.sqrt(fd.assemble(form))
 
 
 def known(mesh, kind):

@@ -81,6 +81,11 @@ class Goal(ABC, Generic[StepType, ResultType]):
     step_type: type[StepType]
     headings: Sequence[str]
 
+    @property
+    def title(self) -> str:
+        """What the tolerance is for."""
+        return self.norm_name
+
     @abstractmethod
     def measure(self, V: WithGeometry) -> Measured[StepType, ResultType]:
         """Compute the bounds in ``V``."""

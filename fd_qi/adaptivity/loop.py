@@ -139,7 +139,7 @@ class Loop(Generic[StepType, ResultType]):
         rows = [["step", "unknowns", *self.goal.headings]] * (self._printed == 0)
         if rows:
             values = ", ".join(f"{value:g}" for value in dict.fromkeys(self.tolerances.values()))
-            say(f"{self.goal.norm_name} tolerance {values}\n", self.first.comm)
+            say(f"{self.goal.title} tolerance {values}\n", self.first.comm)
         for number, step in list(enumerate(self.steps))[self._printed :]:
             rows.append([str(number), str(step.dofs), *self.goal.row(step)])
         for first, *rest in rows:

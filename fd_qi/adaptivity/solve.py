@@ -17,12 +17,16 @@ from fd_qi.adaptivity.controls import Controls, LoopOptions
 from fd_qi.adaptivity.goal import Bound, Goal, Measured
 from fd_qi.adaptivity.loop import Loop
 from fd_qi.adaptivity.run import Run
-from fd_qi.diffusion.data import Data
+from fd_qi.diffusion.doubt import root_of_sum
 from fd_qi.diffusion.equilibration import tolerated_error
 from fd_qi.diffusion.estimate import Estimate, check_problem, save_fields
-from fd_qi.diffusion.galerkin import galerkin
+from fd_qi.diffusion.galerkin import as_function, galerkin
+from fd_qi.diffusion.load import Load, check_balance, load_of
+from fd_qi.diffusion.operator import Operator
 from fd_qi.diffusion.problem import Diffusion
-from fd_qi.diffusion.upper import UpperBound
+from fd_qi.diffusion.reconstruction import reconstruct
+from fd_qi.diffusion.upper import UpperBound, upper_bound
+from fd_qi.elements.lagrange import LagrangeElement, polynomials
 from fd_qi.elements.spaces import check_degree
 from fd_qi.meshes.checks import check_mesh
 from fd_qi.meshes.markers import Markers, resolve_markers
@@ -30,6 +34,8 @@ from fd_qi.output.tables import ratio, summary
 from fd_qi.quadrature.subdivision import DEFAULT_TOLERANCE
 
 _SOLVER_SHARE = 0.05  # of the bound: a solver's error above this is iterated away
+_ATTEMPTS = 4
+_RELATIVE_TOLERANCE = 1e-2
 _NOISE = 30  # a bound within this factor of its allowance for rounding cannot fall further
 
 
@@ -70,12 +76,22 @@ def _text(datum: object) -> str | None:
         return None
 
 
+def _relative_size(bound: UpperBound) -> float:
+    """Return the bound over |||u_h||| less the bound, which is at most |||u|||."""
+    residual = bound.fields.residual
+    energies = residual.operator.energies(residual.element, residual.values)
+    norm = root_of_sum(residual.operator.comm, np.maximum(energies.low, 0)) - bound.value
+    return bound.value / norm if norm > 0 else np.inf if bound.value else 0.0
+
+
 @dataclass(kw_only=True)
 class _Equation(Goal[SolveStep, Estimate]):
     """The bound on the energy error of the Galerkin solution."""
 
     problem: Diffusion
+    first: MeshGeometry
     degree: int
+    relative: bool
     markers: Markers
     quadrature_tolerance: float
     error: Callable[[Function], float] | None
@@ -83,23 +99,55 @@ class _Equation(Goal[SolveStep, Estimate]):
     step_type, norm_name = SolveStep, "energy"
 
     def __post_init__(self) -> None:
-        self.order, self._last_bound = self.degree, 0.0
+        self.order, self._last_bound, self._checked = self.degree, 0.0, False
         self.headings = ["bound", "oscillation", *["error", "effectivity"] * bool(self.error)]
         self.settings = {f.name: _text(getattr(self.problem, f.name)) for f in fields(Diffusion)}
         self.settings |= {"dirichlet": list(self.markers), "degree": int(self.degree)}
         self.implied_settings = {f.name: _text(f.default) for f in fields(Diffusion)}
 
+    @property
+    def title(self) -> str:
+        return "relative " * self.relative + self.norm_name
+
+    def _load(self, mesh: MeshGeometry) -> Load:
+        return load_of(Operator(self.problem, mesh, self.quadrature_tolerance), self.problem)
+
+    def _check_once(self, load: Load, element: LagrangeElement) -> None:
+        """Judge the data on the first mesh. A later one may follow a curved boundary."""
+        if not self._checked:
+            load = load if load.operator.mesh is self.first else self._load(self.first)
+            check_balance(load, element)
+            load.operator.reader.warn()
+        self._checked = True
+
+    def _solved(self, load: Load, element: LagrangeElement) -> UpperBound:
+        """Solve until the solver's error no longer shows in the bound."""
+        # The last mesh's bound tells how far to iterate, unless this one's is far smaller.
+        expected = self._last_bound
+        values = galerkin(load, element, tolerated_error(load.operator, expected))
+        for attempt in range(1, _ATTEMPTS + 1):
+            bound = upper_bound(reconstruct(load, element, values))
+            allowed = _SOLVER_SHARE * bound.value + _NOISE * bound.noise
+            if bound.parts["solver"] <= allowed or attempt == _ATTEMPTS:
+                break
+            if bound.value <= expected / 2:
+                expected = bound.value
+                values = galerkin(load, element, tolerated_error(load.operator, expected))
+            elif (delta := bound.fields.flux.correction) is not None:
+                values = values + delta @ element.hat.T  # what the first quadrature had missed
+            else:
+                break
+        self._last_bound = bound.value
+        return bound
+
     @no_annotations
     def measure(self, V: WithGeometry) -> Measured[SolveStep, Estimate]:
-        data = Data(self.problem, V.mesh(), self.quadrature_tolerance)
-        # The last mesh's bound tells how far to iterate, unless this one's is far smaller.
-        for _ in range(3):
-            accuracy = tolerated_error(data, self._last_bound)
-            solution = galerkin(data, V, accuracy)
-            bound = UpperBound(data, solution)
-            expected, self._last_bound = self._last_bound, bound.value
-            if bound.parts["solver"] <= _SOLVER_SHARE * bound.value or bound.value > expected / 2:
-                break
+        load = self._load(V.mesh())
+        operator, element = load.operator, polynomials(load.operator.stars.dim, self.degree)
+        self._check_once(load, element)
+        bound = self._solved(load, element)
+        operator.release()
+        solution = as_function(V, element, bound.fields.residual.values)
         result = Estimate(bound)
         step = SolveStep(
             dofs=V.dim(),
@@ -113,7 +161,8 @@ class _Equation(Goal[SolveStep, Estimate]):
             error=float(self.error(solution)) if self.error else None,
         )
         exact = bound.value <= _NOISE * bound.noise
-        energy = Bound(size=bound.value, indicators=result.indicators, at_rounding=exact)
+        size = _relative_size(bound) if self.relative else bound.value
+        energy = Bound(size=size, indicators=result.indicators, at_rounding=exact)
         return Measured(
             V=V,
             step=step,
@@ -121,7 +170,7 @@ class _Equation(Goal[SolveStep, Estimate]):
             bounds={self.norm_name: energy},
             functions={"solution": solution},
             miss=bound.miss,
-            data_meshes=[*data.inside.inputs.meshes, *data.on_boundary.inputs.meshes],
+            data_meshes=operator.reader.inputs.meshes,
         )
 
     def curves(self, step: SolveStep) -> dict[str, float]:
@@ -159,6 +208,7 @@ def solve(
     tolerance: float | None = 1e-2,
     max_dofs: int = 10**6,
     *,
+    relative: bool = False,
     error: Callable[[Function], float] | None = None,
     quadrature_tolerance: float = DEFAULT_TOLERANCE,
     **options: Unpack[LoopOptions],
@@ -167,6 +217,9 @@ def solve(
 
     Parameters
     ----------
+    relative
+        Whether the tolerance is a share of a guaranteed lower bound on the solution's energy norm.
+        None then asks for 1%.
     error
         A function that returns the true error of a u_h, for the table and the plot.
 
@@ -179,10 +232,14 @@ def solve(
     markers = resolve_markers(mesh, problem.dirichlet)
     goal = _Equation(
         problem=problem,
+        first=mesh,
+        relative=bool(relative),
         degree=degree,
         markers=markers,
         quadrature_tolerance=quadrature_tolerance,
         error=error,
     )
+    if relative and tolerance is None:
+        tolerance = _RELATIVE_TOLERANCE
     controls = Controls(tolerance=tolerance, max_dofs=max_dofs, **options)
     return Solution.of(Loop(goal, mesh, controls))

@@ -76,6 +76,9 @@ class Store(Generic[StepType, ResultType]):
             if name == "mesh" and value == origin_of(self._first).label:
                 # Such a label covers one file alone, and a mesh may have several.
                 same = _alike(self._first, mesh, run["steps"][0]["cells"])
+            elif name == "mesh" and not same:
+                # Format 1 may know a mesh that Firedrake has refined without its group names.
+                same = value == fingerprint(self._first, names=False)
             if not same:
                 raise OptionError(
                     f"The run in {directory} has another {name} ({value}, not "

@@ -22,7 +22,10 @@ DATA = {
     "reaction": "c; default: 0",
     "boundary_value": "u on the Dirichlet facets; default: 0",
     "neumann": "A grad u . n on the others, with the normal as nx, ny, nz; default: 0",
+    "robin": "alpha, which adds alpha * (ambient - u) to that; default: 0",
+    "ambient": "the value outside a Robin facet; default: 0",
 }
+ON_FACETS = "boundary_value", "neumann", "robin", "ambient"
 _COMMANDS = {
     "study": "compare four approximations and three bounds on a sequence of meshes",
     "adapt": "refine a mesh until the guaranteed bound meets a tolerance",
@@ -71,6 +74,7 @@ def _add_common(parser: argparse.ArgumentParser, name: str) -> None:
     option(
         "--dirichlet",
         nargs="+",
+        action="extend",
         metavar="MARKER",
         help="marker numbers, group names, on_boundary (the default) or none",
     )
@@ -137,6 +141,9 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     )
     commands["adapt"].add_argument(
         "--norm", choices=("h1", "l2"), default="h1", help="of the tolerance; default: h1"
+    )
+    commands["solve"].add_argument(
+        "--relative", action="store_true", help="take the tolerance as a share; default then: 0.01"
     )
     _add_loop(commands["adapt"])
     _add_loop(commands["solve"])

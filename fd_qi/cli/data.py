@@ -3,12 +3,11 @@
 import re
 import unicodedata
 from argparse import Namespace
-from collections.abc import Container
 from dataclasses import replace
 
 from firedrake.mesh import MeshGeometry
 
-from fd_qi.cli.arguments import DATA
+from fd_qi.cli.arguments import DATA, ON_FACETS
 from fd_qi.diffusion.problem import Diffusion
 from fd_qi.errors import OptionError
 from fd_qi.meshes.markers import (
@@ -31,20 +30,21 @@ def diffusion(
     named = case if isinstance(case, ProblemCase) else None
     if not given and not named:
         raise OptionError("The problem has no data. Add, say, --source 1.")
-    _check_facets(given, mesh, dirichlet)
     data = {name: _datum(name, words, mesh) for name, words in given.items()}
+    _check_facets(data, mesh, dirichlet)
     problem = replace(named.problem if named else Diffusion(), dirichlet=dirichlet, **data)
     return problem, None if given or arguments.dirichlet else named
 
 
-def _check_facets(given: Container[str], mesh: MeshGeometry, dirichlet: Markers) -> None:
+def _check_facets(data: dict[str, object], mesh: MeshGeometry, dirichlet: Markers) -> None:
     """Refuse boundary data that would apply nowhere."""
     fixed, outer = marked_facets(mesh, dirichlet), marked_facets(mesh, (WHOLE_BOUNDARY,))
     for name, kind, facets in (
         ("boundary_value", "Dirichlet", fixed),
-        ("neumann", "Neumann", outer & ~fixed),
+        *((name, "Neumann", outer & ~fixed) for name in ("neumann", "robin", "ambient")),
     ):
-        if name in given and not global_any(mesh.comm, facets):
+        on_sheets = name == "neumann" and isinstance(data.get(name), dict)
+        if name in data and not on_sheets and not global_any(mesh.comm, facets):
             raise OptionError(
                 f"--{name.replace('_', '-')} would have no effect, since there is no {kind} facet. "
                 "Name the Dirichlet facets with --dirichlet; the rest of the boundary is Neumann."
@@ -54,7 +54,7 @@ def _check_facets(given: Container[str], mesh: MeshGeometry, dirichlet: Markers)
 def _datum(name: str, words: list[str], mesh: MeshGeometry) -> object:
     if len(words) == 1 and "=" not in words[0]:
         return _value(words[0])
-    groups = group_names(mesh, FACET_LABEL if name in ("boundary_value", "neumann") else CELL_LABEL)
+    groups = group_names(mesh, FACET_LABEL if name in ON_FACETS else CELL_LABEL)
     datum: dict[object, object] = {}
     for word in words:
         keys, _, formula = unicodedata.normalize("NFC", word).rpartition("=")

@@ -13,6 +13,7 @@ FLAGS = {
     "levels": "--levels",
     "marking": "--marking",
     "merge": "--merge",
+    "relative": "--relative",
     "resume": "--resume",
     "strategy": "--strategy",
     "tags": "--tags",

@@ -13,5 +13,12 @@ def run(arguments: Namespace) -> int:
     problem, case = diffusion(arguments, given.mesh, given.dirichlet, given.case)
     say(given.describe())
     error, options = case.error if case else None, loop_options(arguments)
-    result = solve(problem, given.mesh, error=error, checkpoint=given.output, **options)
+    result = solve(
+        problem,
+        given.mesh,
+        relative=arguments.relative,
+        error=error,
+        checkpoint=given.output,
+        **options,
+    )
     return finish_run(result, given.output)

@@ -1,181 +1,204 @@
-"""An equilibrated flux for a residual, from patch problems. docs/estimates.md has the method."""
+"""A flux for a residual, from patch problems. docs/estimates.md has the method."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
 
 import numpy as np
 from finat.ufl import BrokenElement
 from firedrake import Function, FunctionSpace
 from firedrake.petsc import PETSc
 
-from fd_qi.diffusion.data import Data
-from fd_qi.diffusion.medium import Medium
-from fd_qi.diffusion.residual import applied
+from fd_qi.diffusion.doubt import root_of_sum
+from fd_qi.diffusion.leaks import FluxEnergy
+from fd_qi.diffusion.means import Means
+from fd_qi.diffusion.medium import Medium, edges_of
+from fd_qi.diffusion.operator import Operator
+from fd_qi.diffusion.supports import Support
 from fd_qi.elements.flux_moments import FluxMoments
 from fd_qi.elements.lagrange import along_last
 from fd_qi.elements.spaces import from_cell_values
-from fd_qi.errors import LimitError
-from fd_qi.meshes.markers import WHOLE_BOUNDARY, marked_facets
-from fd_qi.patches.batched import BatchedEngine
-from fd_qi.runtime.parallel import collective, global_any, global_sum
+from fd_qi.runtime.parallel import global_sum
 from fd_qi.runtime.types import FloatArray
 
 _SMALL = 1e-3  # of the flux term: a remainder below this is bounded, and not solved for
 _FEW_CELLS = 4000  # on which that solve costs nothing, so that only rounding is left to bound
 _WORTHWHILE = 0.85  # a pass that leaves less than this share of the energy is followed by another
 _MAX_PASSES = 8
-_MAX_SOLVES = 5
+_MAX_SOLVES = 8
+_EPS = np.finfo(float).eps
 
 
-def tolerated_error(data: Data, bound: float) -> float:
+def tolerated_error(operator: Operator, bound: float) -> float:
     """Return a solver's error that adds next to nothing to ``bound``, and needs no second solve."""
-    if data.friedrichs == np.inf:
+    friedrichs, stars = operator.means.friedrichs, operator.stars
+    if friedrichs == np.inf:
         return _SMALL * bound
-    stars = data.stars
     # An iteration spreads its residual over the vertices, so small cells get a large remainder.
-    gains = data.A.least / stars.least_height[stars.own_cells] ** 2
+    gains = operator.conduction.coefficient.least / stars.least_height[stars.own_cells] ** 2
     gain = np.sqrt(global_sum(stars.comm, gains) / stars.comm.allreduce(len(gains)))
-    return 0.1 * _SMALL * bound / max(data.friedrichs * gain, 1)
+    return 0.1 * _SMALL * bound / max(friedrichs * gain, 1)
 
 
+@dataclass(frozen=True)
 class Flux:
-    """σ for the ``residual`` of a function u_h, and for the correction δ that it needs.
+    """σ for the residual R of a function u_h, whose projected flow is G.
 
-    Parameters
-    ----------
-    residual : (cells, FluxMoments)
-    friedrichs
-        The constant with which a remainder may be bounded, or infinity.
-    noise
-        The energy norm of the rounding errors in the residual.
-
-    Attributes
-    ----------
-    correction : (cells, d + 1) or None
-        δ at the corners.
-    moments : (cells, FluxMoments)
-        Those of G + σ, where G stands for A∇u_h.
-    energies, corrected : (cells,)
-        The squared norms of Ā^-½ (G + σ) and of Ā^-½ (G + Ā∇δ + σ).
-    remainder : (cells,)
-        The squares of what the divergence of σ lacks, times ``friedrichs``; or zero.
+    For test functions, R(v) = −(G + σ, ∇v) + (ρ, v) + (τ, v)_∂ + a remainder.
     """
 
-    @PETSc.Log.EventDecorator("fd_qi.equilibrate")
-    def __init__(
-        self,
-        medium: Medium,
-        basis: FluxMoments,
-        residual: FloatArray,
-        friedrichs: float = np.inf,
-        noise: float = 0.0,
-    ) -> None:
-        self._medium, self._basis, self._comm = medium, basis, medium.stars.comm
-        self._engine = BatchedEngine(medium.space(basis.element.degree), medium.metric)
-        self._friedrichs, self._noise = friedrichs, noise
-        self.correction: FloatArray | None = None
-        self._balance(residual)
-        small = _SMALL if self._comm.allreduce(len(residual)) > _FEW_CELLS else 1e-10
-        # On tiny cells even rounding is too much for that bound, and a second correction follows.
-        for constant in dict.fromkeys([friedrichs, np.inf]):
-            if friedrichs < np.inf and self._norm(self.remainder) <= small * self._scale() + noise:
-                break
-            self._friedrichs = constant
-            self._balance(residual := self._correct(residual))
-        for _ in range(_MAX_PASSES):
-            if self._improve() > _WORTHWHILE:
-                break
-        self.energies = self.corrected
-        if self.correction is not None:
-            linear = medium.space(1).element
-            self.moments -= basis.gradients(medium.metric, linear, self.correction)
-            self.energies = self._products(self.moments)[0]
-        if not np.isfinite(self._norm(self.energies)):
-            raise LimitError(
-                "Rounding or overflow broke the patch problems. Check that u_h is finite, and "
-                "lower the contrast of the coefficient or the stretching of the cells."
-            )
-
-    def _norm(self, squares: FloatArray) -> float:
-        return float(np.sqrt(global_sum(self._comm, squares)))
-
-    def _scale(self) -> float:
-        return self._norm(self.corrected)
-
-    def _products(self, x: FloatArray, y: FloatArray | None = None) -> FloatArray:
-        products = self._basis.energy.products(self._medium.metric, x, x if y is None else y)
-        np.maximum(products[0], 0, out=products[0])
-        return products
-
-    def _sum(self, given: FloatArray, localize: bool) -> FloatArray:
-        halo = self._medium.stars.cell_halo
-        given = halo.extend(given)
-        with collective(self._comm):
-            total = self._engine.sum_fluxes(given, localize)
-        return halo.reduce(total)
-
-    def _balance(self, residual: FloatArray) -> None:
-        basis = self._basis
-        self.moments = self._sum(residual, localize=True)
-        self.moments[:, basis.divergence] = residual[:, basis.divergence]
-        self.corrected = self._products(self.moments)[0]
-        self.remainder = np.zeros(len(residual))
-        if self._friedrichs < np.inf:
-            lacking = self.moments @ basis.to_nodes.sum(axis=1)
-            volume = self._medium.stars.volume[self._medium.own]
-            self.remainder = (self._friedrichs * lacking) ** 2 / volume
-
-    def _correct(self, residual: FloatArray) -> FloatArray:
-        """Find δ, and return the residual of u_h + δ, which vanishes on the hat functions."""
-        medium, basis, linear = self._medium, self._basis, self._medium.space(1)
-        to_hats, scale = basis.to_nodes @ basis.element.hat, self._scale()
-        # What is not bounded afterwards must be left at the level of rounding.
-        accuracy = 1e-12 if self._friedrichs == np.inf else 1e-8
-        if self.correction is None:
-            self.correction = np.zeros((len(residual), linear.element.size))
-        for _ in range(_MAX_SOLVES):
-            step = medium.linear_system.solve(residual @ to_hats, 1e-8, accuracy * scale)
-            step = linear.on_cells(step)
-            self.correction += step
-            residual = residual + applied(medium, basis, linear.element, step)
-            size = self._norm(medium.energies(linear.element, step))
-            if not size > 1e6 * accuracy * scale + self._noise:
-                return residual
-        raise LimitError(
-            "The linear system for the solver's error is singular to rounding. Lower the contrast "
-            "of the coefficient or the stretching of the cells, or give Dirichlet facets."
-        )
-
-    def _improve(self) -> float:
-        """Take the best step along the sum of the patches' steps, and return the energy's share."""
-        direction = self._sum(self.moments, localize=False)
-        before, mixed, own = self._products(self.moments, direction)
-        energy, slope, curvature = (global_sum(self._comm, x) for x in (before, mixed, own))
-        if not curvature > 0:
-            return 1.0
-        length = -slope / curvature
-        direction *= length
-        self.moments += direction
-        share = 1 + length * slope / energy
-        self.corrected = np.maximum(before + length * (2 * mixed + length * own), 0)
-        if share < 1e-4:  # too many digits have cancelled
-            self.corrected = self._products(self.moments)[0]
-        return share
+    medium: Medium
+    basis: FluxMoments
+    moments: FloatArray  # (cells, FluxMoments): those of G + σ
+    energies: FloatArray  # (cells,): ‖Ā^-½ (G + σ)‖²
+    absorbed: Mapping[Support, FloatArray]  # the nodal values of ρ and of τ, unless they are zero
+    correction: FloatArray | None  # (cells, d + 1): δ, the solver's error as degree one sees it
+    corrected: FloatArray  # (cells,): the energy of all three fields for u_h + δ
+    lacking: FloatArray  # (cells,): the masses of the remainder, rounding included
+    remainder: FloatArray  # (cells,): shares of its squared bound
+    rounding: float  # the part of that bound that no iteration lowers
 
     def on_reference_cells(self, flow: FloatArray) -> FloatArray:
         """Return σ as (cells, d, nodes of P_{p+1}), from the ``flow`` G as (cells, d, nodes)."""
-        basis = self._basis
-        whole = basis.fields(self._medium.metric[self._medium.own], self.moments)
+        basis = self.basis
+        whole = basis.fields(self.medium.metric[self.medium.own], self.moments)
         return whole - along_last(flow, basis.element.at_nodes_of(basis.higher))
 
     def values(self, flow: FloatArray) -> FloatArray:
         """Return the same on the cells themselves."""
-        push_forward = self._medium.edges.swapaxes(1, 2) / self._medium.determinant[:, None, None]
-        return push_forward @ self.on_reference_cells(flow)
+        edges, determinant = edges_of(self.medium.stars), self.medium.determinant
+        return edges.swapaxes(1, 2) / determinant[:, None, None] @ self.on_reference_cells(flow)
 
-    def function(self, flow: FloatArray) -> Function:
-        """Return σ in RT. It is broken if there are Dirichlet facets inside the domain."""
-        medium, basis = self._medium, self._basis
-        slits = medium.dirichlet & ~marked_facets(medium.mesh, (WHOLE_BOUNDARY,))
-        broken = global_any(self._comm, slits)
+    def function(self, flow: FloatArray, broken: bool) -> Function:
+        """Return σ in RT, or if it may jump, in the ``broken`` space."""
+        medium, basis = self.medium, self.basis
         W = FunctionSpace(medium.mesh, BrokenElement(basis.flux) if broken else basis.flux)
         fields = self.on_reference_cells(flow).reshape(-1, len(basis.to_dofs))
         signs = np.sign(medium.stars.determinant[medium.own, None])
         return from_cell_values(W, (signs * (fields @ basis.to_dofs))[:, None], "flux")
+
+
+@PETSc.Log.EventDecorator("fd_qi.equilibrate")
+def equilibrate(
+    medium: Medium, means: Means, basis: FluxMoments, residual: FloatArray, noise: float = 0.0
+) -> Flux:
+    """Return the flux for a ``residual`` (cells, FluxMoments) with a rounding of ``noise``."""
+    comm, energy, degree = medium.stars.comm, FluxEnergy(medium, basis), basis.element.degree
+    moments, corrected = _balanced(medium, basis, energy, residual)
+    small = _SMALL if comm.allreduce(len(residual)) > _FEW_CELLS else 1e-10
+    scale = root_of_sum(comm, corrected)
+    rounding = _rounding(basis, residual)
+    noise += root_of_sum(comm, means.bound(rounding, 1e-3 * small * scale + noise))
+
+    correction, enough = None, small * scale + noise
+    if _unbalanced(medium, means, basis, residual, enough) > enough:
+        correction, residual = _corrected(medium, means, basis, residual, small, scale, noise)
+        moments, corrected = _balanced(medium, basis, energy, residual)
+        rounding += _rounding(basis, residual)
+    for _ in range(_MAX_PASSES):
+        share, corrected = _improve(medium, energy, moments, residual, corrected)
+        if share > _WORTHWHILE:
+            break
+
+    absorbed = energy.settle(moments, residual)
+    lacking = np.abs(moments @ basis.to_nodes.sum(axis=1)) + rounding
+    if correction is not None:
+        linear = medium.space(1).element
+        moments -= medium.stiffness.residual(basis, linear, correction)
+        for mass in medium.masses:
+            leaked = absorbed.get(mass.support, 0)
+            absorbed[mass.support] = leaked + mass.moments(linear, correction, degree)
+    energies = corrected
+    if energy.leaks or correction is not None:
+        energies = np.maximum(basis.energy.products(medium.metric, moments, moments)[0], 0)
+    enough = small * root_of_sum(comm, energies) + noise
+    return Flux(
+        medium=medium,
+        basis=basis,
+        moments=moments,
+        energies=energies,
+        absorbed={support: support.values(x, degree) for support, x in absorbed.items()},
+        correction=correction,
+        corrected=corrected,
+        lacking=lacking,
+        remainder=means.bound(lacking, enough),
+        rounding=noise,
+    )
+
+
+def _rounding(basis: FluxMoments, residual: FloatArray) -> FloatArray:
+    """Return what rounding may have done to the balance of each cell."""
+    return np.abs(residual) @ np.full(basis.size, (basis.element.degree + 1) * _EPS)
+
+
+def _balanced(
+    medium: Medium, basis: FluxMoments, energy: FluxEnergy, residual: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Return the sum of the patches' fluxes, and its energies."""
+    moments = energy.patch_sum(residual, residual, localize=True)
+    moments[:, basis.divergence] = residual[:, basis.divergence]
+    energies = energy.products(moments, None, residual)[0]
+    if not np.isfinite(global_sum(medium.stars.comm, energies)):
+        raise medium.breakdown("The patch problems cannot be solved")
+    return moments, energies
+
+
+def _on_hats(basis: FluxMoments, residual: FloatArray) -> FloatArray:
+    return residual @ (basis.to_nodes @ basis.element.hat)
+
+
+def _unbalanced(
+    medium: Medium, means: Means, basis: FluxMoments, residual: FloatArray, enough: float
+) -> float:
+    """Bound what the patches cannot balance: R(ψ_a), spread evenly over each."""
+    stars, linear = medium.stars, medium.space(1)
+    excess = linear.assemble(_on_hats(basis, residual)) * ~linear.fixed[: linear.node_halo.owned]
+    densities = linear.on_cells(excess / stars.over_stars(np.add, stars.volume))
+    masses = np.abs(densities @ np.ones(stars.dim + 1)) * stars.volume[medium.own]
+    return root_of_sum(stars.comm, means.bound(masses, enough))
+
+
+def _corrected(
+    medium: Medium,
+    means: Means,
+    basis: FluxMoments,
+    residual: FloatArray,
+    small: float,
+    scale: float,
+    noise: float,
+) -> tuple[FloatArray, FloatArray]:
+    """Return δ, and the residual of u_h + δ, which all but vanishes on the hat functions."""
+    linear, left = medium.space(1), np.inf
+    correction = np.zeros((len(residual), linear.element.size))
+    for _ in range(_MAX_SOLVES):
+        step = medium.linear_system.solve(_on_hats(basis, residual), 1e-8, 1e-8 * scale)
+        step = linear.on_cells(step)
+        correction += step
+        residual = residual + medium.residual(basis, linear.element, step)
+        size = scale + root_of_sum(medium.stars.comm, medium.energies(linear.element, correction))
+        before, left = left, _unbalanced(medium, means, basis, residual, small * size + noise)
+        if not small * size + noise < left < before / 2:
+            break
+    if not left <= 0.1 * size + 30 * noise:
+        raise medium.breakdown("The solver's error cannot be found")
+    return correction, residual
+
+
+def _improve(
+    medium: Medium, energy: FluxEnergy, moments: FloatArray, residual: FloatArray, old: FloatArray
+) -> tuple[float, FloatArray]:
+    """Take the best step along the sum of the patches' steps, in place.
+
+    Return the share of the energy that is left, and the new energies.
+    """
+    step = energy.patch_sum(moments, residual, localize=False)
+    before, mixed, own = energy.products(moments, step, residual)
+    total, slope, curvature = (global_sum(medium.stars.comm, x) for x in (before, mixed, own))
+    if not (curvature > 0 and total > 0):
+        return 1.0, old
+    length = -slope / curvature
+    step *= length
+    moments += step
+    share = 1 + length * slope / total
+    if share < 1e-4:  # too many digits have cancelled
+        return share, energy.products(moments, None, residual)[0]
+    return share, np.maximum(before + length * (2 * mixed + length * own), 0)

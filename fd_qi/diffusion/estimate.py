@@ -10,12 +10,15 @@ from firedrake.petsc import PETSc
 from matplotlib.figure import Figure
 from pyadjoint import no_annotations
 
-from fd_qi.diffusion.data import Data
+from fd_qi.diffusion.load import check_balance, load_of
 from fd_qi.diffusion.lower import lower_bound
+from fd_qi.diffusion.operator import Operator
 from fd_qi.diffusion.problem import Diffusion
-from fd_qi.diffusion.upper import UpperBound
+from fd_qi.diffusion.reconstruction import Reconstruction, nodal_values, reconstruct
+from fd_qi.diffusion.upper import UpperBound, upper_bound
 from fd_qi.elements.spaces import cell_function, vertex_function
 from fd_qi.errors import MeshError, OptionError, SpaceError
+from fd_qi.meshes.markers import WHOLE_BOUNDARY, marked_facets
 from fd_qi.meshes.stars import stars_of
 from fd_qi.output.graphs import save_figure
 from fd_qi.output.pictures import cell_figure
@@ -24,11 +27,14 @@ from fd_qi.output.vtu import save_vtu
 from fd_qi.quadrature.resolved import warn
 from fd_qi.quadrature.subdivision import DEFAULT_TOLERANCE
 from fd_qi.runtime.files import write_json
+from fd_qi.runtime.parallel import global_any
 from fd_qi.targets.inputs import is_parameter
 
 
 class Estimate:
-    """The result of ``estimate``. Errors are in the norm |||v|||² = (A∇_h v, ∇_h v) + (c v, v).
+    """The result of ``estimate``.
+
+    Errors are in the norm |||v|||² = (A∇_h v, ∇_h v) + (c v, v) + (α v, v)_∂.
 
     Attributes
     ----------
@@ -45,13 +51,13 @@ class Estimate:
     """
 
     def __init__(self, bound: UpperBound) -> None:
-        self._bound, self._mesh = bound, bound.data.medium.mesh
+        self._bound, self._mesh = bound, bound.fields.operator.mesh
         self.upper, self.parts = bound.value, bound.parts
         self.quadrature_error = bound.quadrature_error
         self.indicators = cell_function(self._mesh, np.sqrt(bound.squares), "indicators")
 
     def _check_unmoved(self) -> None:
-        if stars_of(self._mesh) is not self._bound.data.stars:
+        if stars_of(self._mesh) is not self._bound.fields.operator.stars:
             raise MeshError("The mesh has moved since this estimate was made. Call estimate again.")
 
     @cached_property
@@ -64,9 +70,16 @@ class Estimate:
     @cached_property
     @no_annotations
     def flux(self) -> Function:
-        """The equilibrated σ, which approximates −A∇u, in RT. The first use is collective."""
+        """The equilibrated σ, which approximates −A∇u, in RT. The first use is collective.
+
+        The space is broken if there are Dirichlet facets or sheets inside the domain.
+        """
         self._check_unmoved()
-        return self._bound.flux.function(self._bound.residual.reference_flow())
+        fields, operator = self._bound.fields, self._bound.fields.operator
+        slits = operator.medium.dirichlet & ~marked_facets(self._mesh, (WHOLE_BOUNDARY,))
+        sheets = {*fields.residual.load.densities} - {operator.cells, operator.boundary}
+        broken = bool(sheets) or global_any(operator.comm, slits)
+        return fields.flux.function(fields.residual.reference_flow(), broken)
 
     def plot(self) -> Figure:
         """Draw the indicators, which show where the bound comes from."""
@@ -87,13 +100,13 @@ class Estimate:
 
 def save_fields(result: Estimate, directory: str | PathLike) -> list[Path]:
     """Write the pictures and the VTU file alone, which do not need ``lower``."""
-    mesh, bound = result._mesh, result._bound
+    mesh, residual = result._mesh, result._bound.fields.residual
     paths = [Path(directory, name) for name in ("mesh.png", "indicators.png", "result.vtu")]
     cells = f"{result.indicators.function_space().dim()} cells"
     for figure, path in (cell_figure(mesh, cells), paths[0]), (result.plot(), paths[1]):
         save_figure(figure, mesh.comm, path)
-    linear = bound.data.medium.space(1)
-    corners = bound.values @ bound.element.at_nodes_of(linear.element)
+    linear = residual.operator.medium.space(1)
+    corners = residual.values @ residual.element.at_nodes_of(linear.element)
     means = linear.assemble(corners) / linear.assemble(np.ones(corners.shape))
     points = {"solution": vertex_function(mesh, means, "solution")}
     save_vtu(paths[2], mesh, points, {"indicators": result.indicators})
@@ -104,6 +117,20 @@ def check_problem(problem: object) -> None:
     """Raise an OptionError unless ``problem`` is a Diffusion."""
     if not isinstance(problem, Diffusion):
         raise OptionError(f"Expected a fd_qi.Diffusion problem, not {type(problem).__name__}.")
+
+
+def reconstruction_of(u_h: Function, problem: Diffusion, tolerance: float) -> Reconstruction:
+    """Check a user's ``u_h`` and ``problem``, and return their fields."""
+    if not isinstance(u_h, Function) or u_h.ufl_shape or is_parameter(u_h):
+        raise SpaceError(
+            "u_h must be a scalar Firedrake Function. Interpolate an expression first, or take one "
+            "of the subfunctions."
+        )
+    check_problem(problem)
+    operator = Operator(problem, u_h.function_space().mesh(), tolerance)
+    load, (element, values) = load_of(operator, problem), nodal_values(operator, u_h)
+    check_balance(load, element)
+    return reconstruct(load, element, values)
 
 
 @PETSc.Log.EventDecorator("fd_qi.estimate")
@@ -121,12 +148,7 @@ def estimate(
     quadrature_tolerance
         The relative accuracy that the quadrature of the data aims at.
     """
-    if not isinstance(u_h, Function) or u_h.ufl_shape or is_parameter(u_h):
-        raise SpaceError(
-            "u_h must be a scalar Firedrake Function. Interpolate an expression first, or take one "
-            "of the subfunctions."
-        )
-    check_problem(problem)
-    bound = UpperBound(Data(problem, u_h.function_space().mesh(), quadrature_tolerance), u_h)
+    bound = upper_bound(reconstruction_of(u_h, problem, quadrature_tolerance))
+    bound.fields.operator.reader.warn()
     warn(bound.miss)
     return Estimate(bound)

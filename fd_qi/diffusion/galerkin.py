@@ -5,59 +5,55 @@ from firedrake import Function
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 
-from fd_qi.diffusion.boundary import boundary_values
-from fd_qi.diffusion.data import Data
-from fd_qi.diffusion.residual import load_of
+from fd_qi.diffusion.doubt import root_of_sum
+from fd_qi.diffusion.load import Load
+from fd_qi.diffusion.reconstruction import oscillation_of, slip_squares
 from fd_qi.elements.flux_moments import flux_moments
-from fd_qi.elements.lagrange import LagrangeElement, barycentric, quadrature_rule
+from fd_qi.elements.lagrange import LagrangeElement
 from fd_qi.elements.spaces import check_space, from_cell_values, standalone
-from fd_qi.errors import SpaceError
-from fd_qi.meshes.pieces import chunked
-from fd_qi.runtime.parallel import collective
+from fd_qi.runtime.parallel import global_any, global_sum
 from fd_qi.runtime.types import FloatArray
 
-
-def cell_matrices(data: Data, element: LagrangeElement) -> FloatArray | None:
-    """Return the cell matrices by one rule with positive weights, if A or c varies in a cell."""
-    if not (data.A.varies or data.c.varies):
-        return None
-    stars, dim, size = data.stars, element.dim, element.size
-    points, weights = quadrature_rule(dim, 2 * element.degree + 4)
-    points, matrices = barycentric(points), np.empty((len(data.cells), size, size))
-    target = data.inside.target("coefficient", [*data.matrix.flat, data.c.nodes.item()])
-    with collective(stars.comm):
-        for pieces in chunked(data.cells.whole(), 2**20 // (len(points) * size * dim)):
-            table = element.tabulate((points @ pieces.corners[0])[:, 1:])
-            samples = target.sample(pieces, points, 0)[:, :, 0] * weights
-            tensor = samples[:, :-1].reshape(-1, dim, dim, len(points))
-            inverse = stars.inverse_jacobian[pieces.cells]
-            tensor = np.einsum("kia,kabq,kjb->kijq", inverse, tensor, inverse, optimize=True)
-            flows = np.einsum("kijq,jqn->kiqn", tensor, table[1:]).reshape(len(pieces), -1, size)
-            block = table[1:].reshape(-1, size).T @ flows
-            block += table[0].T @ (samples[:, -1, :, None] * table[0])
-            matrices[pieces.cells] = block * data.cells.determinant[pieces.cells, None, None]
-    return matrices
+_NEGLIGIBLE = 1e-6  # of the solution's norm: what the slips of its load may always do
 
 
 @PETSc.Log.EventDecorator("fd_qi.galerkin")
-def galerkin(data: Data, V: WithGeometry, accuracy: float = 0.0) -> Function:
-    """Solve in ``V``, to rounding or to an ``accuracy`` in the energy norm."""
-    wanted, medium = check_space(V), data.medium
-    if V.value_shape:
-        raise SpaceError('The solution is a scalar. Use FunctionSpace(mesh, "CG", p).')
-    space = medium.space(wanted.degree)
-    element, matrices = space.element, cell_matrices(data, space.element)
-    loads = load_of(data, element).moments @ flux_moments(element).to_nodes
-    values = np.nan_to_num(boundary_values(data, space), neginf=0)[space.nodes[medium.own]]
-    if matrices is not None:
-        loads -= np.einsum("kij,kj->ki", matrices, values)
-    elif values.any():
-        loads -= medium.action(element, values)
-    system = medium.system(element.degree, matrices)
-    values += space.on_cells(system.solve(loads, absolute=accuracy))
+def galerkin(load: Load, element: LagrangeElement, accuracy: float = 0.0) -> FloatArray:
+    """Return the values (cells, nodes), to rounding or to an ``accuracy`` in the energy norm."""
+    operator, medium = load.operator, load.operator.medium
+    space = medium.space(element.degree)
+    loads = load.projected(element).moments @ flux_moments(element).to_nodes
+    values = np.nan_to_num(load.values.at_nodes(space), neginf=0)[space.nodes[medium.own]]
+    if global_any(operator.comm, values):
+        matrices = operator.matrices(element)
+        if matrices is None:
+            loads -= medium.action(element, values)
+        else:
+            loads -= np.einsum("kij,kj->ki", matrices, values)
+    values += space.on_cells(operator.system(element.degree).solve(loads, absolute=accuracy))
     if medium.floating[0]:
-        integrals = values @ element.means * data.stars.volume[medium.own]
+        integrals = values @ element.means * operator.cells.region.measure
         values -= medium.floating_means(integrals)[:, None]
-    if wanted is not element:
+    return values
+
+
+def careful_galerkin(load: Load, element: LagrangeElement) -> FloatArray:
+    """Solve with a load whose slips change the solution by less than its oscillation."""
+    operator, comm = load.operator, load.operator.comm
+    values, projected = galerkin(load, element), load.projected(element)
+    if not global_any(comm, projected.slip):
+        return values
+    allowed = oscillation_of(operator, projected)
+    allowed += _NEGLIGIBLE * root_of_sum(comm, operator.medium.energies(element, values))
+    size = root_of_sum(comm, slip_squares(operator, projected.slip, allowed))
+    if not 0 < allowed < size < np.inf:
+        return values
+    load.projected(element, allowed / size / 2 * global_sum(comm, projected.slip))
+    return galerkin(load, element)
+
+
+def as_function(V: WithGeometry, element: LagrangeElement, values: FloatArray) -> Function:
+    """Return the solution with nodal ``values`` as a Function in the Lagrange space ``V``."""
+    if (wanted := check_space(V)) is not element:
         values = values @ element.at_nodes_of(wanted)
     return from_cell_values(standalone(V), values[:, None], "solution")

@@ -1,15 +1,15 @@
-"""Projections and norms of the data, by adaptive quadrature.
+"""Projections and norms of the data, by adaptive quadrature."""
 
-A squared norm has two rows: as it was computed, and with the quadrature's doubt added.
-"""
-
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import numpy as np
 
+from fd_qi.diffusion.doubt import Doubted, certain
 from fd_qi.diffusion.reader import called
 from fd_qi.elements.cell_problems import squared_values
 from fd_qi.elements.lagrange import LagrangeElement, polynomials
+from fd_qi.expressions.graph import Node
+from fd_qi.expressions.translation import gradient
 from fd_qi.meshes.pieces import whole
 from fd_qi.quadrature.integrand import not_finite
 from fd_qi.quadrature.regions import Cells
@@ -18,28 +18,74 @@ from fd_qi.runtime.parallel import collective
 from fd_qi.runtime.types import FloatArray
 from fd_qi.targets.expression import ExpressionTarget
 from fd_qi.targets.inputs import Inputs
+from fd_qi.targets.piecewise import Piecewise
 
 _STRICTER = 0.1  # so that a bound loses far less to these norms than the tolerance
 
 
-class Projection(NamedTuple):
-    """The L² projection of a function on each item of a region."""
+@dataclass(frozen=True)
+class Projection:
+    """The L² projection of a function on each item of a region, as quadrature has found it."""
 
-    element: LagrangeElement
+    region: Cells
+    element: LagrangeElement  # of degree 0 for a constant, and on points
     values: FloatArray  # (items, components, nodes)
-    rest: FloatArray  # (2, items): the squared norm of what it leaves out
+    rest: Doubted[FloatArray]  # the squared norm of what it leaves out
+    slip: FloatArray  # how far its integral may be from the function's
+    size: FloatArray  # the integral of the function's absolute value
 
     @property
-    def slip(self) -> FloatArray:
-        """An estimate of the norm of the error that quadrature has left in ``values``."""
-        return (self.rest[1] - self.rest[0]) / np.sqrt(self.rest[1] + 1e-300)
+    def means(self) -> FloatArray:
+        """The mean values, with shape (items, components)."""
+        return self.values @ self.element.means
+
+    @property
+    def shift(self) -> FloatArray:
+        """How far it may be from the true projection, in L²."""
+        # No polynomial is larger anywhere than its root mean square times the number of nodes.
+        by_slip = self.element.size * self.slip / np.sqrt(self.region.measure)
+        return np.minimum(by_slip, np.sqrt(self.rest.high))
+
+    def squares(self) -> Doubted[FloatArray]:
+        """Return the squared norms of the function itself."""
+        if self.element.degree == 0:
+            return certain(self.region.measure * (self.means**2).sum(axis=1))
+        own = squared_values(self.element, self.region.determinant, self.values)
+        return certain(own) + self.rest
 
 
 class Integrals:
-    """Integrates nodes of the graph of ``inputs``, and notes any shortfall in ``misses``."""
+    """Integrates the nodes of one graph.
 
-    def __init__(self, inputs: Inputs, tolerance: float, misses: list[Miss]) -> None:
-        self.inputs, self._tolerance, self._misses = inputs, tolerance, misses
+    Attributes
+    ----------
+    tolerance
+        The relative accuracy that the quadrature aims at.
+    misses
+        Its shortfalls so far.
+    """
+
+    def __init__(self, inputs: Inputs, tolerance: float) -> None:
+        self.inputs, self.stars, self.tolerance = inputs, inputs.stars, tolerance
+        self.misses: list[Miss] = []
+
+    def field(self, element: LagrangeElement, values: FloatArray) -> np.ndarray:
+        """Return the nodes of the polynomials with ``values`` (cells, *shape, nodes)."""
+        shape = values.shape[1:-1]
+        rows = values.reshape(len(values), int(np.prod(shape)), element.size)
+        return self.inputs.field(Piecewise(self.stars, element, rows, shape))
+
+    def scalar(self, element: LagrangeElement, values: FloatArray) -> Node:
+        """Return the node of the polynomials with ``values`` (cells, nodes)."""
+        return self.field(element, values).item()
+
+    def constants(self, values: np.ndarray) -> np.ndarray:
+        """Return the nodes of a constant on each cell, for ``values`` (cells, *shape)."""
+        return self.field(polynomials(self.stars.dim, 0), np.asarray(values, float)[..., None])
+
+    def gradient(self, node: Node) -> np.ndarray:
+        """Return the nodes of the gradient of a scalar."""
+        return gradient(np.asarray(node, object), self.inputs)
 
     def target(self, name: str, nodes: object) -> ExpressionTarget:
         """Wrap a node or an array of nodes."""
@@ -48,38 +94,53 @@ class Integrals:
         return target
 
     def project(
-        self, name: str, nodes: object, degree: int, region: Cells, context: float = 0.0
+        self,
+        name: str,
+        nodes: object,
+        degree: int,
+        region: Cells,
+        *,
+        context: float = 0.0,
+        slip: float = np.inf,
+        finite: bool = False,
     ) -> Projection:
-        """Project onto a ``degree`` of one or more. What is constant on each item gets degree 0."""
+        """Project onto a ``degree`` of one or more.
+
+        The rest need be accurate only beside the ``context``, a squared norm. The slips should add
+        up to at most ``slip``. A function that is not known to be ``finite`` in L² is checked.
+        """
         target = self.target(name, nodes)
+        target.finite = finite
         with called(name):
             if region.dim == 0 or (target.degree == 0 and not target.overlays):
                 return self._at_centres(target, region)
             element = polynomials(region.dim, degree)
-            found = resolve(target, element, region, 0, self._tolerance, context=context)
-        self._misses += filter(None, [found.miss])
-        rest = np.array([found.energy, found.energy + found.doubt])
-        return Projection(element, found.coefficients, rest)
+            found = resolve(target, element, region, 0, self.tolerance, context=context, slip=slip)
+        self.misses += filter(None, [found.miss])
+        rest = Doubted(found.energy, found.doubt)
+        return Projection(region, element, found.coefficients, rest, found.slip, found.size)
 
     def _at_centres(self, target: ExpressionTarget, region: Cells) -> Projection:
         pieces = region.lift(whole(np.arange(len(region), dtype=np.int32), region.dim))
         centre = np.full((1, region.dim + 1), 1 / (region.dim + 1))
-        with collective(region.stars.comm):
+        with collective(self.stars.comm):
             uniform = not target.has_fields and region.dim > 0
-            where = pieces[:1] if uniform else pieces
-            values = target.sample(where, centre, 0)[:, :, 0]
+            values = target.sample(pieces[:1] if uniform else pieces, centre, 0)[:, :, 0]
             for row in np.nonzero(~np.isfinite(values))[0][:1]:
-                raise not_finite(target, pieces.place(region.stars, row), False)
+                raise not_finite(target, pieces.place(self.stars, row), False)
+        zero = np.broadcast_to(0.0, len(region))
+        size = region.measure * np.abs(values).sum(axis=(1, 2))
         values = np.broadcast_to(values, (len(region), *values.shape[1:]))
-        element = polynomials(region.stars.dim, 0)
-        return Projection(element, values, np.broadcast_to(0.0, (2, len(region))))
+        return Projection(region, polynomials(self.stars.dim, 0), values, certain(zero), zero, size)
 
-    def squared_norms(
-        self, name: str, nodes: object, degree: int, cells: Cells, context: float = 0.0
-    ) -> FloatArray:
-        """Return the squared norms on ``cells`` of what is nearly a polynomial of ``degree``.
-
-        They need be accurate only beside the ``context``, a squared norm.
-        """
-        element, values, rest = self.project(name, nodes, degree, cells, _STRICTER * context)
-        return squared_values(element, cells.determinant, values) + rest
+    def for_norms(
+        self,
+        name: str,
+        nodes: object,
+        degree: int,
+        region: Cells,
+        context: float = 0.0,
+        finite: bool = False,
+    ) -> Projection:
+        """Project what is nearly a polynomial of ``degree``, for the sake of its norm."""
+        return self.project(name, nodes, degree, region, context=_STRICTER * context, finite=finite)

@@ -1,76 +1,130 @@
 """The lower bound on the error, from one test function for each of its two orthogonal parts."""
 
+from typing import NamedTuple
+
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fd_qi.diffusion.equilibration import Flux
-from fd_qi.diffusion.galerkin import cell_matrices
-from fd_qi.diffusion.medium import Medium
-from fd_qi.diffusion.residual import Residual, applied, mass_moments
+from fd_qi.diffusion.dirichlet import NAME, BoundaryValues
+from fd_qi.diffusion.doubt import Doubted, root_of_sum
+from fd_qi.diffusion.equilibration import equilibrate
+from fd_qi.diffusion.reconstruction import Reconstruction
+from fd_qi.diffusion.residual import residual_of
+from fd_qi.diffusion.supports import FacetSupport
 from fd_qi.diffusion.upper import RELATIVE_ROUNDING, UpperBound
 from fd_qi.elements import reference
-from fd_qi.elements.cell_problems import squared_values
-from fd_qi.elements.lagrange import along_last
-from fd_qi.runtime.parallel import global_sum
+from fd_qi.elements.flux_moments import FluxMoments
+from fd_qi.elements.lagrange import LagrangeElement, along_last
+from fd_qi.runtime.parallel import global_max, global_sum
+from fd_qi.runtime.types import FloatArray
+from fd_qi.targets.piecewise import Piecewise
+
+_ACCURACY = 0.02  # of the upper bound: what the doubt of the quadrature may take from the lower
+_SMALL = 1e-3  # of the upper bound: a distance from s below this adds nothing
+
+
+class Mismatch(NamedTuple):
+    """What is known of g − v on the Dirichlet facets."""
+
+    paired: Doubted[float]  # ⟨σ·n, g − v⟩
+    largest_mean: float  # the largest size of its mean on a facet
+
+
+def mismatch(
+    g: BoundaryValues,
+    element: LagrangeElement,
+    values: FloatArray,
+    basis: FluxMoments,
+    sigma: FloatArray,
+    accuracy: float,
+) -> Mismatch:
+    """Measure it for the nodal ``values`` of v, and the moments (cells, FluxMoments) of σ."""
+    operator, degree = g.operator, basis.element.degree
+    v, paired, largest = operator.integrals.scalar(element, values), Doubted(0.0, 0.0), 0.0
+    for part in g.parts:
+        facets = FacetSupport(operator.stars, part.facets)
+        normal = facets.values(-facets.load_in(basis, sigma), degree)
+        sizes = np.abs(normal).max(axis=1)
+        slip = accuracy / len(g.parts) / (global_max(operator.comm, sizes) or 1)
+        found = operator.integrals.project(NAME, part.node - v, degree, facets.region, slip=slip)
+        products = (facets.moments_of(found, degree) * normal).sum(axis=1)
+        rounding = 8 * np.spacing(np.abs(facets.trace(element, values)).max(axis=1))
+        errors = found.slip + rounding * facets.region.measure
+        paired += Doubted(products, errors * sizes).total(operator.comm)
+        means = np.abs(found.means[:, 0]) + errors / facets.region.measure
+        largest = max(largest, global_max(operator.comm, means))
+    return Mismatch(paired, largest)
 
 
 @PETSc.Log.EventDecorator("fd_qi.lower_bound")
 def lower_bound(upper: UpperBound) -> float:
     """Return a number that the error is no less than."""
-    parts = _residual(upper), _distance(upper) if upper.potential.gap is not None else 0.0
+    fields, accuracy = upper.fields, _ACCURACY * upper.value
+    parts = [_residual(fields, accuracy), 0.0]
+    if root_of_sum(fields.operator.comm, fields.potential.energies.high) > _SMALL * upper.value:
+        parts[1] = _distance(fields, accuracy)
     size = float(np.hypot(*np.maximum(parts, 0)))
     return max(size * (1 - RELATIVE_ROUNDING) - upper.noise, 0.0)
 
 
-def _residual(upper: UpperBound) -> float:
+def _residual(fields: Reconstruction, accuracy: float) -> float:
     """Return R(w) / |||w||| for the Galerkin approximation w of the error in degree p + 1."""
-    data, element, comm = upper.data, upper.potential.element, upper.data.stars.comm
-    residual = Residual(data, element, upper.values @ upper.element.at_nodes_of(element))
-    to_nodes = residual.basis.to_nodes
-    loads = residual.moments @ to_nodes
-    system = data.medium.system(element.degree, cell_matrices(data, element))
-    w = system.space.on_cells(system.solve(loads, relative=1e-4))
-    norm = np.sqrt(global_sum(comm, data.energies(element, w)[1]))
-    if not norm > 0:
-        return 0.0
-    sizes = np.sqrt(squared_values(element, data.medium.determinant, w[:, None]))
-    # The terms of R(w) mostly cancel, and their rounding does not.
-    terms = (np.abs(residual.moments) + np.abs(residual.load.moments)) @ np.abs(to_nodes)
-    rounding = (2 * element.degree + 2) ** 2 * np.finfo(float).eps * np.vdot(terms, np.abs(w))
-    value = global_sum(comm, np.vdot(loads, w) - rounding - residual.load.slip @ sizes) / norm
-    if residual.projection is not None:
-        value -= np.sqrt(global_sum(comm, residual.projection.slip**2 / data.A.least))
-    return value
+    operator, given, element = fields.operator, fields.residual, fields.residual.basis.higher
+    values = given.values @ given.element.at_nodes_of(element)
+    slip = 2 * global_sum(operator.comm, given.projected.slip) or np.inf
+    residual = residual_of(given.load, element, values, slip)
+    system = operator.system(element.degree)
+    w = system.space.on_cells(system.solve(residual.moments @ residual.basis.to_nodes, 1e-4))
+    operator.release()
+    norm = root_of_sum(operator.comm, operator.energies(element, w).high)
+    return residual.at(w, accuracy * norm).low / norm if norm > 0 else 0.0
 
 
-def _distance(upper: UpperBound) -> float:
+def _distance(fields: Reconstruction, accuracy: float) -> float:
     """Bound the distance from u_h to the conforming functions, from below.
 
-    For σ in H(div) with no Neumann trace, (σ, ∇v) + (div σ, v) vanishes on the test functions.
-    Equilibrating the gap e = u_h − s gives a σ near −A∇e, with div σ near −c e.
+    Equilibrating the gap e = u_h − s_h gives σ, ρ and τ near −A∇e, c e and α e, for which
+    Y(v) = −(σ, ∇v) + (ρ, v) + (τ, v)_∂ all but vanishes on the test functions.
     """
-    data, basis, potential = upper.data, upper.residual.basis, upper.potential
-    element, higher, gap = basis.element, basis.higher, potential.gap
-    assert gap is not None
-    comm, medium = data.stars.comm, data.medium
-    if data.c.varies:
-        medium = Medium(medium.mesh, medium.markers, data.A.mean, data.c.least)
-    flux = Flux(medium, basis, applied(medium, basis, higher, gap), noise=upper.noise)
+    operator, basis, potential = fields.operator, fields.residual.basis, fields.potential
+    medium, comm, higher, degree = (
+        operator.cautious,
+        operator.comm,
+        basis.higher,
+        basis.element.degree,
+    )
+    gap = potential.gap @ potential.element.at_nodes_of(higher)
+    residual = medium.residual(basis, higher, gap)
+    flux = equilibrate(medium, operator.means, basis, residual, fields.flux.rounding)
     flow = basis.gradients(medium.metric, higher, gap, moments=False)
-    sigma = flux.values(flow.reshape(len(gap), element.dim, element.size))
+    sigma = flux.values(flow.reshape(len(gap), higher.dim, basis.element.size))
 
-    fields, slip = potential.projections()
+    slopes = Piecewise(operator.stars, higher, gap[:, None]).gradient.values
     weighted = along_last(sigma, reference.mass(higher))
-    pairing = np.einsum("k,kcn,kcn->", medium.determinant, fields[:, 1:], weighted)
-    context = global_sum(comm, potential.energies[0])
-    squares = data.flux_energies(data.field(higher, sigma), higher.degree, context)[1]
-    if medium.reacts:
-        # div σ is −c̄ times the projection of e + δ, and c̄ is nowhere above c.
-        corrected = mass_moments(higher, gap, element, np.ones(len(gap)))
-        corrected = corrected @ reference.inverse_mass(element)
-        corrected += 0 if flux.correction is None else flux.correction @ element.hat.T
-        weights = medium.reaction * medium.determinant
-        pairing -= np.vdot(mass_moments(higher, fields[:, 0], element, weights), corrected)
-        squares = squares + squared_values(element, weights, corrected[:, None])
-    norm = np.sqrt(global_sum(comm, squares))
-    return -global_sum(comm, pairing) / norm - slip if norm > 0 else 0.0
+    value = -np.einsum("k,kcn,kcn->", medium.determinant, slopes, weighted)
+    context = global_sum(comm, potential.energies.computed)
+    field = operator.integrals.field(higher, sigma)
+    squares = operator.conduction.scaled_flux(field, higher.degree, context).squares().high
+    for mass in medium.masses:
+        support, moments = mass.support, mass.moments(higher, gap, degree)
+        rho = flux.absorbed.get(support, 0) + support.values(moments, degree)
+        value += np.vdot(rho, support.moments(support.trace(higher, gap), higher.degree, degree))
+        weights = np.where(mass.weight > 0, mass.weight, 1)
+        squares = squares + support.gather(support.squares(rho, degree) / weights)
+    norm = root_of_sum(comm, squares)
+    if not norm > 0:
+        return 0.0
+
+    # By Green's formula, Y(z) is −⟨σ·n, z⟩ on the Dirichlet facets.
+    given = fields.residual
+    s_h = given.values @ given.element.at_nodes_of(higher) - gap
+    lifted = mismatch(
+        given.load.values, higher, s_h, basis, flux.moments - residual, accuracy * norm
+    )
+    # The remainder acts on s* − s_h, which is no test function.
+    distance = root_of_sum(comm, potential.energies.high)
+    distance += root_of_sum(comm, operator.energies(higher, gap).high)
+    remainder = global_sum(
+        comm, flux.lacking * (distance * operator.means.reach + lifted.largest_mean)
+    )
+    return (global_sum(comm, value) + lifted.paired.low - remainder) / norm

@@ -1,71 +1,141 @@
-"""The operator with A and c frozen on each cell, in which all discrete problems are posed."""
+"""The operator with its coefficients frozen on each cell and facet, for the discrete problems."""
 
-from functools import cached_property
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, reduce
 
 import numpy as np
 from firedrake.mesh import MeshGeometry
 from mpi4py import MPI
 
+from fd_qi.diffusion.supports import Support
 from fd_qi.diffusion.system import System
 from fd_qi.elements import reference
-from fd_qi.elements.cell_problems import squared_gradients, squared_values, stiffness_matrices
+from fd_qi.elements.cell_problems import squared_gradients, stiffness_matrices
+from fd_qi.elements.flux_moments import FluxMoments
 from fd_qi.elements.lagrange import LagrangeElement, polynomials
 from fd_qi.elements.layout import StarSpace, lay_out
+from fd_qi.errors import LimitError
 from fd_qi.meshes.components import components
 from fd_qi.meshes.markers import WHOLE_BOUNDARY, Markers, marked_facets
-from fd_qi.meshes.stars import stars_of
-from fd_qi.runtime.parallel import global_any
+from fd_qi.meshes.stars import Stars, stars_of
+from fd_qi.runtime.parallel import global_any, global_max, global_sum
 from fd_qi.runtime.types import FloatArray, IntArray
 
 
-class Medium:
-    """−∇·(Ā∇u) + c̄u, with a ``tensor`` or a scalar Ā and a ``reaction`` c̄ on each owned cell.
+def edges_of(stars: Stars) -> FloatArray:
+    """Return Bᵀ for the owned cells, whose rows are the edges from the first corner."""
+    corners = stars.points[stars.cells[stars.own_cells]]
+    return corners[:, 1:] - corners[:, :1]
+
+
+class Stiffness:
+    """The term (Ā∇u, ∇v), for a ``tensor`` or a scalar Ā on each owned cell.
 
     Attributes
     ----------
     metric : (local cells, d (d + 1) + 1)
         That of the stars, with Ā in its first half and the inverse of Ā in its second.
-    dirichlet, neumann : (owned cells, d + 1)
-        Flags for the facets.
     """
 
-    def __init__(
-        self, mesh: MeshGeometry, markers: Markers, tensor: FloatArray, reaction: FloatArray
-    ) -> None:
-        self.mesh, self.markers, self.reaction = mesh, markers, reaction
-        self.stars = stars = stars_of(mesh)
-        self.own, self.determinant = stars.own_cells, np.abs(stars.determinant[stars.own_cells])
-        self.dirichlet = marked_facets(mesh, markers)
-        self.neumann = np.zeros_like(self.dirichlet)
-        if WHOLE_BOUNDARY not in markers:
-            self.neumann = marked_facets(mesh, (WHOLE_BOUNDARY,)) & ~self.dirichlet
-        self.enclosed = not global_any(stars.comm, self.neumann)
-        self.reacts = global_any(stars.comm, reaction)
-        self.metric = stars.metric
+    def __init__(self, stars: Stars, tensor: FloatArray) -> None:
+        self._stars, self.tensor, self.metric = stars, tensor, stars.metric
         if global_any(stars.comm, tensor != 1) or tensor.ndim > 1:
-            self.metric = stars.cell_halo.extend(self._weighted_metric(tensor))
-        self._spaces: dict[int, StarSpace] = {}
+            self.metric = stars.cell_halo.extend(self._weighted_metric())
+        self._own = self.metric[stars.own_cells]
 
-    def _weighted_metric(self, tensor: FloatArray) -> FloatArray:
-        stars, (i, j) = self.stars, np.triu_indices(self.stars.dim)
-        metric = stars.metric[self.own].copy()
+    def _weighted_metric(self) -> FloatArray:
+        stars, tensor, (i, j) = self._stars, self.tensor, np.triu_indices(self._stars.dim)
+        metric = stars.metric[stars.own_cells].copy()
         if tensor.ndim == 1:
             metric[:, : len(i)] *= tensor[:, None]
             metric[:, len(i) : -1] /= tensor[:, None]
             return metric
-        inverse, edges, size = stars.inverse_jacobian[self.own], self.edges, self.determinant
-        first = inverse @ tensor @ inverse.swapaxes(1, 2)
-        second = edges @ np.linalg.inv(tensor) @ edges.swapaxes(1, 2)
-        metric[:, :-1] = np.hstack(
-            [first[:, i, j] * size[:, None], second[:, i, j] / size[:, None]]
-        )
+        inverse, edges = stars.inverse_jacobian[stars.own_cells], edges_of(stars)
+        size = np.abs(stars.determinant[stars.own_cells, None])
+        metric[:, : len(i)] = (inverse @ tensor @ inverse.swapaxes(1, 2))[:, i, j] * size
+        metric[:, len(i) : -1] = (edges @ np.linalg.inv(tensor) @ edges.swapaxes(1, 2))[
+            :, i, j
+        ] / size
         return metric
 
-    @property
-    def edges(self) -> FloatArray:
-        """Bᵀ, whose rows are the edges from the first corner."""
-        corners = self.stars.points[self.stars.cells[self.own]]
-        return corners[:, 1:] - corners[:, :1]
+    def energies(self, element: LagrangeElement, values: FloatArray) -> FloatArray:
+        return squared_gradients(element, self._own, values[:, None])
+
+    def diagonal(self) -> FloatArray:
+        dim = self._stars.dim
+        return self._own @ np.pad(np.eye(dim)[np.triu_indices(dim)], (0, dim * (dim + 1) // 2 + 1))
+
+    def add_action(self, element: LagrangeElement, values: FloatArray, loads: FloatArray) -> None:
+        rises = values - values[:, :1]
+        for weight, matrix in zip(self._own.T, reference.stiffness(element), strict=False):
+            loads += weight[:, None] * (rises @ matrix)
+
+    def matrices(self, element: LagrangeElement) -> FloatArray:
+        return stiffness_matrices(element, self._own)
+
+    def residual(
+        self, basis: FluxMoments, element: LagrangeElement, values: FloatArray
+    ) -> FloatArray:
+        return basis.gradients(self.metric, element, values)
+
+
+@dataclass(frozen=True, eq=False)
+class Mass:
+    """The term (k̄ u, v) on a ``support``, for k̄ = c̄ on the cells or k̄ = ᾱ on facets."""
+
+    support: Support
+    weight: FloatArray  # k̄
+    leak: FloatArray  # what the flux's energy divides by where it need not balance; else zero
+
+    def energies(self, element: LagrangeElement, values: FloatArray) -> FloatArray:
+        squares = self.support.squares(self.support.trace(element, values), element.degree)
+        return self.support.gather(self.weight * squares)
+
+    def diagonal(self) -> FloatArray:
+        return self.support.gather(self.weight * self.support.region.determinant)
+
+    def moments(self, element: LagrangeElement, values: FloatArray, degree: int) -> FloatArray:
+        """Return those of k̄ v against P_``degree``, for the nodal ``values`` (cells, nodes)."""
+        trace = self.support.trace(element, values)
+        return self.weight[:, None] * self.support.moments(trace, element.degree, degree)
+
+    def add_action(self, element: LagrangeElement, values: FloatArray, loads: FloatArray) -> None:
+        self.support.add_to_nodes(element, loads, self.moments(element, values, element.degree))
+
+    def add_matrices(self, element: LagrangeElement, matrices: FloatArray) -> None:
+        weights = (self.weight * self.support.region.determinant)[:, None, None]
+        self.support.add_to_matrices(element, matrices, weights * self.support.mass(element.degree))
+
+    def add_residual(
+        self, basis: FluxMoments, element: LagrangeElement, values: FloatArray, residual: FloatArray
+    ) -> None:
+        self.support.add_load(basis, residual, -self.moments(element, values, basis.element.degree))
+
+
+class Medium:
+    """The sum of a ``stiffness`` and some ``masses``, with a Dirichlet condition on ``markers``.
+
+    Attributes
+    ----------
+    dirichlet : (owned cells, d + 1)
+        Flags for the facets.
+    enclosed
+        Whether the whole boundary is Dirichlet.
+    """
+
+    def __init__(
+        self, mesh: MeshGeometry, markers: Markers, stiffness: Stiffness, masses: Sequence[Mass]
+    ) -> None:
+        self.mesh, self.markers, self.stiffness, self.masses = mesh, markers, stiffness, masses
+        self.stars = stars = stars_of(mesh)
+        self.own, self.determinant = stars.own_cells, np.abs(stars.determinant[stars.own_cells])
+        self.metric, self.dirichlet = stiffness.metric, marked_facets(mesh, markers)
+        self.enclosed = WHOLE_BOUNDARY in markers or not global_any(
+            stars.comm, marked_facets(mesh, (WHOLE_BOUNDARY,)) & ~self.dirichlet
+        )
+        self._terms: list[Stiffness | Mass] = [stiffness, *masses]
+        self._spaces: dict[int, StarSpace] = {}
 
     def space(self, degree: int) -> StarSpace:
         """Return the Lagrange space of ``degree``."""
@@ -78,9 +148,10 @@ class Medium:
     def floating(self) -> tuple[int, IntArray]:
         """The number of parts on which constants have no energy, and each cell's part or −1."""
         if self.enclosed:
-            return 0, np.broadcast_to(-1, len(self.reaction))
+            return 0, np.broadcast_to(-1, len(self.determinant))
         count, parts = components(self.stars)
-        held = np.bincount(parts[self.dirichlet.any(axis=1) | (self.reaction > 0)], minlength=count)
+        holding = self.dirichlet.any(axis=1) | (sum(mass.diagonal() for mass in self.masses) > 0)
+        held = np.bincount(parts[holding], minlength=count)
         self.stars.comm.Allreduce(MPI.IN_PLACE, held)
         return int((held == 0).sum()), np.where(held, -1, np.cumsum(held == 0) - 1)[parts]
 
@@ -97,31 +168,40 @@ class Medium:
 
     def energies(self, element: LagrangeElement, values: FloatArray) -> FloatArray:
         """Return the squared norm on each cell, for nodal ``values`` (cells, nodes)."""
-        squares = squared_gradients(element, self.metric[self.own], values[:, None])
-        if self.reacts:
-            squares += self.reaction * squared_values(element, self.determinant, values[:, None])
-        return squares
+        return reduce(np.add, (term.energies(element, values) for term in self._terms))
+
+    def diagonal(self) -> FloatArray:
+        """Return about the energy of a basis function on each cell."""
+        return reduce(np.add, (term.diagonal() for term in self._terms))
 
     def action(self, element: LagrangeElement, values: FloatArray) -> FloatArray:
         """Return the products of the cell matrices with ``values`` (cells, nodes)."""
-        loads = (self.reaction * self.determinant)[:, None] * (values @ reference.mass(element))
-        for weight, matrix in zip(
-            self.metric[self.own].T, reference.stiffness(element), strict=False
-        ):
-            loads += weight[:, None] * (values @ matrix)
+        loads = np.zeros(values.shape)
+        for term in self._terms:
+            term.add_action(element, values, loads)
         return loads
 
     def matrices(self, element: LagrangeElement) -> FloatArray:
         """Return the cell matrices, with shape (cells, nodes, nodes)."""
-        matrices = stiffness_matrices(element, self.metric[self.own])
-        if self.reacts:
-            matrices += (self.reaction * self.determinant)[:, None, None] * reference.mass(element)
+        matrices = self.stiffness.matrices(element)
+        for mass in self.masses:
+            mass.add_matrices(element, matrices)
         return matrices
+
+    def residual(
+        self, basis: FluxMoments, element: LagrangeElement, values: FloatArray
+    ) -> FloatArray:
+        """Return the moments (cells, FluxMoments) of the residual that v has for no load."""
+        residual = self.stiffness.residual(basis, element, values)
+        for mass in self.masses:
+            mass.add_residual(basis, element, values, residual)
+        return residual
 
     @cached_property
     def linear_system(self) -> System:
         """The Galerkin system of degree one."""
-        return System(self.space(1), self.matrices(self.space(1).element), self.floating)
+        space = self.space(1)
+        return System(space, self.matrices(space.element), self.floating, self.breakdown)
 
     def system(self, degree: int, matrices: FloatArray | None = None) -> System:
         """Return the Galerkin system of ``degree``, or one with similar cell ``matrices``."""
@@ -129,4 +209,27 @@ class Medium:
         if matrices is None and degree == 1:
             return self.linear_system
         matrices = self.matrices(space.element) if matrices is None else matrices
-        return System(space, matrices, self.floating, lambda: self.linear_system)
+        return System(space, matrices, self.floating, self.breakdown, lambda: self.linear_system)
+
+    def breakdown(self, what: str) -> LimitError:
+        """Return the refusal for ``what`` rounding has done, with its likely cause. Collective."""
+        stars, comm, tensor = self.stars, self.stars.comm, self.stiffness.tensor
+        sizes = np.linalg.eigvalsh(tensor) if tensor.ndim > 1 else tensor
+        contrast = global_max(comm, sizes) * global_max(comm, 1 / sizes)
+        stretch = global_max(comm, (stars.diameter / stars.least_height)[self.own])
+        causes = {
+            f"The coefficient has a contrast of {contrast:.1e}. Lower it, or give each stiff part "
+            "Dirichlet facets.": contrast,
+            f"Some cells are stretched {stretch:.1e} times. Remesh.": stretch**2,
+        }
+        if self.masses and not global_any(comm, self.dirichlet):
+            hold = sum(global_sum(comm, mass.diagonal()) for mass in self.masses)
+            weakness = global_sum(comm, self.stiffness.diagonal()) / (hold or np.inf)
+            causes[
+                f"Only reaction or robin holds the solution, and is {weakness:.1e} times weaker "
+                "than the diffusion. Raise it, or leave it out."
+            ] = weakness
+        cause = max(causes, key=causes.__getitem__)
+        if causes[cause] < 1e6:
+            cause = "The sizes of the data, of u_h or of the mesh are extreme. Change the units."
+        return LimitError(f"{what} in double precision. {cause}")

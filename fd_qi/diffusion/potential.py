@@ -1,122 +1,121 @@
 """A conforming function s near u_h, with the right Dirichlet values."""
 
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fd_qi.diffusion.boundary import boundary_values, lifting_of
-from fd_qi.diffusion.data import Data
+from fd_qi.diffusion.dirichlet import BoundaryValues, greatest
+from fd_qi.diffusion.doubt import Doubted, certain, root_of_sum
+from fd_qi.diffusion.lifting import Lifting
+from fd_qi.diffusion.medium import Medium
 from fd_qi.elements.lagrange import LagrangeElement
-from fd_qi.expressions.graph import Op
+from fd_qi.errors import TargetError
 from fd_qi.patches.batched import BatchedEngine
-from fd_qi.runtime.parallel import collective, global_any, global_max, global_sum
+from fd_qi.runtime.parallel import collective, global_any, global_max
 from fd_qi.runtime.types import FloatArray
-from fd_qi.targets.piecewise import Piecewise
 
-_NAME = "The gradient of boundary_value"
 _SMALL = 1e-3  # of the rest of the bound: a gap below this is not worth degree p + 1
 _LARGE = 0.3  # likewise: a gap above this is worth a global solve
+_ROUNDING = 1e-11  # of its size: u_h counts as continuous if it jumps by less
 
 
+@dataclass(frozen=True)
 class Potential:
-    """s = L + J(u_h − L) + z in degree p + 1, for the nodal ``values`` (cells, nodes) of u_h.
+    """s = s_h + z, where s_h has the nodal values of g, and z lifts the rest of g."""
 
-    L has the nodal values of g, and z lifts the rest of g. J is weighted by Ā. ``scale`` is the
-    size of the other terms of the bound.
+    element: LagrangeElement  # of degree p or p + 1
+    gap: FloatArray  # (cells, nodes): u_h − s_h
+    energies: Doubted[FloatArray]  # (cells,): those of u_h − s
+    jump: float  # the largest jump of u_h at a node, over its size
+    lifting_norm: float = 0.0  # |||z|||, if u_h has jumps
 
-    Attributes
-    ----------
-    gap : (cells, nodes of ``element``) or None
-        u_h − s + z, unless that is negligible and z is zero.
-    lifting : Lifting or None
-        z.
-    energies : (2, cells)
-        The squared norms of u_h − s.
-    """
+    @property
+    def continuous(self) -> bool:
+        """Whether u_h is so, to rounding."""
+        return self.jump <= _ROUNDING
 
-    @PETSc.Log.EventDecorator("fd_qi.potential")
-    def __init__(
-        self,
-        data: Data,
-        element: LagrangeElement,
-        values: FloatArray,
-        continuous: bool,
-        scale: float,
-    ) -> None:
-        self._data, self.element = data, element.with_degree(element.degree + 1)
-        self.gap, self.lifting, self._context = None, None, scale**2
-        if continuous and self._nearly_conforms(element, values):
-            return
-        space = data.medium.space(self.element.degree)
-        nodal = boundary_values(data, space)
-        raised = values @ element.at_nodes_of(self.element)
-        on_cells = nodal[space.nodes[data.medium.own]]
-        # J reproduces conforming functions, so the values of L inside are free to choose.
-        gap = raised - np.where(np.isfinite(on_cells), on_cells, raised if continuous else 0)
-        gap -= self._quasi_interpolant(gap)
-        energy = global_sum(data.stars.comm, data.medium.energies(self.element, gap))
-        if energy > (_LARGE * scale) ** 2:
-            # Patches do not see a smooth gap, nor reach far in from wrong boundary values.
-            gap -= self._best(gap, self.element.degree if continuous else 1)
 
-        self.gap, self.lifting = gap, lifting_of(data, space, nodal)
-        self.energies = np.array(data.energies(self.element, gap))
-        if self.lifting:
-            whole = data.field(self.element, gap).item() - self.lifting.node
-            self.energies[:, self.lifting.layer.cells] = self._in_layer(whole)
+@PETSc.Log.EventDecorator("fd_qi.potential")
+def potential_of(
+    g: BoundaryValues, element: LagrangeElement, values: FloatArray, scale: float
+) -> Potential:
+    """Return s for the nodal ``values`` (cells, nodes) of u_h, in a bound of about ``scale``."""
+    operator, medium, comm = g.operator, g.operator.medium, g.operator.comm
+    space = medium.space(element.degree)
+    nodes = space.nodes[medium.own]
+    joined = greatest(space, nodes, values)
+    jump = global_max(comm, joined[nodes] - values) / (global_max(comm, np.abs(values)) or 1)
+    nodal = g.at_nodes(space)
+    gap = values - np.where(np.isfinite(nodal), nodal, joined)[nodes]
 
-    def _nearly_conforms(self, element: LagrangeElement, values: FloatArray) -> bool:
-        """Try for s the u_h with its Dirichlet nodes set right, as after an iterative solver."""
-        data, comm = self._data, self._data.stars.comm
-        if any(part.nodes.item().op is not Op.CONSTANT for part in data.boundary_value):
-            return False
-        space = data.medium.space(element.degree)
-        wanted = boundary_values(data, space)[space.nodes[data.medium.own]]
-        gap = np.where(np.isfinite(wanted), values - wanted, 0)
+    if g.constant:
+        g.check(space)
         exact = not global_any(comm, gap)
-        self.energies = np.zeros((1, len(gap))) if exact else data.energies(element, gap)
-        return global_sum(comm, self.energies[-1]) <= _SMALL**2 * self._context
+        energies = certain(np.zeros(len(gap))) if exact else operator.energies(element, gap)
+        if root_of_sum(comm, energies.high) <= _SMALL * scale:
+            return Potential(element, gap, energies, jump)
 
-    def _quasi_interpolant(self, values: FloatArray) -> FloatArray:
-        stars, medium = self._data.stars, self._data.medium
-        space, broken = medium.space(self.element.degree), stars.cell_halo.extend(values[:, None])
-        near = np.flatnonzero(stars.over_stars(np.add, np.einsum("kcn,kcn->k", broken, broken)))
-        engine = BatchedEngine(space, medium.metric)
-        with collective(stars.comm):
-            total = engine.sum_potentials(broken, near.astype(np.int32))
-        return space.on_cells(space.node_halo.reduce(total)[:, 0])
+    best = _in_higher_degree(g, element, values, jump, scale)
+    if best.continuous and not g.constant and _has_layers(medium):
+        # The nodes of degree p + 1 spread a boundary value over a cell, and a cone does not.
+        with suppress(TargetError):
+            energies = Lifting(g, space, scale).distance(gap, by_cones=True)
+            if root_of_sum(comm, energies.high) < root_of_sum(comm, best.energies.high):
+                return Potential(element, gap, energies, jump)
+    return best
 
-    def _best(self, values: FloatArray, degree: int) -> FloatArray:
-        """Return the test function of ``degree`` that is nearest to a gap, by a global solve."""
-        medium = self._data.medium
-        system = medium.system(degree)
-        raised = system.space.element.at_nodes_of(self.element)
-        loads = medium.action(self.element, values) @ raised.T
-        return system.space.on_cells(system.solve(loads, relative=1e-2)) @ raised
 
-    def _in_layer(self, node: object) -> FloatArray:
-        assert self.lifting
-        return self._data.energies_of(
-            _NAME, node, self.element.degree, self.lifting.layer, self._context
-        )
+def _has_layers(medium: Medium) -> bool:
+    """Tell whether the reaction is strong in any cell at a Dirichlet facet."""
+    at_facets = medium.dirichlet.any(axis=1)
+    reactions = (mass for mass in medium.masses if mass.support.region.dim == medium.stars.dim)
+    return global_any(medium.stars.comm, [mass.leak[at_facets].any() for mass in reactions])
 
-    def lifting_norm(self) -> float:
-        """Return |||z|||."""
-        squares = self._in_layer(self.lifting.node)[1] if self.lifting else 0
-        return float(np.sqrt(global_sum(self._data.stars.comm, squares)))
 
-    def projections(self) -> tuple[FloatArray, float]:
-        """Project u_h − s and its gradient, as (cells, 1 + d, nodes), and estimate their slip."""
-        assert self.gap is not None
-        data, gap = self._data, self.gap[:, None]
-        fields = np.hstack([gap, Piecewise(data.stars, self.element, gap).gradient.values])
-        if not self.lifting:
-            return fields, 0.0
-        z, layer = self.lifting
-        sizes = np.abs(data.A.mean).sum(axis=(*range(1, data.A.mean.ndim),)) + data.c.mean
-        context = 1e-3 * self._context / global_max(data.stars.comm, sizes)
-        found = data.inside.project(
-            _NAME, [z, *data.gradient(z)], self.element.degree, layer, context
-        )
-        fields[layer.cells] -= found.values
-        slips = sizes[layer.cells] * found.slip**2
-        return fields, float(np.sqrt(global_sum(data.stars.comm, slips)))
+def _in_higher_degree(
+    g: BoundaryValues, lower: LagrangeElement, values: FloatArray, jump: float, scale: float
+) -> Potential:
+    """Take s_h = L + J(u_h − L), where L has the nodal values of g, and J is weighted by Ā."""
+    medium, comm, continuous = g.operator.medium, g.operator.comm, jump <= _ROUNDING
+    space = medium.space(lower.degree + 1)
+    g.check(space)
+    element, nodes = space.element, space.nodes[medium.own]
+    raised, nodal = values @ lower.at_nodes_of(element), g.at_nodes(space)
+    # J reproduces conforming functions, so the values of L inside are free to choose.
+    inside = greatest(space, nodes, raised) if continuous else 0
+    gap = raised - np.where(np.isfinite(nodal), nodal, inside)[nodes]
+    gap -= _quasi_interpolant(
+        medium, element, gap, np.spacing(np.abs(values).max(axis=1, keepdims=True))
+    )
+    if root_of_sum(comm, medium.energies(element, gap)) > _LARGE * scale:
+        # Patches do not see a smooth gap, nor reach far in from wrong boundary values.
+        gap -= _nearest(medium, element, gap, element.degree if continuous else 1)
+
+    lifting = Lifting(g, space, scale)
+    potential = Potential(element, gap, lifting.distance(gap), jump)
+    if continuous or not lifting.needed:
+        return potential
+    return replace(potential, lifting_norm=root_of_sum(comm, lifting.distance(0 * gap).high))
+
+
+def _quasi_interpolant(
+    medium: Medium, element: LagrangeElement, values: FloatArray, rounding: FloatArray
+) -> FloatArray:
+    """Return J of ``values``, without the patches on which they are mere ``rounding``."""
+    stars, space = medium.stars, medium.space(element.degree)
+    counts = stars.cell_halo.extend((np.abs(values) > 32 * rounding).sum(axis=1))
+    near = np.flatnonzero(stars.over_stars(np.add, counts)).astype(np.int32)
+    broken, engine = stars.cell_halo.extend(values[:, None]), BatchedEngine(space, medium.metric)
+    with collective(stars.comm):
+        total = engine.sum_potentials(broken, near)
+    return space.on_cells(space.node_halo.reduce(total)[:, 0])
+
+
+def _nearest(medium: Medium, element: LagrangeElement, gap: FloatArray, degree: int) -> FloatArray:
+    """Return the test function of ``degree`` that is nearest to a gap, by a global solve."""
+    system = medium.system(degree)
+    raised = system.space.element.at_nodes_of(element)
+    loads = medium.action(element, gap) @ raised.T
+    return system.space.on_cells(system.solve(loads, relative=1e-2)) @ raised

@@ -6,9 +6,12 @@ from firedrake import Function
 from firedrake.functionspaceimpl import WithGeometry
 from pyadjoint import no_annotations
 
-from fd_qi.diffusion.data import Data
-from fd_qi.diffusion.galerkin import galerkin
+from fd_qi.diffusion.galerkin import as_function, careful_galerkin
+from fd_qi.diffusion.load import check_balance, load_of
+from fd_qi.diffusion.operator import Operator
+from fd_qi.elements.lagrange import polynomials
 from fd_qi.elements.spaces import check_space
+from fd_qi.errors import SpaceError
 from fd_qi.quadrature.resolved import warn
 from fd_qi.runtime.types import Dirichlet
 
@@ -18,7 +21,7 @@ _SERIOUS = 0.25
 
 @dataclass(repr=False, eq=False)
 class Diffusion:
-    """−∇·(A∇u) + cu = f, with u = g on the Dirichlet facets and A∇u·n = h on the others.
+    """−∇·(A∇u) + cu = f, with u = g on the Dirichlet facets, and else A∇u·n = h + α (u_∞ − u).
 
     Each datum is a number, a formula, a UFL expression, a Function, a callable from a mesh to one
     of these, or a dict of them by marker or group name. Where a dict is silent the datum is zero,
@@ -36,9 +39,11 @@ class Diffusion:
     dirichlet
         "on_boundary", facet markers or group names, or None.
     boundary_value
-        g. It must be defined, and in H¹, on the cells that touch its facets.
+        g, as ``DirichletBC`` reads it on the facets.
     neumann
-        h, which may contain the facet normal.
+        h. On the inner facets of a marker, it is the strength of a source on that sheet.
+    robin, ambient
+        α, which is nowhere negative, and u_∞. Like h, they may contain the facet normal.
     """
 
     source: object = 0
@@ -47,6 +52,8 @@ class Diffusion:
     dirichlet: Dirichlet = "on_boundary"
     boundary_value: object = 0
     neumann: object = 0
+    robin: object = 0
+    ambient: object = 0
 
     @no_annotations
     def galerkin(self, V: WithGeometry) -> Function:
@@ -54,11 +61,16 @@ class Diffusion:
 
         If the problem determines u only up to a constant, this solution has mean zero.
         """
-        check_space(V)
-        data = Data(self, V.mesh())
-        solution = galerkin(data, V)
-        warn(next((miss for miss in data.misses if miss.error > _SERIOUS), None))
-        return solution
+        degree = check_space(V).degree
+        if V.value_shape:
+            raise SpaceError('The solution is a scalar. Use FunctionSpace(mesh, "CG", p).')
+        operator = Operator(self, V.mesh())
+        load, element = load_of(operator, self), polynomials(operator.stars.dim, degree)
+        check_balance(load, element)
+        values = careful_galerkin(load, element)
+        operator.reader.warn()
+        warn(next((miss for miss in operator.integrals.misses if miss.error > _SERIOUS), None))
+        return as_function(V, element, values)
 
     def __repr__(self) -> str:
         given = {field.name: repr(getattr(self, field.name)) for field in fields(self)}

@@ -31,7 +31,8 @@ class _Borrowed:
 class System:
     """The unknowns are zero on the Dirichlet facets, and at one node of each ``floating`` part.
 
-    From degree two, ``coarse`` returns a system of degree one that serves as a coarse level.
+    ``breakdown`` makes the error for a failure. From degree two, ``coarse`` returns a system of
+    degree one that serves as a coarse level.
     """
 
     @PETSc.Log.EventDecorator("fd_qi.assemble")
@@ -40,8 +41,10 @@ class System:
         space: StarSpace,
         matrices: FloatArray,
         floating: tuple[int, IntArray],
+        breakdown: Callable[[str], LimitError],
         coarse: Callable[[], "System"] | None = None,
     ) -> None:
+        self._breakdown = breakdown
         self.space, self._coarse = space, coarse if space.element.degree > 1 else None
         stars, halo, nodes = space.stars, space.node_halo, space.nodes[space.stars.own_cells]
         self.fixed = space.all_fixed()
@@ -99,15 +102,14 @@ class System:
         right.array[:] = self.space.assemble(loads) * ~self.fixed[: self.space.node_halo.owned]
         if right.norm() == 0:
             return np.zeros(len(right.array))
+        if not np.isfinite(right.norm()):
+            raise self._breakdown("The load overflows")
         self._solver.setTolerances(relative, absolute, max_it=_MAX_ITERATIONS)
         self._solver.solve(right, solution)
         if self._solver.getConvergedReason() > 0:
             return solution.array.copy()
         if self._direct:
-            raise LimitError(
-                "The Galerkin matrix cannot be factorized: it is singular to rounding, or too "
-                "large. Lower the contrast of the coefficient, or the stretching of the cells."
-            )
+            raise self._breakdown("The Galerkin matrix cannot be factorized")
         self._direct = True
         del self._solver
         return self.solve(loads)

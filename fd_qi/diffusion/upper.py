@@ -1,168 +1,241 @@
-"""The upper bound on the error, from its terms on each cell."""
+"""The upper bound on the error, from the fields of a reconstruction."""
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
-from firedrake import Function
 
-from fd_qi.diffusion.data import Data
-from fd_qi.diffusion.equilibration import Flux
-from fd_qi.diffusion.potential import Potential
-from fd_qi.diffusion.residual import Residual
-from fd_qi.elements.cell_problems import squared_gradients, squared_values
-from fd_qi.elements.lagrange import polynomials
-from fd_qi.elements.spaces import check_degree
-from fd_qi.errors import SpaceError, TargetError
+from fd_qi.diffusion.doubt import Doubted, root_of_sum
+from fd_qi.diffusion.reconstruction import Reconstruction
+from fd_qi.diffusion.terms import Absorption
+from fd_qi.elements.lagrange import along_last
+from fd_qi.elements.reference import mass
 from fd_qi.quadrature.hypotheses import SMALLEST, check_underflow
-from fd_qi.runtime.parallel import collective, global_max, global_sum
+from fd_qi.quadrature.resolved import Miss
+from fd_qi.runtime.parallel import global_max
 from fd_qi.runtime.types import FloatArray
-from fd_qi.targets.functions import as_piecewise
 
-_EPS = np.finfo(float).eps
 RELATIVE_ROUNDING = 1e-12
-_NEARLY_CONSTANT = 1.2  # the mean of c on a cell, over its least value
+_SERIOUS_SLIP = 0.2  # of the bound: the slips get a warning if they cannot be brought below this
+
+# Chooses between a number as it was computed, and with its doubt.
+End = Callable[[Doubted[FloatArray]], FloatArray]
+_COMPUTED: End = attrgetter("computed")
+_WITH_DOUBT: End = attrgetter("high")
 
 
+class Weights(NamedTuple):
+    """A term of R(v) is at most ``on_gradient`` ‖A^½ ∇v‖_K + √``on_value`` (c v² + α v²)^½."""
+
+    on_gradient: FloatArray
+    on_value: FloatArray
+
+    def squares(self) -> FloatArray:
+        return self.on_gradient**2 + self.on_value
+
+
+class ResidualBound(NamedTuple):
+    """The squares on each cell of a bound on R, and of its parts."""
+
+    local: FloatArray  # η_K²
+    oscillation: FloatArray  # of the source
+    boundary: FloatArray  # of the data on facets
+    indirect: FloatArray  # of the ρ and τ that cannot be set against c and α directly
+    masses: FloatArray  # not squared: what the doubt about the means of c and α adds to the slips
+
+
+@dataclass(frozen=True)
 class UpperBound:
-    """The bound for one u_h.
+    """The bound for one u_h."""
 
-    Attributes
-    ----------
-    element, values
-        u_h, as (cells, nodes) of P_p with p ≥ 1.
-    squares : (cells,)
-        The squared indicators.
-    value
-        The root of their sum. It includes the doubt of the quadrature.
-    quadrature_error
-        The share of ``value`` that is this doubt.
-    noise
-        The part of it that allows for rounding.
-    """
+    fields: Reconstruction
+    value: float  # it includes the doubt of the quadrature
+    squares: FloatArray  # (cells,): the squared indicators
+    parts: dict[str, float]
+    quadrature_error: float  # the share of ``value`` that is that doubt
+    miss: Miss | None
 
-    def __init__(self, data: Data, u_h: Function) -> None:
-        self.data = data
-        check_underflow("the coefficient", global_max(data.stars.comm, data.A.least))
-        continuous = self._read(u_h)
-        noise = self._rounding()
-        self.noise = self._norm(noise)
-        self.residual = Residual(data, self.element, self.values)
-        basis, moments = self.residual.basis, self.residual.moments
-        self.flux = Flux(data.medium, basis, moments, data.friedrichs, self.noise)
+    @property
+    def noise(self) -> float:
+        """The part of ``value`` that allows for rounding."""
+        return self.fields.flux.rounding
 
-        self.parts = dict.fromkeys(("flux", "oscillation", "boundary", "nonconformity"), 0.0)
-        self.parts["solver"] = self.noise + self._norm(self.flux.remainder**0.5)
-        squares = self._with_remainder(self._residual_squares(noise))
-        scale = self._norm(np.sqrt(squares))
-        self.potential = Potential(data, self.element, self.values, continuous, scale)
-        squares = squares + self.potential.energies
-        whole = self._norm(np.sqrt(self.potential.energies[-1]))
-        self.parts["boundary"] += whole if continuous else self.potential.lifting_norm()
-        self.parts["nonconformity"] = 0.0 if continuous else whole
 
-        self.squares = squares[-1] * (1 + RELATIVE_ROUNDING) ** 2
-        self.value = self._norm(np.sqrt(self.squares))
-        if self.value < SMALLEST:
-            self._check_underflow()
-        plain = self._norm(np.sqrt(squares[0])) * (1 + RELATIVE_ROUNDING)
-        self.quadrature_error = max(1 - plain / self.value, 0.0) if self.value else 0.0
-        self.miss = None
-        if data.misses and self.quadrature_error > data.tolerance:
-            worst = max(data.misses, key=lambda miss: miss.error)
-            self.miss = replace(worst, error=self.quadrature_error)
+def _over_least(term: Absorption, squares: FloatArray) -> FloatArray:
+    """Divide by the least value of c or α where that is ``direct``, and return zero elsewhere."""
+    least = term.coefficient.least
+    return np.divide(squares, least, np.zeros(len(least)), where=term.direct)
 
-    def _read(self, u_h: Function) -> bool:
-        """Take the values of ``u_h``, and tell whether it is continuous."""
-        stars = self.data.stars
-        found = as_piecewise(u_h, self.data.medium.mesh, stars)
-        if found.overlays:
-            raise SpaceError(
-                "u_h is in a macro element. Pass one that is a polynomial on each cell."
+
+def _indirect(fields: Reconstruction, term: Absorption) -> tuple[Weights, FloatArray]:
+    """Bound ρ as k m plus a function of mean zero, where k varies. Also return the masses."""
+    support, k, degree = term.support, term.coefficient, fields.residual.element.degree
+    values, rough = fields.flux.absorbed[support], ~term.direct & (k.mean > 0)
+    means = support.means(values, degree) * rough
+    m = np.abs(means) / np.where(rough, k.mean, 1)
+    rest = np.sqrt(support.squares(values - means[:, None], degree)) * rough + m * k.spread
+    least = fields.operator.conduction.coefficient.least[support.cells]
+    weights = Weights(
+        on_gradient=support.gather(support.poincare / np.sqrt(least) * rest),
+        on_value=support.gather(m**2 * (k.mean * support.region.measure + k.slip)),
+    )
+    return weights, support.gather(m * k.slip)
+
+
+def residual_bound(fields: Reconstruction, end: End, polynomials: bool = True) -> ResidualBound:
+    """Bound R on each cell, but for its masses, and perhaps for the ``polynomials`` of X."""
+    operator, residual, flux = fields.operator, fields.residual, fields.flux
+    least, degree = operator.conduction.coefficient.least, residual.element.degree
+    zero = np.broadcast_to(0.0, len(least))
+    if polynomials:
+        on_gradient = np.sqrt(end(fields.flux_squares)) + residual.noise
+    else:
+        beyond = end(fields.scaled_flux.rest) if fields.scaled_flux else zero
+        on_gradient = np.sqrt(beyond) + residual.noise
+
+    on_value, masses, indirect, direct = zero, zero, Weights(zero, zero), {}
+    for support, term in operator.absorptions.items():
+        if support in flux.absorbed:
+            direct[support] = support.squares(flux.absorbed[support], degree) * polynomials
+            on_value = on_value + support.gather(_over_least(term, direct[support]))
+            if term.varies:
+                more, slips = _indirect(fields, term)
+                indirect, masses = Weights(*np.add(indirect, more)), masses + slips
+    on_gradient, on_value = on_gradient + indirect.on_gradient, on_value + indirect.on_value
+
+    oscillation = {True: Weights(zero, zero), False: Weights(zero, zero)}
+    for support, found in residual.projected.projections.items():
+        norm = np.sqrt(end(found.rest))
+        by_gradient, by_value = support.poincare / np.sqrt(least[support.cells]) * norm, zero
+        if support in operator.absorptions:
+            term = operator.absorptions[support]
+            # The share θ goes against c or α, and the rest by the Poincaré or the trace constant.
+            squares = _over_least(term, norm**2)
+            best = by_gradient * (on_gradient[support.cells] + by_gradient)
+            total = by_gradient**2 + squares
+            theta = np.minimum(best, total) / np.where(total > 0, total, 1) * term.direct
+            # Quadrature leaves the rest of a projection not quite orthogonal to ρ.
+            mixed = _over_least(
+                term, 2 * np.sqrt(direct.get(support, 0.0)) * np.minimum(found.shift, norm)
             )
-        check_degree(stars.dim, max(found.degree, 1))
-        self.element, self.values = polynomials(stars.dim, max(found.degree, 1)), found.values[:, 0]
-        if found.element is not self.element:
-            self.values = self.values @ found.element.at_nodes_of(self.element)
-        with collective(stars.comm):
-            if not np.isfinite(self.values.sum()):
-                cell = np.abs(np.nan_to_num(self.values, nan=np.inf)).max(axis=1).argmax()
-                where = stars.cell_place(int(cell))
-                raise TargetError(f"u_h is NaN or infinite in the cell at {where}. Solve again.")
-        return found.continuous
+            by_gradient = (1 - theta) * by_gradient
+            on_value = on_value + support.gather(theta * mixed)
+            by_value = support.gather(theta**2 * squares)
+        own = Weights(support.gather(by_gradient), by_value)
+        on_gradient, on_value = on_gradient + own.on_gradient, on_value + own.on_value
+        in_cells = support is operator.cells
+        oscillation[in_cells] = Weights(*np.add(oscillation[in_cells], own))
+    return ResidualBound(
+        local=Weights(on_gradient, on_value).squares(),
+        oscillation=oscillation[True].squares(),
+        boundary=oscillation[False].squares(),
+        indirect=indirect.squares(),
+        masses=masses,
+    )
 
-    def _check_underflow(self) -> None:
-        terms = self.values, self.residual.load.moments, self.potential.gap
-        sizes = [np.abs(term).max(initial=0) for term in terms if term is not None]
-        check_underflow("u_h and the data", global_max(self.data.stars.comm, sizes))
 
-    def _norm(self, terms: FloatArray) -> float:
-        """Return the Euclidean norm of ``terms`` over all cells. Of two rows, the last counts."""
-        terms = terms if terms.ndim == 1 else terms[-1]
-        return float(np.sqrt(global_sum(self.data.stars.comm, terms @ terms)))
+def added(fields: Reconstruction, *terms: FloatArray) -> FloatArray:
+    """Add the norms of ``terms``, given by their squares, and share out the sum's square."""
+    norms = [root_of_sum(fields.operator.comm, term) for term in terms]
+    shares = [term / norm for term, norm in zip(terms, norms, strict=True) if norm != 0]
+    return sum(norms) * sum(shares[1:], shares[0]) if shares else terms[0]
 
-    def _rounding(self) -> FloatArray:
-        """Return the energy norm on each cell of the rounding errors in the gradient of u_h."""
-        medium, dim = self.data.medium, self.element.dim
-        diagonal = np.pad(np.eye(dim)[np.triu_indices(dim)], (0, dim * (dim + 1) // 2 + 1))
-        stiffness = medium.metric[medium.own] @ diagonal + medium.reaction * medium.determinant
-        size = np.einsum("kn,kn->k", self.values, self.values) / self.element.size
-        return (self.element.degree + 1) ** 2 * _EPS * np.sqrt(stiffness * size)
 
-    def _residual_squares(self, noise: FloatArray) -> FloatArray:
-        """Return η_K², with R(v) ≤ Σ η_K |||v|||_K but for the flux's remainder."""
-        data, load = self.data, self.residual.load
-        scale = data.A.least**-0.5
-        poincare = data.stars.diameter[data.medium.own] / np.pi * scale
-        flux, neumann = self._flux_term(), load.neumann * scale
-        on_gradient, on_value, correction = self._correction_terms(poincare)
-        on_gradient = on_gradient + noise + flux + neumann
-        oscillation = poincare * load.oscillation
-        squares = (on_gradient + oscillation) ** 2 + on_value**2
-        if data.medium.reacts:
-            with np.errstate(all="ignore"):
-                by_reaction = load.oscillation / np.sqrt(data.c.least)
-            other = on_gradient**2 + (on_value + by_reaction) ** 2
-            oscillation = np.where(other < squares, by_reaction, oscillation)
-            squares = np.fmin(squares, other)
+def beyond_product(fields: Reconstruction) -> FloatArray:
+    """Return shares of a squared bound on R less the three polynomial fields of ``product``."""
+    bound = residual_bound(fields, _WITH_DOUBT, polynomials=False)
+    weights = fields.operator.means.bound(bound.masses)
+    return added(fields, bound.local, fields.flux.remainder, fields.slip, weights)
 
-        whole, own = self._norm(flux), self._norm(np.sqrt(self.flux.corrected))
-        self.parts["flux"] = min(max(own, whole - correction), whole + correction)
-        self.parts["oscillation"], self.parts["boundary"] = map(self._norm, (oscillation, neumann))
-        return squares
 
-    def _flux_term(self) -> FloatArray:
-        """Return ‖A^-½ (A∇u_h + σ)‖ on each cell."""
-        if not self.data.A.varies:
-            return np.sqrt(self.flux.energies)
-        higher, flow = self.residual.basis.higher, self.residual.reference_flow()
-        sigma = self.data.field(higher, self.flux.values(flow))
-        context = global_sum(self.data.stars.comm, self.flux.energies)
-        return np.sqrt(self.data.flux_energies(self.residual.flow + sigma, higher.degree, context))
+def product(first: Reconstruction, second: Reconstruction) -> FloatArray:
+    """Return (X, X*) on each cell, for two reconstructions of one operator and one degree.
 
-    def _correction_terms(self, poincare: FloatArray) -> tuple[FloatArray, FloatArray, float]:
-        """Return X and Y with (c̄δ, v)_K ≤ X ‖A^½ ∇v‖_K + Y ‖c^½ v‖_K, and ‖Ā^½ ∇δ‖."""
-        data, medium, delta = self.data, self.data.medium, self.flux.correction
-        on_gradient = on_value = np.zeros(len(poincare))
-        if delta is None:
-            return on_gradient, on_value, 0.0
-        linear, c = medium.space(1).element, data.c
-        slopes = np.sqrt(squared_gradients(linear, medium.metric[medium.own], delta[:, None]))
-        if medium.reacts:
-            values = squared_values(linear, medium.determinant, delta[:, None])
-            on_value = c.mean * np.sqrt(values / np.where(c.least > 0, c.least, np.inf))
-        if c.spread is not None:
-            # c̄δ less c times the mean of δ has mean zero.
-            mean, rough = delta.mean(axis=1), c.mean > _NEARLY_CONSTANT * c.least
-            rest = squared_values(linear, medium.determinant, (delta - mean[:, None])[:, None])
-            on_gradient = rough * poincare * (c.mean * np.sqrt(rest) + np.abs(mean) * c.spread)
-            by_mean = np.sqrt(c.mean * data.stars.volume[medium.own]) * np.abs(mean)
-            on_value = np.where(rough, by_mean, on_value)
-        self.parts["solver"] += self._norm(np.hypot(slopes + on_gradient, on_value))
-        return on_gradient, on_value, self._norm(slopes)
+    X stands for the polynomial fields A^-½ (A∇u_h + σ), c^-½ ρ and α^-½ τ. So each R(v) is at most
+    ‖X‖ |||v|||, but for ``beyond_product``; and so is any combination of residuals.
+    """
+    operator, basis, medium = first.operator, first.residual.basis, first.operator.medium
+    if first.scaled_flux and second.scaled_flux:
+        x, y = (
+            along_last(found.values, found.element.at_nodes_of(basis.higher))
+            for found in (first.scaled_flux, second.scaled_flux)
+        )
+        values = medium.determinant * np.einsum("kcn,kcn->k", x, along_last(y, mass(basis.higher)))
+    else:
+        values = basis.energy.products(medium.metric, first.flux.moments, second.flux.moments)[1]
+    for support, term in operator.absorptions.items():
+        if support in first.flux.absorbed and support in second.flux.absorbed:
+            degree = basis.element.degree
+            moments = support.moments(first.flux.absorbed[support], degree, degree)
+            own = np.einsum("kn,kn->k", moments, second.flux.absorbed[support])
+            values += support.gather(_over_least(term, own))
+    return values
 
-    def _with_remainder(self, squares: FloatArray) -> FloatArray:
-        """Add the remainder's norm to that of ``squares``, and spread the square over the cells."""
-        main, rest = self._norm(np.sqrt(squares)), self._norm(np.sqrt(self.flux.remainder))
-        if rest == 0:
-            return squares
-        return (main + rest) * (squares / (main or 1) + self.flux.remainder / rest)
+
+def upper_bound(fields: Reconstruction) -> UpperBound:
+    """Return the bound on |||u − u_h|||."""
+    operator, comm, flux = fields.operator, fields.operator.comm, fields.flux
+    bound, distance = residual_bound(fields, _WITH_DOUBT), fields.potential.energies
+    weights = operator.means.bound(bound.masses)
+    squares = added(fields, bound.local, flux.remainder, fields.slip, weights) + distance.high
+    squares *= (1 + RELATIVE_ROUNDING) ** 2
+    value = root_of_sum(comm, squares)
+    if not np.isfinite(value):
+        raise operator.medium.breakdown("The bound cannot be computed")
+    if value < SMALLEST:
+        terms = fields.residual.values, fields.residual.projected.moments, fields.potential.gap
+        sizes = [np.abs(term).max(initial=0) for term in terms]
+        check_underflow("u_h and the data", global_max(comm, sizes))
+
+    plain = added(fields, residual_bound(fields, _COMPUTED).local, flux.remainder)
+    plain_value = root_of_sum(comm, plain + distance.computed) * (1 + RELATIVE_ROUNDING)
+    share = max(1 - plain_value / value, 0.0) if value else 0.0
+    parts = _parts(fields, bound, root_of_sum(comm, weights))
+    return UpperBound(fields, value, squares, parts, share, _miss(fields, value, share))
+
+
+def _parts(fields: Reconstruction, bound: ResidualBound, by_weights: float) -> dict[str, float]:
+    operator, flux, potential = fields.operator, fields.flux, fields.potential
+
+    def norm(squares: FloatArray) -> float:
+        return root_of_sum(operator.comm, squares)
+
+    whole, correction = fields.flux_squares.high, 0.0
+    for support, values in flux.absorbed.items():
+        squares = support.squares(values, fields.residual.element.degree)
+        whole = whole + support.gather(_over_least(operator.absorptions[support], squares))
+    if flux.correction is not None:
+        correction = norm(
+            operator.medium.energies(operator.medium.space(1).element, flux.correction)
+        )
+    solver = norm(fields.residual.noise**2), norm(flux.remainder), norm(bound.indirect), by_weights
+    distance = norm(potential.energies.high)
+    parts = {
+        "flux": float(
+            np.clip(norm(flux.corrected), norm(whole) - correction, norm(whole) + correction)
+        ),
+        "oscillation": norm(bound.oscillation) + norm(fields.slip),
+        "boundary": norm(bound.boundary)
+        + (distance if potential.continuous else potential.lifting_norm),
+        "nonconformity": 0.0 if potential.continuous else distance,
+        "solver": correction + sum(solver),
+    }
+    return parts
+
+
+def _miss(fields: Reconstruction, value: float, share: float) -> Miss | None:
+    """Return the shortfall of the quadrature, if it shows in the bound."""
+    integrals, load = fields.operator.integrals, fields.residual.projected
+    slip = root_of_sum(fields.operator.comm, fields.slip) / (value or 1)
+    if integrals.misses and share - slip > integrals.tolerance:
+        return replace(max(integrals.misses, key=lambda miss: miss.error), error=share)
+    if slip <= _SERIOUS_SLIP:
+        return None
+    stars, worst = fields.operator.stars, (0.0, "")
+    if len(load.slip):
+        worst = load.slip.max(), stars.cell_place(int(load.slip.argmax()))
+    return Miss(
+        "the means of the data", share, integrals.tolerance, max(stars.comm.allgather(worst))[1]
+    )

@@ -5,17 +5,17 @@ functions φ of its nodes, and then (div w, φ)_K for all φ in P_p. They determ
 which have no trace and no divergence. Fields live on the reference cell, and w = B ŵ / |det B|.
 """
 
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 from finat.element_factory import create_element
-from scipy.linalg import block_diag
+from scipy.linalg import block_diag, cholesky, null_space
 
 from fd_qi.elements import forms
 from fd_qi.elements.cell_problems import SLACK, Condenser, padded
 from fd_qi.elements.fluxes import constrained_basis, facet_dofs, flux_element, pairings
 from fd_qi.elements.lagrange import LagrangeElement, along_last
-from fd_qi.elements.reference import on_reference_cell, probe_cell
+from fd_qi.elements.reference import inverse_mass, on_reference_cell, probe_cell
 from fd_qi.runtime.parallel import slices
 from fd_qi.runtime.types import FloatArray
 
@@ -66,6 +66,26 @@ class FluxMoments:
         self._nodal, self.to_dofs = basis.T @ nodal, np.linalg.pinv(nodal)
         raised = np.kron(np.eye(dim), element.at_nodes_of(self.higher))
         self.of_fields = raised @ self.to_dofs @ moments.T
+
+    @cached_property
+    def mean_free(self) -> FloatArray:
+        """The moments of an orthonormal basis of the P_p with mean zero: (nodes − 1, nodes)."""
+        basis = null_space(np.ones((1, self.element.size))).T
+        factor = cholesky(basis @ inverse_mass(self.element) @ basis.T, lower=True)
+        return np.linalg.solve(factor, basis).astype(float)
+
+    @cached_property
+    def reacting_energy(self) -> Condenser:
+        """As ``energy``, but div w may lack a ρ of mean zero, at a cost of ‖ρ‖² / c.
+
+        The last number of the metric must be 1 / (c |det B|).
+        """
+        dim, count, size = self.element.dim, len(self.mean_free), self._tensor.shape[1]
+        spread = np.eye(count + size, size, -count)
+        spread[:count, -self.element.size :] = -self.mean_free
+        cost = np.diag(np.arange(count + size) < count).astype(float)
+        tensor = np.vstack([padded(spread @ self._tensor @ spread.T, dim, SLACK), cost[None]])
+        return Condenser(tensor[None], dim, len(self._tensor), self.size)
 
     def _blocks(self, weight: FloatArray) -> list[FloatArray]:
         """Return the moments of ``weight`` times the basis fields: on each facet, then inside."""

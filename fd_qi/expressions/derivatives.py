@@ -57,7 +57,7 @@ def _rule(f: Node, da: Node, *more: Node) -> Node:
     a = f.arguments[0]
     if f.op in _SLOPES:
         return _SLOPES[f.op](f, a).chain(da)
-    if f.op in (Op.SETTLE, Op.SIZE):  # The slope of a size is never used.
+    if f.op in (Op.SETTLE, Op.SIZE, Op.NARROW):  # The slope of a size is never used.
         return da
     if f.op is Op.ABS:
         return a.pick(da, -da)

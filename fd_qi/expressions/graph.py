@@ -38,6 +38,7 @@ class Op(IntEnum):
     BESSEL_Y = 24
     SIZE = 25  # |a| + |b|, which only SETTLE uses
     SETTLE = 26  # (a, s): a, but `number` roundings of s if a is zero to within those
+    NARROW = 27  # (a, s): a, whose enclosure may take its distance from a linear function from s
 
 
 _FOLDS: dict[Op, Callable[..., Any]] = {
@@ -188,6 +189,23 @@ def ancestry(outputs: Iterable[Node]) -> list[Node]:
         if not waiting:
             done.setdefault(stack.pop())
     return list(done)
+
+
+def replaced(output: Node, old: Node, new: Node) -> Node:
+    """Return ``output`` with ``new`` in the place of ``old``."""
+    images = {old: new}
+    for node in ancestry([output]):
+        below = tuple(images[argument] for argument in node.arguments)
+        if node is old:
+            continue
+        if below == node.arguments:
+            images[node] = node
+        elif node.op in (Op.PICK, Op.MAXIMUM) and below[0].op is Op.CONSTANT:
+            images[node] = below[0].pick(*below[1:])
+        else:
+            numbered = node.op in (Op.POWER, Op.BESSEL_J, Op.BESSEL_Y, Op.SETTLE)
+            images[node] = node.graph.node(node.op, below, node.number if numbered else None)
+    return images[output]
 
 
 def _size_of_terms(total: Node) -> Node:

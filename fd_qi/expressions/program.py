@@ -19,6 +19,7 @@ class Enclosure(NamedTuple):
     sliver: FloatArray  # the L² mean of what a switch does in a corner too small to be sampled
     noise: FloatArray  # the rounding error of a sample
     low: FloatArray  # a lower bound on all components
+    sliver_share: FloatArray  # the part of the simplex that the sliver fills, at most
     breaks: BoolArray  # whether it may jump, or be undefined
     singular: BoolArray  # whether it may be unbounded
     cancelled: BoolArray  # whether the argument of a root is lost to rounding
@@ -84,7 +85,7 @@ class Program:
         Each input has its d + 1 values at the corners, the least and the greatest distance from
         their linear interpolant, and its rounding error.
         """
-        sizes, flags = np.empty((len(inputs), 4)), np.empty(len(inputs), np.int32)
+        sizes, flags = np.empty((len(inputs), 5)), np.empty(len(inputs), np.int32)
         kernels = ["models", "functions", "switches", "enclose"]
         self._run("enclose", kernels, len(inputs), np.ascontiguousarray(inputs), sizes, flags)
         return Enclosure._make([*sizes.T, *(flags & flag > 0 for flag in _FLAGS.values())])

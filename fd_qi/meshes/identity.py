@@ -43,8 +43,8 @@ def _keys(points: FloatArray) -> np.ndarray:
     return keys
 
 
-def fingerprint(mesh: MeshGeometry) -> str:
-    """Digest the cells, markers and group names, whatever their numbering and partition."""
+def fingerprint(mesh: MeshGeometry, names: bool = True) -> str:
+    """Digest the cells, markers and group ``names``, whatever their numbering and partition."""
     stars = stars_of(mesh)
     corners = _keys(stars.points)[stars.cells[stars.own_cells]]
     cells = corners.sum(axis=1)
@@ -55,5 +55,6 @@ def fingerprint(mesh: MeshGeometry) -> str:
         parts.append((marker, (cells[:, None] - corners)[markers.marked_facets(mesh, (marker,))]))
     sums = [(name, mesh.comm.allreduce(int(_scramble(keys).sum())) % 2**64) for name, keys in parts]
     labels = markers.FACET_LABEL, markers.CELL_LABEL
-    text = ascii((sums, [sorted(markers.group_names(mesh, label).items()) for label in labels]))
+    groups = [sorted(markers.group_names(mesh, label).items()) if names else [] for label in labels]
+    text = ascii((sums, groups))
     return hashlib.sha256(text.encode()).hexdigest()[:16]

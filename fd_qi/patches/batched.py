@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from copy import copy
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -68,16 +68,38 @@ def _paper_energy(element: LagrangeElement, slack: float) -> Condenser:
     return Condenser(padded(tensors, dim, slack), dim, dim * (dim + 1) // 2, kept)
 
 
+class Leakage(NamedTuple):
+    """Where a flux need not balance its residual, on the local cells.
+
+    What it lacks on a facet or in a cell costs the square of its L² norm, over α or over c.
+    """
+
+    resistance: FloatArray  # (cells, d + 2): 1 / (α |det|) on each facet, then 1 / (c |det|); or 0
+    facet_inverse_mass: FloatArray  # (d + 1, facet nodes, facet nodes)
+    wanted: FloatArray  # (cells, ports): those of the residual
+
+
 class BatchedEngine:
     """The local problems of the owned vertices. Only the constructor is collective.
 
-    A ``metric`` on the local cells takes the place of theirs, to weight the energies.
+    A ``metric`` on the local cells takes the place of theirs, to weight the energies. A
+    ``flux_energy`` takes that of the one in FluxMoments.
     """
 
-    def __init__(self, space: StarSpace, metric: FloatArray | None = None) -> None:
+    def __init__(
+        self,
+        space: StarSpace,
+        metric: FloatArray | None = None,
+        flux_energy: Condenser | None = None,
+    ) -> None:
         _check_patch_sizes(space)
+        self._given_energy = flux_energy
         self.space, self._metric = space, space.stars.metric if metric is None else metric
         self._lay_out(0.0)
+
+    @property
+    def _flux_energy(self) -> Condenser:
+        return self._given_energy or flux_moments(self.space.element).energy
 
     def padded(self) -> "BatchedEngine":
         """Return an engine whose cell matrices are padded, which can only raise the constants."""
@@ -121,7 +143,7 @@ class BatchedEngine:
         sizes: dict[str, Any] = {"DIM": element.dim, "NODES": element.size, "INNER": self._inner}
         sizes |= {"LANES": lanes, "FACET_NODES": element.facet_nodes.shape[1]}
         if richer is None:
-            sizes |= flux_moments(element).energy.macros
+            sizes |= self._flux_energy.macros
             return native.load(*KERNELS, *_GRAPHS, "patches/kernels/fluxes.c", SLOTS=1, **sizes)
         paths = KERNELS[0], *_GRAPHS, "patches/kernels/constants.c"
         extra = energies.extra_modes(element, richer)
@@ -131,7 +153,9 @@ class BatchedEngine:
         """Make neighbours of patches of the same size, which then share a batch."""
         return chunk[np.argsort(self._valence[chunk], kind="stable")].astype(np.int32)
 
-    def sum_fluxes(self, given: FloatArray, localize: bool) -> FloatArray:
+    def sum_fluxes(
+        self, given: FloatArray, localize: bool, leakage: Leakage | None = None
+    ) -> FloatArray:
         """Return the ports of the sum of the patch fluxes, in an array like ``given``.
 
         That holds FluxMoments on the local cells. If ``localize``, they are those of a residual,
@@ -139,11 +163,11 @@ class BatchedEngine:
         finds the divergence-free field that most lowers its energy.
         """
         moments, total = flux_moments(self.space.element), np.zeros_like(given)
-        tensors = moments.energy.tensors, moments.localize if localize else None
+        tensors = self._flux_energy.tensors, moments.localize if localize else None
         pinched = np.array([-1], np.int32)
         for library, chunk in self._chunks(self.vertices, 32 * moments.size, "fluxes", None):
             patches = self._arrays, len(chunk), self._by_size(chunk)
-            run_kernel(library, "fluxes", *patches, *tensors, given, total, pinched)
+            run_kernel(library, "fluxes", *patches, *tensors, leakage, given, total, pinched)
         if pinched[0] >= 0:
             raise pinch_error(self.space.stars.vertex_name(pinched[0]))
         return total

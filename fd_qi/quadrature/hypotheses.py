@@ -132,10 +132,10 @@ def _compare(target: Target, sides: Pieces, tolerance: float) -> None:
 
 
 def nonzero_traces(
-    target: Target, facets: Facets, tolerance: float, degree: int
+    target: Target, roots: Pieces, tolerance: float, degree: int
 ) -> Iterator[tuple[Pieces, FloatArray]]:
-    """Yield parts of ``facets`` with |u| at their points, or zero if that is negligible."""
-    points, roots = _with_corners(target, degree), facets.lift(joined(facets.roots(target)))
+    """Yield parts of the sides ``roots`` with |u| at their points, or zero if negligible."""
+    points = _with_corners(target, degree)
     for sides in narrowing(target, roots, tolerance, breaks=False):
         values, error = _traces(target, sides, points)
         sizes = np.abs(values).max(axis=1)
@@ -147,7 +147,8 @@ def check_dirichlet(target: Target, facets: Facets, tolerance: float, degree: in
     """Refuse u if it exceeds ``tolerance`` on ``facets``, sampled by a rule of ``degree``."""
     worst, points = (0.0, ""), _with_corners(target, degree)
     with collective(facets.stars.comm):
-        for sides, sizes in nonzero_traces(target, facets, tolerance, degree):
+        roots = facets.lift(joined(facets.roots(target)))
+        for sides, sizes in nonzero_traces(target, roots, tolerance, degree):
             if sizes.max() > worst[0]:
                 row, point = np.unravel_index(sizes.argmax(), sizes.shape)
                 where = sides[row : row + 1].parts(points[None, [point]])

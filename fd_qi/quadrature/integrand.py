@@ -18,7 +18,7 @@ from fd_qi.runtime.types import FloatArray, IntArray
 from fd_qi.targets.base import Target
 
 _EPS = np.finfo(float).eps
-_COLUMNS = 7
+_COLUMNS = 10
 # The probes keep to the first of these offsets that rounding leaves inside a piece.
 _OFFSETS = np.array([1e-8, 1e-6, 1e-4, 1e-3, 1e-2])
 _SLIVER_SHARE = 0.25  # a sliver is sampled about as often as it is missed
@@ -39,6 +39,9 @@ class Sums:
     hidden = property(lambda self: self.table[:, 4], doc="The energy that samples may miss.")
     noise = property(lambda self: self.table[:, 5], doc="The energy of their rounding errors.")
     singular = property(lambda self: self.table[:, 6], doc="Pieces where u may be unbounded.")
+    sliver = property(lambda self: self.table[:, 7], doc="The part of ``hidden`` in slivers.")
+    slip = property(lambda self: self.table[:, 8], doc="The error of ∫u, for order 0.")
+    size = property(lambda self: self.table[:, 9], doc="∫|u|, for order 0.")
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Sums":
         return Sums(self.table[rows], self.shape)
@@ -165,6 +168,8 @@ class Integrand:
         l2, energy = placed.squared_norms(fields)
         of_values = _EPS**2 * l2 / stars.least_height[pieces.cells] ** (2 * self.order)
         sums.noise[:] = self._rounding**2 * (of_values + stars.blur[pieces.cells] ** 2 * energy)
+        if self.order == 0:
+            sums.size[:] = placed.scale * (np.abs(fields[:, :, 0]).sum(axis=1) @ rule.weights)
         if isinstance(rule, EstimatingRule):
             self._estimate(rule, placed, fields, remainder, sums)
         return sums.table
@@ -193,8 +198,14 @@ class Integrand:
             unresolved[rows] *= self.roundings(placed.pieces[rows]) > FINEST
         misfit = rule.misfit(fields, remainder, placed, self.target.sampled)
         sums.roughness[:], sums.defect[:], sums.hidden[:] = misfit
-        sums.hidden[:] += measure * (unresolved**2 + _SLIVER_SHARE * between.sliver**2)
+        sums.hidden[:] += measure * unresolved**2
         sums.noise[:] += measure * between.noise**2
+        if self.order == 0:
+            # The rule errs only on what a polynomial does not fit, and on what it does not see.
+            sums.slip[:] = np.sqrt(measure * np.maximum(sums.doubt - sums.noise, 0))
+            sums.slip[:] += measure * between.sliver * np.sqrt(between.sliver_share)
+        sums.sliver[:] = measure * _SLIVER_SHARE * between.sliver**2
+        sums.hidden[:] += sums.sliver
         sums.singular[:] = between.singular | between.cancelled
 
     def step(self, items: IntArray, sums: Sums) -> tuple[FloatArray, FloatArray]:

@@ -1,4 +1,6 @@
-"""What is integrated over: some of the owned cells, or some of their facets."""
+"""What is integrated over: some of the owned cells, or sides of them."""
+
+from math import factorial
 
 import numpy as np
 
@@ -29,8 +31,21 @@ class Cells:
     def __len__(self) -> int:
         return len(self.cells)
 
+    @property
+    def measure(self) -> FloatArray:
+        """The volume, area or length of each item."""
+        return self.determinant / factorial(self.dim)
+
+    def corners(self) -> IntArray:
+        """Return which corners of its cell each item has, with shape (items or 1, dim + 1)."""
+        return np.arange(self.dim + 1)[None]
+
     def _vertices(self) -> IntArray:
         return self.stars.cells[self.cells]
+
+    def subset(self, items: IntArray) -> "Cells":
+        """Return the region of some ``items``, in ascending order."""
+        return Cells(self.stars, self.cells[items])
 
     def whole(self) -> list[Pieces]:
         """Return the items as pieces, with their corners in an order that no partition affects."""
@@ -55,31 +70,59 @@ class Cells:
         return [Pieces(np.searchsorted(self.cells, cut.cells), cut.corners, cut.hosts)]
 
 
-class Facets(Cells):
-    """The ``facets`` of owned cells, in ascending order. Facet i of cell K is (d + 1) K + i."""
+class Sides(Cells):
+    """Some ``sides`` of the items of a ``parent`` region, in ascending order.
 
-    def __init__(self, stars: Stars, facets: IntArray) -> None:
-        super().__init__(stars, facets // (stars.dim + 1))
-        self.dim, self.facets, self.local = stars.dim - 1, facets, facets % (stars.dim + 1)
-        self.determinant = self.determinant / stars.height.flat[facets]
-        eye = np.eye(stars.dim + 1)
+    Side i of item K has the number (dim + 1) K + i, for the parent's dimension.
+
+    Attributes
+    ----------
+    local : (items,)
+        The corner of the parent's item that each lies opposite.
+    """
+
+    def __init__(self, parent: Cells, sides: IntArray) -> None:
+        self.parent, self.sides = parent, sides
+        self._items, self.local = np.divmod(sides, parent.dim + 1)
+        super().__init__(parent.stars, parent.cells[self._items])
+        self.dim, eye = parent.dim - 1, np.eye(parent.dim + 1)
         self._embedding = np.array([np.delete(eye, i, 0) for i in range(len(eye))])
+        if parent.dim == self.stars.dim:
+            self.determinant = self.determinant / self.stars.height[self.cells, self.local]
+        else:
+            ends = self.stars.points[self._vertices()]
+            self.determinant = np.linalg.norm(ends[:, -1] - ends[:, 0], axis=1)
+
+    def corners(self) -> IntArray:
+        whole = np.broadcast_to(self.parent.corners(), (len(self.parent), self.dim + 2))
+        kept = self._embedding.argmax(axis=2)[self.local]
+        return np.take_along_axis(whole[self._items], kept, axis=1)
 
     def _vertices(self) -> IntArray:
-        return self.stars.facet_vertices(self.facets)
+        return self.stars.cells[self.cells[:, None], self.corners()]
 
     def lift(self, pieces: Pieces) -> Pieces:
         corners = pieces.corners @ self._embedding[self.local[pieces.cells]]
-        return Pieces(self.cells[pieces.cells], corners, pieces.hosts)
+        return self.parent.lift(Pieces(self._items[pieces.cells], corners, pieces.hosts))
 
     def roots(self, target: Target) -> list[Pieces]:
-        cells = Cells(self.stars, np.unique(self.cells))
-        roots = joined(cells.roots(target))
-        if len(roots) == len(cells) and not target.overlays:
+        items = np.unique(self._items)
+        roots = joined(self.parent.subset(items).roots(target))
+        if len(roots) == len(items) and not target.overlays:
             return self.whole()
-        sides = cells.lift(roots).sides()
+        sides = Pieces(items[roots.cells], roots.corners, roots.hosts).sides()
         local = sides.facets()
-        facets = sides.cells * (self.dim + 2) + local
-        kept = np.flatnonzero((local >= 0) & np.isin(facets, self.facets))
+        numbers = sides.cells * (self.dim + 2) + local
+        kept = np.flatnonzero((local >= 0) & np.isin(numbers, self.sides))
         corners = sides.corners[kept] @ self._embedding[local[kept]].swapaxes(1, 2)
-        return [Pieces(np.searchsorted(self.facets, facets[kept]), corners, sides[kept].hosts)]
+        return [Pieces(np.searchsorted(self.sides, numbers[kept]), corners, sides[kept].hosts)]
+
+    def subset(self, items: IntArray) -> "Sides":
+        return Sides(self.parent, self.sides[items])
+
+
+class Facets(Sides):
+    """The ``facets`` of owned cells. Facet i of cell K is (d + 1) K + i."""
+
+    def __init__(self, stars: Stars, facets: IntArray) -> None:
+        super().__init__(Cells(stars), facets)

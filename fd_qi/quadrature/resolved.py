@@ -60,8 +60,10 @@ class Resolved:
         Of u less its projection, against the nodal basis.
     doubt : (items,)
         An estimate of the error in ``energy``.
+    slip, size : (items,)
+        For the L² projection, an estimate of the error in ∫u, and ∫|u|.
     quadrature_error
-        That estimate for the root of the whole energy, relative to it. It is at most one.
+        The doubt about the root of the whole energy, relative to it. It is at most one.
     noise
         The size below which that root is rounding.
     """
@@ -73,6 +75,8 @@ class Resolved:
     l2_squared: FloatArray
     moments: FloatArray
     doubt: FloatArray
+    slip: FloatArray
+    size: FloatArray
     quadrature_error: float
     noise: float
     miss: Miss | None
@@ -97,13 +101,17 @@ def resolve(
     tolerance: float = DEFAULT_TOLERANCE,
     degree: int | None = None,
     context: float = 0.0,
+    slip: float = np.inf,
 ) -> Resolved:
     """Return πu for ``order`` 1, and the L² projection for 0. Refuse an infinite energy.
 
     The integrals are taken to ``tolerance``, or with one rule of ``degree``. If their sum will be
-    added to a ``context``, the tolerance is relative to both.
+    added to a ``context``, the tolerance is relative to both. The errors of the items' integrals
+    are brought down to a sum of ``slip``.
     """
     tree = subdivide(lambda: Integrand(target, element, region, order, degree), tolerance, context)
+    if slip < np.inf and tree.integrand.adaptive:
+        tree.sharpen(slip)
     integrand, comm = tree.integrand, region.stars.comm
     totals, values = tree.totals, integrand.guess.copy()
     energy, l2_squared = np.empty((2, len(values)))
@@ -118,14 +126,27 @@ def resolve(
         values[part] += step
 
     doubt = tree.doubt()
-    all_doubt, noise, total = (global_sum(comm, x) for x in (doubt, totals.noise, energy))
+    pursued = np.maximum(doubt - tree.excused(), 0)
+    all_doubt, noise, total = (global_sum(comm, x) for x in (pursued, totals.noise, energy))
     error = all_doubt / max(2 * (total + context + noise), all_doubt) if all_doubt else 0.0
     miss = Miss(target.name, error, tolerance, tree.worst_place()) if error > tolerance else None
     with collective(comm):
-        if integrand.adaptive:
+        if integrand.adaptive and not target.finite:
             _check(tree, doubt > tolerance * energy)
-    numbers = doubt, error, float(np.sqrt(noise)), miss
-    return Resolved(element, region, values, energy, l2_squared, moments, *numbers)
+    return Resolved(
+        element=element,
+        region=region,
+        coefficients=values,
+        energy=energy,
+        l2_squared=l2_squared,
+        moments=moments,
+        doubt=doubt,
+        slip=totals.slip.copy(),
+        size=totals.size.copy(),
+        quadrature_error=error,
+        noise=float(np.sqrt(noise)),
+        miss=miss,
+    )
 
 
 def _check(tree: Subdivision, unresolved: np.ndarray) -> None:

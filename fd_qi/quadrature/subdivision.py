@@ -8,7 +8,7 @@ import numpy as np
 from fd_qi.errors import OptionError
 from fd_qi.meshes.pieces import Pieces, chunked, joined
 from fd_qi.quadrature.integrand import FINEST, Integrand, Sums
-from fd_qi.runtime.parallel import collective, global_any, global_sum
+from fd_qi.runtime.parallel import collective, global_any, global_max, global_sum
 from fd_qi.runtime.progress import progress
 from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
 
@@ -17,6 +17,8 @@ DEFAULT_TOLERANCE = 5e-3
 _MAX_ROUNDS = 120
 _MOST_CAUTION = 10.0
 _STRETCHED = 8
+_THIN = 1e-7  # of a datum's mean square: a sliver that holds less is counted, but not pursued
+_STALLED_ROUNDS, _STALLED_SPLITS = 8, 2000
 _PIECES_PER_CELL, _FEWEST_PIECES, _MOST_PIECES = 200, 2**18, 2**21
 
 
@@ -96,21 +98,56 @@ class Subdivision:
         The tolerance is relative to the energy, plus a ``context`` that it will be added to.
         """
         comm, totals, children = self._comm, self.totals, 2**self.integrand.region.dim
-        count = comm.allreduce(len(self._open))
-        budget = np.clip(_PIECES_PER_CELL * count, _FEWEST_PIECES, _MOST_PIECES)
+        count, budget = comm.allreduce(len(self._open)), self._budget()
         for _ in range(_MAX_ROUNDS if count else 0):
             # These allowances add up to at most twice the tolerance, times the squared error.
             mean = (global_sum(comm, totals.energy) + context) / count
-            allowed = tolerance * np.maximum(totals.energy, mean) + totals.noise
+            allowed = tolerance * np.maximum(totals.energy, mean) + totals.noise + self.excused()
             unresolved = totals.doubt > allowed
             self.open(unresolved)
             split = self._worst(unresolved, allowed / self._caution)
             splits = global_sum(comm, split)
-            budget -= (children - 1) * splits
+            budget -= int((children - 1) * splits)
             if splits == 0 or budget < 0:
                 break
             self._split(split)
         return budget >= 0
+
+    def _budget(self) -> int:
+        count = self._comm.allreduce(len(self._open))
+        return int(np.clip(_PIECES_PER_CELL * count, _FEWEST_PIECES, _MOST_PIECES))
+
+    def excused(self) -> FloatArray | float:
+        """Return the doubt in thin slivers, such as x ≤ 0.5 + 1e-14 leaves beside a mesh line."""
+        if self.integrand.order:
+            return 0.0
+        measures = self.integrand.region.measure
+        mean = global_sum(self._comm, self.totals.size) / (global_sum(self._comm, measures) or 1)
+        return np.minimum(self._caution * self.totals.sliver, _THIN * mean**2 * measures)
+
+    def sharpen(self, allowed: float) -> None:
+        """Subdivide until the errors of the items' integrals add up to ``allowed``, if possible."""
+        comm, children, budget = self._comm, 2**self.integrand.region.dim, self._budget()
+        history: list[float] = []
+        for _ in range(_MAX_ROUNDS):
+            history.append(global_sum(comm, self.totals.slip))
+            if history[-1] <= allowed:
+                return
+            closed = self.totals.slip * ~self._open
+            count = global_sum(comm, self.sums.slip > 0) + global_sum(comm, closed > 0)
+            largest = global_max(comm, np.append(self.sums.slip * self._divisible(), closed))
+            least = max(allowed / count, 0.02 * largest)
+            self.open(closed > least)
+            split = (self.sums.slip > least) & self._divisible()
+            splits = global_sum(comm, split)
+            budget -= int((children - 1) * splits)
+            stalled = len(history) > _STALLED_ROUNDS and history[-1] > history[-_STALLED_ROUNDS] / 2
+            if splits == 0 or budget < 0 or (stalled and splits > _STALLED_SPLITS):
+                return
+            self._split(split)
+
+    def _divisible(self) -> BoolArray:
+        return self.integrand.roundings(self.leaves) > FINEST
 
     def _worst(self, unresolved: BoolArray, allowed: FloatArray) -> BoolArray:
         """Flag the leaves that hold more than their share of their item's doubt."""

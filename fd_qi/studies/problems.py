@@ -52,12 +52,12 @@ class ProblemCase:
 
     def error(self, u_h: "Function") -> float:
         """Return the energy error of a conforming ``u_h``."""
+        import numpy as np
         from firedrake import FacetNormal, assemble, dot, ds, dx, grad
 
-        from fd_qi.diffusion.data import Data
+        from fd_qi.diffusion.operator import Operator
         from fd_qi.expressions.translation import translate
         from fd_qi.quadrature.resolved import warn
-        from fd_qi.runtime.parallel import global_sum
         from fd_qi.targets.dispatch import as_expression
 
         mesh, degree = u_h.function_space().mesh(), u_h.ufl_element().degree()
@@ -70,10 +70,11 @@ class ProblemCase:
             if self.formula:
                 form -= 2 * A * dot(grad(u), FacetNormal(mesh)) * u_h * ds(degree=degree + 16)
             return sqrt(max(self.energy + assemble(form), 0))
-        data = Data(self.problem, mesh)
-        squares = data.energies_of("∇u", translate(u - u_h, data.inside.inputs), degree, data.cells)
-        warn(max(data.misses, key=lambda miss: miss.error, default=None))
-        return sqrt(global_sum(mesh.comm, squares[0]))
+        operator = Operator(self.problem, mesh)
+        error = translate(u - u_h, operator.reader.inputs).item()
+        squares = operator.energies_of("∇u", error, degree, np.ones(mesh.cell_set.size, bool))
+        warn(max(operator.integrals.misses, key=lambda miss: miss.error, default=None))
+        return sqrt(squares.total(mesh.comm).computed)
 
     def mesh(self, level: int = 0, comm: "MPI.Comm | None" = None) -> "MeshGeometry":
         """Return a mesh of the family. Each level halves the mesh size."""

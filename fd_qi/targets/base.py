@@ -37,6 +37,8 @@ class Target(ABC):
         If not, it can give its values alone.
     sampled
         Whether nothing is known of it but samples.
+    finite
+        Whether its energy is known to be finite, so that nobody need check.
     """
 
     stars: Stars
@@ -49,6 +51,7 @@ class Target(ABC):
     may_break = False
     has_gradient = True
     sampled = False
+    finite = False
 
     @property
     def components(self) -> int:
@@ -87,4 +90,4 @@ class Target(ABC):
     def enclose(self, pieces: Pieces, order: int) -> Enclosure:
         """Tell what the value, or for ``order`` 1 the gradient, may do between the samples."""
         zero = np.zeros(len(pieces))
-        return Enclosure(zero, zero, zero, zero - np.inf, zero > 0, zero > 0, zero > 0)
+        return Enclosure(zero, zero, zero, zero - np.inf, zero, zero > 0, zero > 0, zero > 0)

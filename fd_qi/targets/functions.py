@@ -71,9 +71,10 @@ class Hosting:
         V = quantity.function_space() if isinstance(quantity, Function) else None
         if V is not None and "Quadrature" in str(V.ufl_element()):
             raise TargetError("A Function in a quadrature space has no values between its points.")
-        self._continuous = V is not None and V.ufl_element().sobolev_space <= H1
         element = None if V is None else nodal_element(quantity)
         self.nodal = element is not None
+        # The label of another element proves nothing: Morley's says H², and its functions jump.
+        self._continuous = V is not None and self.nodal and V.ufl_element().sobolev_space <= H1
         degree = V.ufl_element().embedded_superdegree if V else 0
         self.element = element or polynomials(stars.dim, degree)
         self.parts = _subcells(V.finat_element.complex if V and not self.nodal else None, stars.dim)

@@ -1,5 +1,8 @@
 """What the terminals of UFL expressions stand for, on one mesh."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,23 +16,29 @@ from fd_qi.errors import TargetError
 from fd_qi.expressions.graph import Graph, Node, Op
 from fd_qi.meshes.pieces import Pieces
 from fd_qi.meshes.stars import Stars
-from fd_qi.runtime.types import FloatArray
+from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
+from fd_qi.targets.confined import Confined
 from fd_qi.targets.functions import as_piecewise
 from fd_qi.targets.piecewise import Piecewise
 
 
-class _Normal(Piecewise):
-    """The outward normal, for pieces that lie in a facet."""
+class FacetField(Piecewise):
+    """A constant on each facet of each owned cell, for pieces that lie in a facet.
 
-    def __init__(self, stars: Stars) -> None:
-        super().__init__(stars, polynomials(stars.dim, 0), np.empty(0), (stars.dim,))
+    ``of`` takes cells and their facets, and returns values of shape (pieces, components).
+    """
+
+    def __init__(
+        self,
+        stars: Stars,
+        of: Callable[[IntArray, IntArray], FloatArray],
+        shape: tuple[int, ...] = (),
+    ) -> None:
+        super().__init__(stars, polynomials(stars.dim, 0), np.empty(0), shape)
+        self._on_facets = of
 
     def _of(self, pieces: Pieces) -> FloatArray:
-        facets, inverse = pieces.facets(), self.stars.inverse_jacobian[pieces.cells]
-        outward = np.hstack([inverse.sum(axis=1, keepdims=True), -inverse])
-        return (
-            outward[np.arange(len(pieces)), facets] * self.stars.height[pieces.cells, facets, None]
-        )
+        return self._on_facets(pieces.cells, np.abs(pieces.each).max(axis=1).argmin(axis=1))
 
     def evaluate(self, pieces: Pieces, points: FloatArray, order: int) -> FloatArray:
         return self._of(pieces)[:, :, None, None].repeat(len(points), axis=3)
@@ -38,18 +47,37 @@ class _Normal(Piecewise):
         return self._of(pieces)[:, :, None] * ([1] * (self.stars.dim + 1) + [0, 0, 0])
 
 
+def _normals(stars: Stars, cells: IntArray, facets: IntArray) -> FloatArray:
+    inverse = stars.inverse_jacobian[cells]
+    outward = np.hstack([inverse.sum(axis=1, keepdims=True), -inverse])
+    return outward[np.arange(len(cells)), facets] * stars.height[cells, facets, None]
+
+
 class Inputs:
     """The inputs of a graph: the d coordinates, then the components of piecewise polynomials.
 
-    The values of Constants are read once. The facet normal is known only ``on_facets``.
+    The values of Constants are read once. The normal is known only while ``reading`` on facets.
     ``meshes`` lists those that the Functions live on.
     """
 
-    def __init__(self, stars: Stars, on_facets: bool = False) -> None:
-        self.stars, self.dim, self.graph, self._on_facets = stars, stars.dim, Graph(), on_facets
+    def __init__(self, stars: Stars) -> None:
+        self.stars, self.dim, self.graph = stars, stars.dim, Graph()
+        self.normal = FacetField(stars, partial(_normals, stars), (stars.dim,))
+        self._on_facets = False
+        self._needed: BoolArray | None = None
         self._sources: list[tuple[Piecewise, int]] = []
-        self._nodes: dict[object, np.ndarray] = {}
+        self._nodes: dict[Piecewise, np.ndarray] = {}
+        self._fields: dict[Expr, Piecewise] = {}
         self.meshes: list[MeshGeometry] = []
+
+    @contextmanager
+    def reading(self, cells: BoolArray | None = None, on_facets: bool = False) -> Iterator[None]:
+        """Take terminals for use in the flagged ``cells`` alone, or ``on_facets`` of them."""
+        self._needed, self._on_facets = cells, on_facets
+        try:
+            yield
+        finally:
+            self._needed, self._on_facets = None, False
 
     def source(self, number: int) -> tuple[Piecewise, int]:
         """Return the polynomial and the component behind an input."""
@@ -80,9 +108,18 @@ class Inputs:
 
     def terminal(self, terminal: Expr) -> np.ndarray:
         """Return the nodes of a terminal that is not a literal, in its shape. Collective."""
-        if terminal not in self._nodes:
-            self._nodes[terminal] = self._convert(terminal)
-        return self._nodes[terminal]
+        is_field = isinstance(terminal, Function | GeometricCellQuantity)
+        if not is_field or isinstance(terminal, SpatialCoordinate) or is_parameter(terminal):
+            return self._convert(terminal)
+        if isinstance(terminal, Function) and len(terminal.subfunctions) > 1:
+            return np.concatenate([self.terminal(part).ravel() for part in terminal.subfunctions])
+        if terminal not in self._fields:
+            self.meshes.append(extract_unique_domain(terminal))
+            self._fields[terminal] = as_piecewise(terminal, self.meshes[-1], self.stars)
+        field = self._fields[terminal]
+        if field.overlays and self._needed is not None:
+            field = Confined(field, self._needed)
+        return self.field(field)
 
     def _convert(self, terminal: Any) -> np.ndarray:
         shape = terminal.ufl_shape
@@ -91,15 +128,9 @@ class Inputs:
         if isinstance(terminal, SpatialCoordinate):
             return self._inputs(0, shape)
         if isinstance(terminal, FacetNormal) and self._on_facets:
-            return self.field(_Normal(self.stars))
-        if isinstance(terminal, Function) and len(terminal.subfunctions) > 1:
-            parts = [self.terminal(part).ravel() for part in terminal.subfunctions]
-            return np.concatenate(parts)
+            return self.field(self.normal)
         if is_parameter(terminal):
             return np.array([*map(self.graph.lift, terminal.dat.data_ro.ravel())]).reshape(shape)
-        if isinstance(terminal, Function | GeometricCellQuantity):
-            self.meshes.append(extract_unique_domain(terminal))
-            return self.field(as_piecewise(terminal, self.meshes[-1], self.stars))
         raise TargetError(
             f"{type(terminal).__name__} has no value inside a cell. Pass an expression of the "
             "coordinates, Constants and Functions."

@@ -159,9 +159,9 @@ def test_commands(tmp_path, capsys):
     assert record["upper"] == pytest.approx(float(last["upper"]), rel=1e-6)
     A = {5: 50, 6: [[2, "min(x,1)"], ["min(x,1)", 3]]}
     problem = fd_qi.Diffusion("-x", A, 1, 1, "-y^2", {2: 1})
-    assert fd_qi.solve(problem, fd_qi.read_mesh(mesh), 2, 0.2).estimate.upper == pytest.approx(
-        record["upper"]
-    )
+    with pytest.warns(fd_qi.FdQiWarning, match="no effect on a part of the marker 2"):
+        run = fd_qi.solve(problem, fd_qi.read_mesh(mesh), 2, 0.2)
+    assert run.estimate.upper == pytest.approx(record["upper"])
 
     for words, message in [
         ([], "no data"),
@@ -190,7 +190,7 @@ def test_estimate_command_on_a_users_checkpoint(tmp_path, capsys):
         record = json.loads((tmp_path / "estimate.json").read_text())
         error = (0.035144253738788 + large) ** 0.5
         assert record["lower"] < error < record["upper"]
-        assert (record["parts"]["nonconformity"] > 0) == large
+        assert (record["parts"]["boundary"] > 0) == large and not record["parts"]["nonconformity"]
 
 
 @pytest.mark.parametrize("name", ["caf\udce9", "${HOME}", "a:b %d $x$"])

@@ -10,6 +10,7 @@ from samples import smooth, unit_box
 
 import fd_qi
 from fd_qi.adaptivity import adapt, solve
+from fd_qi.meshes.markers import set_group_names
 
 
 def bounds(result):
@@ -72,6 +73,13 @@ def test_a_solve_in_format_version_1_resumes(kind, tmp_path, monkeypatch):
     first, second, third = resume().steps
     assert (first.dofs, first.upper, second.dofs) == (25, 0.11123083946804367, 54)
     assert third.upper < second.upper == pytest.approx(0.05635, rel=0.03)
+
+
+def test_a_run_that_was_stored_without_group_names_resumes(tmp_path):
+    mesh, options = unit_box(2, 2), {"tolerance": 0, "checkpoint": tmp_path}
+    fd_qi.adapt(smooth, mesh, max_steps=1, **options)
+    set_group_names(mesh, {"left": (1,)}, {})
+    assert len(fd_qi.adapt(smooth, mesh, max_steps=2, resume=True, **options).steps) == 2
 
 
 def test_the_first_mesh_is_certified_once(monkeypatch, tmp_path):

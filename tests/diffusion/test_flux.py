@@ -7,12 +7,13 @@ from manufactured import jittered, known
 from samples import CG, coordinates, random_function, unit_box, values
 
 import fd_qi
-from fd_qi.diffusion import equilibration
+from fd_qi.diffusion import equilibration, terms
 
 
 @pytest.mark.parametrize("kind", ["tensor", "reaction", "varying"])
 @pytest.mark.parametrize(("dim", "degree"), [(1, 2), (2, 1), (2, 3), (3, 2)])
-def test_divergence_continuity_and_neumann_trace(dim, degree, kind):
+def test_divergence_continuity_and_neumann_trace(dim, degree, kind, monkeypatch):
+    monkeypatch.setattr(terms, "_LEAKY", np.inf)
     mesh = jittered(dim, 4 if dim < 3 else 2)
     exact, n = known(mesh, kind), fd.FacetNormal(mesh)
     problem, dx = exact.problem(mesh), fd.dx(degree=14)

@@ -28,7 +28,7 @@ def tape():
 )
 def test_taylor_remainders(tape, apply):
     mesh = random_mesh(2, 4)
-    f, direction = random_function(mesh, 3, 1), random_function(mesh, 3, 2)
+    f, direction = random_function(mesh, 3, 1), random_function(mesh, 3, 3)
     functional = fd.assemble(apply(f, CG(mesh, 2)) ** 4 * fd.dx)
     reduced = adjoint.ReducedFunctional(functional, adjoint.Control(f))
     adjoint.pause_annotation()

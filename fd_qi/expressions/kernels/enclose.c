@@ -6,6 +6,13 @@ static Model model_of(int op, const Model *a, const Model *b, const Model *c, do
     case ADD: return add(a, b);
     case SIZE: return sizes_added(a, b);
     case SETTLE: return settled(a, b, number);
+    case NARROW: {
+        /* Samples may speak only for a node that is smooth and tame. */
+        Model m = *a;
+        if (m.wild || m.flags & (BREAKS | SINGULAR) || cut->found) return m;
+        m.rest = (Range){most(m.rest.low, b->rest.low), least(m.rest.high, b->rest.high)};
+        return finish(m);
+    }
     case CHAIN:
         if ((is_zero(a) && !a->noise) || (is_zero(b) && !b->noise)) return constant(0);
         /* fall through */
@@ -74,7 +81,7 @@ static double contrast(const Model *a, const Model *b)
 
 /* See Program.enclose. Return nonzero if memory runs out. */
 int enclose(const Program *program, int64_t count, const double (*inputs)[CORNERS + 3],
-            double (*sizes)[4], int32_t *flags)
+            double (*sizes)[5], int32_t *flags)
 {
     const int nodes = program->count->nodes;
     Model *const above = malloc(2 * nodes * sizeof(Model));
@@ -87,7 +94,7 @@ int enclose(const Program *program, int64_t count, const double (*inputs)[CORNER
         if (cut.found) run(program, inputs, below, &cut);
 
         double squares[3] = {0};
-        flags[s] = 0, sizes[s][3] = INFINITY;
+        flags[s] = 0, sizes[s][3] = INFINITY, sizes[s][4] = cut.sliver;
         for (int k = 0; k < program->count->outputs; k++) {
             const Model *a = above + program->output[k], *b = below + program->output[k];
             const double wild = most(a->wild, b->wild), noise = most(a->noise, b->noise);

@@ -84,6 +84,7 @@ static void execute(int op, int n, double *restrict out, const double *restrict 
     case ERF: EACH(erf(a[i]));
     case BESSEL_J: EACH(jn(number, a[i]));
     case BESSEL_Y: EACH(yn(number, a[i]));
+    case NARROW: EACH(a[i]);
     case SIZE: EACH(fabs(a[i]) + fabs(b[i]));
     case SETTLE: EACH(settle(a[i], LOST * fabs(b[i]), number));
     }

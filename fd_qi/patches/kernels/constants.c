@@ -170,7 +170,7 @@ int constants(const Space *space, int64_t count, const int32_t *vertices, const 
         b.unknowns = b.cycles = b.jumps = b.facets = 0;
         for (int l = 0; l < b.filled; l++) {
             if (!open_patch(space, vertices[first + l], &b.patch[l])) goto finish;
-            if (!find_jumps(space, &b.patch[l], &b.graph[l])) goto finish;
+            if (!find_jumps(space, &b.patch[l], NULL, &b.graph[l])) goto finish;
             b.first_corner[l] = corner, corner += b.patch[l].cells;
             if (b.patch[l].unknowns > b.unknowns) b.unknowns = b.patch[l].unknowns;
             if (b.graph[l].cycles > b.cycles) b.cycles = b.graph[l].cycles;

@@ -1,17 +1,40 @@
 /* Equilibrating a flux on batches of patches. Follows cells.c, and jumps.c with one slot a cell.
  *
  * A flux is given by its KEPT moments on each cell, of which the PORTS come first; see
- * flux_moments.py. A flow along the tree balances every cell, and the cycles lower the energy. */
+ * flux_moments.py. A flow along the tree balances every cell, and the cycles lower the energy.
+ * What leaks through a reaction or a Robin facet need not balance, and adds to the energy. */
 
 typedef struct {
     Patch patch;
     Jumps graph;
     double (*moments)[KEPT];
+    double (*wanted)[PORTS]; /* the ports with which no facet would leak */
 } Star;
 
+typedef struct {
+    const Leaks *resistance;
+    const double (*facet_inverse_mass)[FACET_NODES][FACET_NODES], (*wanted)[PORTS];
+} Leakage;
+
+static bool has_leak(const Leakage *leakage, const Patch *patch)
+{
+    for (int k = 0; k < patch->cells; k++)
+        for (int f = 0; f <= CORNERS; f++)
+            if (leakage->resistance[patch->corners[k] / CORNERS][f]) return true;
+    return false;
+}
+
+/* Whether the parts of a patch touch only in its vertex, or along an edge, with no ground. */
+static bool falls_apart(const Star *star)
+{
+    for (int k = 0; k < star->patch.cells; k++)
+        if (star->graph.slots[k].root != star->graph.slots[0].root) return true;
+    return false;
+}
+
 /* Find a flux whose divergence and jumps are those of psi_a times the residual. Without a ground,
- * what the residual has too much is left over, evenly. Return false on a pinched patch. */
-static bool balance(const Space *space, const double (*localize)[KEPT][KEPT], Star *star,
+ * what the residual has too much is left over, evenly. */
+static void balance(const Space *space, const double (*localize)[KEPT][KEPT], Star *star,
                     const double (*residual)[KEPT])
 {
     const int cells = star->patch.cells;
@@ -24,6 +47,7 @@ static bool balance(const Space *space, const double (*localize)[KEPT][KEPT], St
             for (int j = 0; j < KEPT; j++)
                 sum[j] += residual[corner / CORNERS][i] * localize[corner % CORNERS][i][j];
         memcpy(x[k], sum, sizeof sum);
+        memcpy(star->wanted[k], sum, sizeof *star->wanted);
     }
     for (const Edge *e = star->graph.edges; e < star->graph.edges + star->graph.edge_count; e++) {
         if (e->to == cells) x[e->from][e->leave] = 0;
@@ -32,7 +56,6 @@ static bool balance(const Space *space, const double (*localize)[KEPT][KEPT], St
 
     double supply[cells], volume[cells], excess = 0, whole = 0;
     for (int k = 0; k < cells; k++) {
-        if (slots[k].root != slots[0].root) return false;
         supply[k] = 0, volume[k] = fabs(space->determinant[star->patch.corners[k] / CORNERS]);
         for (int i = 0; i < KEPT; i++) supply[k] += i < PORTS ? -x[k][i] : x[k][i];
         excess += supply[k], whole += volume[k];
@@ -40,20 +63,43 @@ static bool balance(const Space *space, const double (*localize)[KEPT][KEPT], St
     const double density = slots[0].root == cells ? 0 : excess / whole;
     for (int k = 0; k < cells; k++) {
         const double flow = supply[k] - density * volume[k];
-        for (int32_t s = k; slots[s].depth > 0; s = slots[s].parent) {
+        for (int32_t s = k; slots[s].depth > 0 && slots[s].up != NO_PORT; s = slots[s].parent) {
             x[s][slots[s].up] += flow;
             if (slots[s].parent < cells) x[slots[s].parent][slots[s].down] -= flow;
         }
     }
-    return true;
+}
+
+/* Add the energy of what leaks from cell k to the matrix s and the slope of one lane. The row and
+ * the column of NO_PORT, through which a cell's own leak passes, become zero. */
+static inline void add_leaks(const Leakage *leakage, const Star *star, int k, int l, Matrix s,
+                             batch *slope)
+{
+    const double *resistance = leakage->resistance[star->patch.corners[k] / CORNERS];
+    const double *x = star->moments[k], of_mean = resistance[CORNERS] * (DIM == 3 ? 6 : DIM);
+    double excess = 0;
+    for (int i = 0; i < KEPT; i++) excess += i < PORTS ? x[i] : -x[i];
+    for (int i = 0; of_mean && i < PORTS; i++) {
+        LANE(slope[i], l) += of_mean * excess;
+        for (int j = 0; j < PORTS; j++) LANE(ROW(s, i)[j], l) += of_mean;
+    }
+    for (int f = 0; f < CORNERS; f++)
+        for (int i = 0; resistance[f] && i < FACET_NODES; i++)
+            for (int j = 0; j < FACET_NODES; j++) {
+                const int row = f * FACET_NODES + i, column = f * FACET_NODES + j;
+                const double entry = resistance[f] * leakage->facet_inverse_mass[f][i][j];
+                LANE(slope[row], l) += entry * (x[column] - star->wanted[k][column]);
+                LANE(ROW(s, row)[column], l) += entry;
+            }
+    for (int i = 0; i <= PORTS; i++) LANE(ROW(s, i)[NO_PORT], l) = LANE(ROW(s, NO_PORT)[i], l) = 0;
 }
 
 /* Add cell k of each lane to the energy of the cycles, whose last row is the load. */
-static inline void add_cell(const Space *space, const double *tensor, const Star *stars, int filled,
-                            int k, Matrix scratch, Matrix h, int size)
+static inline void add_cell(const Space *space, const double *tensor, const Leakage *leakage,
+                            const Star *stars, int filled, int k, Matrix scratch, Matrix h, int size)
 {
     const double *metric[LANES];
-    batch x[KEPT], slope[PORTS];
+    batch x[KEPT], slope[PORTS + 1] = {0};
     FOR_LANES(l) {
         const Star *star = &stars[l < filled ? l : 0];
         const int own = k < star->patch.cells ? k : 0;
@@ -66,6 +112,7 @@ static inline void add_cell(const Space *space, const double *tensor, const Star
     for (int l = 0; l < filled; l++) {
         const Jumps *graph = &stars[l].graph;
         const Passage *p = graph->passages + (int64_t)k * graph->flows;
+        if (leakage && k < stars[l].patch.cells) add_leaks(leakage, &stars[l], k, l, s, slope);
         for (int i = 0; k < stars[l].patch.cells && i < graph->passage_count[k]; i++) {
             const batch *plus = ROW(s, p[i].out), *minus = ROW(s, p[i].in);
             batch *row = ROW(h, p[i].flow);
@@ -92,10 +139,10 @@ static int bandwidth(const Star *stars, int filled, int banded)
 
 /* With `localize`, add the ports of each patch's flux for the residual `given` to `sum`. Without,
  * add those of the cycles that most lower the energy of the flux `given`. A vertex whose patch is
- * pinched goes to `pinched`. Return nonzero if memory runs out. */
+ * pinched goes to `pinched`. `leakage` may be NULL. Return nonzero if memory runs out. */
 int fluxes(const Space *space, int64_t count, const int32_t *vertices, const double *tensor,
-           const double (*localize)[KEPT][KEPT], const double (*given)[KEPT], double (*sum)[KEPT],
-           int32_t *pinched)
+           const double (*localize)[KEPT][KEPT], const Leakage *leakage, const double (*given)[KEPT],
+           double (*sum)[KEPT], int32_t *pinched)
 {
     Star stars[LANES] = {0};
     Buffer buffer[2] = {{0}};
@@ -108,11 +155,19 @@ int fluxes(const Space *space, int64_t count, const int32_t *vertices, const dou
             const int32_t vertex = vertices[first + (star - stars)];
             Patch *patch = &star->patch;
             find_cells(space, vertex, patch);
-            star->moments = reserve(&patch->buffer, patch->cells * sizeof *star->moments);
-            if (!star->moments || !find_jumps(space, patch, &star->graph)) goto finish;
-            if (localize && !balance(space, localize, star, given)) *pinched = vertex;
-            for (int k = 0; !localize && k < patch->cells; k++)
-                memcpy(star->moments[k], given[patch->corners[k] / CORNERS], sizeof *given);
+            star->moments = reserve(&patch->buffer, patch->cells * (KEPT + PORTS) * sizeof(double));
+            if (!star->moments || !find_jumps(space, patch, NULL, &star->graph)) goto finish;
+            star->wanted = (void *)(star->moments + patch->cells);
+            if (falls_apart(star)) *pinched = vertex;
+            if (leakage && has_leak(leakage, patch) &&
+                !find_jumps(space, patch, leakage->resistance, &star->graph))
+                goto finish;
+            if (localize) balance(space, localize, star, given);
+            for (int k = 0; !localize && k < patch->cells; k++) {
+                const int32_t cell = patch->corners[k] / CORNERS;
+                memcpy(star->moments[k], given[cell], sizeof *given);
+                if (leakage) memcpy(star->wanted[k], leakage->wanted[cell], sizeof *star->wanted);
+            }
             if (star->graph.cycles > size) size = star->graph.cycles;
             if (star->graph.short_cycles < banded) banded = star->graph.short_cycles;
             if (patch->cells > cells) cells = patch->cells;
@@ -120,7 +175,8 @@ int fluxes(const Space *space, int64_t count, const int32_t *vertices, const dou
         const Matrix h = zero_matrix(&buffer[1], size + 1, size);
         if (!h.entries || !scratch.entries) goto finish;
         FOR_LANES(l) pad(h, l, l < filled ? stars[l].graph.cycles : 0, size);
-        for (int k = 0; k < cells; k++) add_cell(space, tensor, stars, filled, k, scratch, h, size);
+        for (int k = 0; k < cells; k++)
+            add_cell(space, tensor, leakage, stars, filled, k, scratch, h, size);
         factor_banded(h, size + 1, size, banded, bandwidth(stars, filled, banded));
         substitute_back(h, size + 1, size);
 
@@ -132,7 +188,8 @@ int fluxes(const Space *space, int64_t count, const int32_t *vertices, const dou
                 for (int i = 0; localize && i < PORTS; i++) ports[i] += stars[l].moments[k][i];
                 for (int i = 0; i < graph->passage_count[k]; i++) {
                     const double flow = LANE(ROW(h, size)[p[i].flow], l);
-                    ports[p[i].out] += flow, ports[p[i].in] -= flow;
+                    if (p[i].out != NO_PORT) ports[p[i].out] += flow;
+                    if (p[i].in != NO_PORT) ports[p[i].in] -= flow;
                 }
             }
     }

@@ -10,9 +10,13 @@
  * A port is a moment of one cell: FACET_NODES * facet + the node's place on that facet.
  *
  * Macro: SLOTS. It is NODES, or it is 1 to merge the slots of each cell. There are no jumps then,
- * and the cycles are the fluxes that leave each cell's balance as it is. */
+ * and the cycles are the fluxes that leave each cell's balance as it is. A Robin facet that leaks
+ * then joins the ground like a Dirichlet facet, and a cell that leaks does so through no port. */
 #define PORTS (CORNERS * FACET_NODES)
 #define NO_PORT PORTS
+
+/* The resistance of each facet of a cell, and then of the cell. Zero stands for no leak. */
+typedef double Leaks[CORNERS + 1];
 
 typedef struct {
     int32_t parent, root, depth; /* depth is -1 until the slot is reached */
@@ -41,7 +45,7 @@ typedef struct {
     Buffer graph, paths;
 } Jumps;
 
-static int find_edges(const Space *space, const Patch *patch, Edge *edges)
+static int find_edges(const Space *space, const Patch *patch, const Leaks *leaks, Edge *edges)
 {
     int32_t *position = space->cell_scratch;
     const int32_t ground = patch->cells * SLOTS;
@@ -51,7 +55,7 @@ static int find_edges(const Space *space, const Patch *patch, Edge *edges)
         const int32_t cell = patch->corners[k] / CORNERS;
         for (int f = 0; f < CORNERS; f++) {
             const int32_t facet = cell * CORNERS + f, other = space->across[facet];
-            const bool grounded = space->dirichlet[facet];
+            const bool grounded = space->dirichlet[facet] || (leaks && leaks[cell][f]);
             if (facet == patch->corners[k] || !(grounded || other > facet)) continue;
             for (int i = 0; i < FACET_NODES; i++) {
                 const int local = space->facet_nodes[f][i];
@@ -138,10 +142,10 @@ static int trace_within_facets(Jumps *jumps, int32_t ground)
     return count;
 }
 
-/* Return false if memory runs out. */
-static bool find_jumps(const Space *space, const Patch *patch, Jumps *jumps)
+/* `leaks` may be NULL. Return false if memory runs out. */
+static bool find_jumps(const Space *space, const Patch *patch, const Leaks *leaks, Jumps *jumps)
 {
-    const int cells = patch->cells, ground = cells * SLOTS, most = cells * DIM * FACET_NODES;
+    const int cells = patch->cells, ground = cells * SLOTS, most = cells * (DIM * FACET_NODES + 1);
     const size_t integers = cells * (INNER + 1) + 2 * (ground + 1) + 2 * most;
     Slot *slots = reserve(&jumps->graph, sizeof(Slot) * (ground + 1) + sizeof(Edge) * most +
                                              sizeof(int32_t) * integers);
@@ -150,10 +154,14 @@ static bool find_jumps(const Space *space, const Patch *patch, Jumps *jumps)
     jumps->jump = (void *)(edges + most);
     jumps->passage_count = jumps->jump[cells];
 
-    const int count = find_edges(space, patch, edges);
+    const int on_facets = find_edges(space, patch, leaks, edges);
+    int count = on_facets;
+    for (int k = 0; leaks && k < cells; k++)
+        if (leaks[patch->corners[k] / CORNERS][CORNERS])
+            edges[count++] = (Edge){k, ground, NO_PORT, NO_PORT, false};
     span(slots, ground, edges, count, jumps->passage_count + cells);
 
-    jumps->slots = slots, jumps->edges = edges, jumps->edge_count = count;
+    jumps->slots = slots, jumps->edges = edges, jumps->edge_count = on_facets;
     jumps->cycles = jumps->jumps = 0;
     for (int e = 0; e < count; e++) jumps->cycles += !edges[e].in_tree;
     for (int k = 0; k < cells; k++) {
@@ -167,9 +175,12 @@ static bool find_jumps(const Space *space, const Patch *patch, Jumps *jumps)
     if (!jumps->passages) return false;
 
     int flow = jumps->short_cycles = SLOTS == 1 ? trace_within_facets(jumps, ground) : 0;
-    for (const Edge *edge = edges; edge < edges + count; edge++)
-        if (!edge->in_tree && (SLOTS > 1 || (edge - edges) % FACET_NODES == FACET_NODES - 1))
+    for (const Edge *edge = edges; edge < edges + count; edge++) {
+        const int e = edge - edges;
+        const bool within_facet = SLOTS == 1 && e < on_facets && e % FACET_NODES < FACET_NODES - 1;
+        if (!edge->in_tree && !within_facet)
             trace(jumps, slots, ground, flow++, edge->to, edge->arrive, edge->from, edge->leave);
+    }
     for (int k = 0; SLOTS > 1 && k < cells; k++)
         for (int i = 0; i < INNER; i++) {
             const int32_t s = k * NODES + space->inner_nodes[patch->corners[k] % CORNERS][i];

@@ -1,0 +1,143 @@
+"""A lifting z of what the nodal values leave of g: an H¹ function with that trace.
+
+Where g serves in the cells around its facets, z is made of g itself. Otherwise see cones.py.
+"""
+
+from contextlib import suppress
+from functools import reduce
+
+import numpy as np
+
+from fd_qi.diffusion.cones import cone_energies
+from fd_qi.diffusion.dirichlet import NAME, BoundaryValues, extent_of, greatest, values_at
+from fd_qi.diffusion.doubt import Doubted
+from fd_qi.diffusion.operator import Operator
+from fd_qi.diffusion.reader import Part, called
+from fd_qi.elements.layout import StarSpace
+from fd_qi.errors import TargetError
+from fd_qi.expressions.graph import Node, Op
+from fd_qi.meshes.pieces import Pieces, joined
+from fd_qi.quadrature.hypotheses import check_continuity, nonzero_traces
+from fd_qi.quadrature.jumps import TOLERANCE
+from fd_qi.quadrature.regions import Cells, Facets
+from fd_qi.quadrature.rule import default_degree
+from fd_qi.runtime.parallel import collective, global_any
+from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
+
+_GRADIENT = f"The gradient of {NAME}"
+_SAME = 1e-12  # of the variation of g: a difference this small is rounding
+
+
+class Lifting:
+    """For g less its interpolant in ``space``, within a bound of about ``scale``.
+
+    Attributes
+    ----------
+    needed
+        Whether g differs from its interpolant on any facet.
+    """
+
+    def __init__(self, g: BoundaryValues, space: StarSpace, scale: float) -> None:
+        self._g, self._operator, self._space, self._context = g, g.operator, space, scale**2
+        self._nodal = g.at_nodes(space)
+        self._same = extent_of(g.operator, self._nodal).share(_SAME)
+        self._interpolant = self._polynomial(self._nodal)
+        self._rough = np.zeros(g.operator.is_open.size, bool)
+        for part in g.parts:
+            if part.node.op is not Op.CONSTANT and space.stars.dim > 1:
+                self._rough[self._differing(part, self._interpolant)] = True
+        self.needed = global_any(g.operator.comm, self._rough)
+
+    def distance(self, gap: FloatArray, by_cones: bool = False) -> Doubted[FloatArray]:
+        """Bound |||v − z|||² on each cell, for the v with the nodal values ``gap``."""
+        own = self._operator.energies(self._space.element, gap)
+        if not self.needed:
+            return own
+        given, decided = self._g.given, self._g.parts
+        as_given = [part.node for part in given] == [part.node for part in decided]
+        for parts in [] if by_cones else [given] if as_given else [given, decided]:
+            with suppress(TargetError):
+                return self._by_extension(parts, gap, own)
+        rough = [Part(p.facets[self._rough[p.facets]], p.node) for p in decided]
+        cones = cone_energies(self._g, rough, self._interpolant, self._nodal, self._context)
+        computed, high = ((np.sqrt(x) + np.sqrt(cones)) ** 2 for x in (own.computed, own.high))
+        return Doubted(computed, high - computed)
+
+    def _polynomial(self, nodal: FloatArray) -> Node:
+        values = np.nan_to_num(nodal, neginf=0)[self._space.nodes[self._operator.medium.own]]
+        return self._operator.integrals.scalar(self._space.element, values)
+
+    def _differing(self, part: Part, other: Node) -> IntArray:
+        """Return the facets of ``part`` on which its limit from inside is not that of ``other``."""
+        stars, found = self._operator.stars, [part.facets[:0]]
+        gap = self._operator.integrals.target(NAME, part.node - other)
+        facets, degree = Facets(stars, part.facets), default_degree(self._space.element)
+        with called(NAME), collective(stars.comm):
+            roots = facets.lift(joined(facets.roots(gap)))
+            for sides, sizes in nonzero_traces(gap, roots, self._same, degree):
+                found.append((sides.cells * (stars.dim + 1) + sides.facets())[sizes.any(axis=1)])
+        return np.concatenate(found)
+
+    def _by_extension(
+        self, parts: list[Part], gap: FloatArray, own: Doubted[FloatArray]
+    ) -> Doubted[FloatArray]:
+        """Take z = χ (g − Ig) for each part, and blend those. Raise a TargetError if g fails."""
+        operator, element = self._operator, self._space.element
+        rough = [global_any(operator.comm, self._rough[part.facets]) for part in parts]
+        # The parts on which g is a polynomial all have the remainder zero, and count as one.
+        covered = [part.facets for part, is_rough in zip(parts, rough, strict=True) if not is_rough]
+        z, layers, blended = operator.reader.zero, [], len(parts) > 1
+        for part in (part for part, is_rough in zip(parts, rough, strict=True) if is_rough):
+            new, layer = self._extended(part, alone=sum(rough) == 1)
+            if blended:  # Checking each part for a finite energy is far quicker than the blend.
+                operator.energies_of(_GRADIENT, new, element.degree, layer, self._context)
+            z = _blend(operator, z, np.concatenate(covered), new, part.facets) if covered else new
+            covered.append(part.facets)
+            layers.append(layer)
+        layer = reduce(np.logical_or, layers)
+        v = operator.integrals.scalar(element, gap) - z
+        inside = operator.energies_of(_GRADIENT, v, element.degree, layer, self._context, blended)
+        return own * (~layer).astype(float) + inside
+
+    def _extended(self, part: Part, alone: bool) -> tuple[Node, BoolArray]:
+        """Return χ (g − Ig) for one part, and the cells on which the cutoff χ is not zero."""
+        operator, space, integrals = self._operator, self._space, self._operator.integrals
+        for decided in self._g.parts:
+            mine = Part(np.intersect1d(decided.facets, part.facets), decided.node)
+            other = mine.node is not part.node and global_any(operator.comm, len(mine.facets))
+            if other and global_any(operator.comm, len(self._differing(mine, part.node))):
+                raise TargetError(f"{NAME} is not its own limit from inside.")
+        linear, stars = operator.medium.space(1), operator.stars
+        cutoff = linear.on_facets(part.facets[self._rough[part.facets]])
+        cutoff = cutoff[linear.nodes[stars.own_cells]]
+        layer = Cells(stars, np.flatnonzero(cutoff.any(axis=1)).astype(np.int32))
+
+        hats = np.tile(space.element.hat, (len(layer), 1))[:, None]
+        points = Pieces(layer.cells.repeat(space.element.size), hats)
+        inner, _ = values_at(
+            operator, part.node, points, np.full(stars.dim + 1, 1 / (stars.dim + 1))
+        )
+        inner = greatest(space, space.nodes[layer.cells], inner)
+        with called(NAME):
+            allowed = extent_of(operator, inner).share(TOLERANCE)
+            check_continuity(integrals.target(NAME, part.node), layer, allowed)
+        interpolant = self._polynomial(np.where(space.on_facets(part.facets), self._nodal, inner))
+        z = integrals.scalar(linear.element, cutoff.astype(float)) * (part.node - interpolant)
+        if not alone:  # g may have no value in the layers of the other parts
+            z = integrals.constants(cutoff.any(axis=1)).item().pick(z, operator.reader.zero)
+        return z, cutoff.any(axis=1)
+
+
+def _blend(
+    operator: Operator, first: Node, on_first: IntArray, second: Node, on_second: IntArray
+) -> Node:
+    """Return a function that is ``first`` on some facets and ``second`` on others."""
+    space = operator.medium.space(operator.stars.dim)
+    hat, nodes = space.element.hat, space.nodes[operator.stars.own_cells]
+    # Each node of degree d stands for a vertex, an edge or a facet, whose bubble this is.
+    bubbles = np.where(hat[:, None] > 1e-12, hat, 1).prod(axis=2)
+    away = [~space.on_facets(facets)[nodes] @ bubbles for facets in (on_first, on_second)]
+    weight, total = (
+        operator.integrals.scalar(space.element, w) for w in (away[0], away[0] + away[1])
+    )
+    return first + weight / total * (second - first)

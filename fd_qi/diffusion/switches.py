@@ -1,0 +1,134 @@
+"""Deciding the conditions in a datum on each facet.
+
+A facet may lie exactly where a condition switches, as y = 1 does for ``y >= 1``. Its value there is
+then not its limit from inside, and rounding must not choose between the two.
+"""
+
+from collections.abc import Callable
+from enum import Enum, IntEnum, auto
+
+import numpy as np
+
+from fd_qi.expressions.graph import Node, Op, ancestry, replaced
+from fd_qi.meshes.pieces import Pieces, joined, whole
+from fd_qi.quadrature.jumps import INSET
+from fd_qi.quadrature.regions import Cells
+from fd_qi.runtime.parallel import collective, global_any
+from fd_qi.runtime.types import FloatArray, IntArray
+from fd_qi.targets.expression import ExpressionTarget
+from fd_qi.targets.inputs import Inputs
+
+_ROUNDINGS = 4  # a value within this many of its rounding errors counts as zero
+
+
+class Sign(IntEnum):
+    """Of the first argument of a switch: a condition, or the height of an angle."""
+
+    NEGATIVE = -1
+    VARYING = 0
+    POSITIVE = 1
+
+
+class Ties(Enum):
+    """What a switch does on a facet that lies in its zero set."""
+
+    AS_WRITTEN = auto()  # as DirichletBC reads it; only theta takes its limit from inside
+    ANGLES_FROM_INSIDE = auto()
+    FROM_INSIDE = auto()
+
+
+def _decided(switch: Node, sign: Sign) -> Node:
+    first, second, *third = switch.arguments
+    if switch.op is Op.PICK:
+        return second if sign is Sign.POSITIVE else third[0]
+    return float(sign) * abs(first).apply(Op.ATAN2, second)
+
+
+def _split(
+    node: Node, rows: IntArray, signs: Callable[[Node, IntArray], IntArray], inputs: Inputs
+) -> list[tuple[IntArray, Node]]:
+    """Group ``rows`` by the signs of all switches, and give each group a node without them."""
+    groups, comm = [], inputs.stars.comm
+    pending: list[tuple[IntArray, Node, set[Node]]] = [(rows, node, set())]
+    while pending:
+        rows, node, kept = pending.pop()
+        switches = (n for n in ancestry([node]) if n.op in (Op.PICK, Op.ATAN2) and n not in kept)
+        if (switch := next(switches, None)) is None:
+            groups.append((rows, node))
+            continue
+        with collective(comm), np.errstate(all="ignore"):
+            found = signs(switch, rows)
+        for sign in Sign:
+            if global_any(comm, found == sign):
+                new = switch if sign is Sign.VARYING else _decided(switch, sign)
+                settled = kept | {*ancestry([new])} if switch.op is Op.ATAN2 else kept | {switch}
+                pending.append((rows[found == sign], replaced(node, switch, new), settled))
+    return groups
+
+
+def _target(node: Node, inputs: Inputs) -> ExpressionTarget:
+    return ExpressionTarget(np.asarray(node, object), inputs)
+
+
+def _is_theta(switch: Node, inputs: Inputs) -> bool:
+    """Tell the angle behind a formula's theta, which is 2π below its cut and 0 above."""
+    x, y = (inputs.graph.node(Op.INPUT, (), float(axis)) for axis in (0, 1))
+    return switch.op is Op.ATAN2 and switch.arguments == (-y, -x)
+
+
+def _signs_of(switch: Node, values: FloatArray) -> IntArray:
+    """Return the sign for ``values`` (rows, samples). Unless they agree, they count as zero."""
+    positive = (values > 0).all(axis=1) if switch.op is Op.PICK else ~(values < 0).all(axis=1)
+    return np.where(positive, Sign.POSITIVE, Sign.NEGATIVE)
+
+
+def _signs_on(switch: Node, facets: Cells, ties: Ties, inputs: Inputs) -> IntArray:
+    target, opposite = (_target(sign * switch.arguments[0], inputs) for sign in (1.0, -1.0))
+    roots = joined(facets.roots(target))
+    above, below = (each.enclose(facets.lift(roots), 0) for each in (target, opposite))
+    low, minus_high, noise = np.full((3, len(facets)), [[np.inf], [np.inf], [0]])
+    np.minimum.at(low, roots.cells, above.low)
+    np.minimum.at(minus_high, roots.cells, below.low)
+    np.maximum.at(noise, roots.cells, _ROUNDINGS * above.noise)
+
+    # A linear function that only touches zero does so in a set of measure zero.
+    linear = target.degree is not None and target.degree <= 1 and not target.overlays
+    margin = -noise if linear else noise
+    signs = np.select([low > margin, minus_high > margin], [Sign.POSITIVE, Sign.NEGATIVE], 0)
+    tied = np.flatnonzero((low >= -noise) & (minus_high >= -noise)).astype(np.int32)
+    pieces = facets.lift(whole(tied, facets.dim))
+    by_angle = switch.op is Op.ATAN2 and ties is Ties.ANGLES_FROM_INSIDE
+    if ties is Ties.FROM_INSIDE or by_angle or _is_theta(switch, inputs):
+        pieces = pieces.inset(INSET**2 * facets.stars.blur[pieces.cells])
+    signs[tied] = _signs_of(switch, target.evaluate(pieces, np.eye(facets.dim + 1), 0)[:, 0, 0])
+    return signs
+
+
+def on_facets(
+    node: Node, facets: Cells, inputs: Inputs, ties: Ties = Ties.AS_WRITTEN
+) -> list[tuple[IntArray, Node]]:
+    """Split the items of ``facets`` into groups, each with what ``node`` is on them. Collective.
+
+    The switches that are left change their sign within a facet.
+    """
+
+    def signs(switch: Node, items: IntArray) -> IntArray:
+        return _signs_on(switch, facets.subset(items), ties, inputs)
+
+    return _split(node, np.arange(len(facets)), signs, inputs)
+
+
+def limits(node: Node, points: Pieces, nearby: Pieces, inputs: Inputs) -> FloatArray:
+    """Return the values at ``points``, with each switch as it is ``nearby``. Collective."""
+
+    def evaluated(node: Node, where: Pieces) -> FloatArray:
+        return _target(node, inputs).evaluate(where, np.ones((1, 1)), 0).reshape(-1, 1)
+
+    def signs(switch: Node, rows: IntArray) -> IntArray:
+        return _signs_of(switch, evaluated(switch.arguments[0], nearby[rows]))
+
+    values = np.empty(len(points))
+    for rows, decided in _split(node, np.arange(len(points)), signs, inputs):
+        with collective(inputs.stars.comm), np.errstate(all="ignore"):
+            values[rows] = evaluated(decided, points[rows])[:, 0]
+    return values

@@ -1,6 +1,5 @@
 """The adaptive loop: measure, mark, refine."""
 
-import gc
 from collections.abc import Mapping
 from functools import cached_property
 from pathlib import Path
@@ -10,7 +9,6 @@ import numpy as np
 from firedrake import Function, FunctionSpace
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import MeshGeometry
-from firedrake.petsc import PETSc
 
 from fd_qi.adaptivity.controls import Controls
 from fd_qi.adaptivity.goal import Goal, Measured, ResultType, StepType
@@ -22,11 +20,12 @@ from fd_qi.output.tables import say
 from fd_qi.quadrature.resolved import Miss
 from fd_qi.refinement.refine import Refinement
 from fd_qi.refinement.snapping import follow, geometry_of
+from fd_qi.runtime.garbage import collect_garbage, older_objects_aside
 from fd_qi.runtime.parallel import collective, global_any, global_sum
 from fd_qi.runtime.types import BoolArray
 
 # Old meshes sit in reference cycles. Above this many cells, collecting them is worth its time.
-_COLLECT_CELLS = 100_000
+_COLLECT_CELLS = 20_000
 
 
 class Loop(Generic[StepType, ResultType]):
@@ -78,6 +77,7 @@ class Loop(Generic[StepType, ResultType]):
         which = "the last included" if self.last.miss else "though not the last"
         return f"On {len(self._misses)} of {len(self.steps)} meshes, {which}: {self._misses[-1]}"
 
+    @older_objects_aside()
     def _iterate(self, V: WithGeometry, stored: StepType | None = None) -> str:
         while True:
             measured = self.goal.measure(V)
@@ -100,8 +100,7 @@ class Loop(Generic[StepType, ResultType]):
         if self.controls.verbose:
             self._print_rows()
         if measured.step.cells > _COLLECT_CELLS:
-            gc.collect()
-            PETSc.garbage_cleanup(self.first.comm)
+            collect_garbage(self.first.comm)
 
     def _first_tolerances(self) -> dict[str, float]:
         given, names = self.controls.tolerance, list(self.last.bounds)

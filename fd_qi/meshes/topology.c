@@ -1,4 +1,5 @@
-/* The edges and faces of a list of simplices, and their orders; see topology.py. */
+/* The edges and faces of a list of simplices, and their orders; see topology.py.
+ * Macro: CHAINS. */
 #include <stdint.h>
 
 /* DMPlex's orientation of an edge or a triangle whose stored vertices ascend, when a cell sees
@@ -12,7 +13,7 @@ static inline void order_pair(int32_t *a, int32_t *b)
 }
 
 /* Number the edges (width 2) or triangles (width 3) that the rows of local pick from each simplex.
- * The known ones are in found, and are chained by their least vertex through head and next.
+ * The known ones are in found, and hang in CHAINS chains at their least vertex, by head and next.
  * Return how many are known afterwards. */
 int number_entities(int64_t count, int64_t corners, const int32_t *simplices, int64_t per_simplex,
                     int64_t width, const int32_t *local, int64_t known, int32_t *found,
@@ -30,13 +31,14 @@ int number_entities(int64_t count, int64_t corners, const int32_t *simplices, in
             else
                 order_pair(&b, &c), order_pair(&a, &b);
 
-            int64_t k = head[a];
+            int32_t *chain = head + (int64_t)a * CHAINS + (b + 2u * c) % CHAINS;
+            int64_t k = *chain;
             while (k >= 0 && (found[k * width + 1] != b || found[(k + 1) * width - 1] != c))
                 k = next[k];
             if (k < 0) {
                 k = known++;
                 found[k * width] = a, found[k * width + 1] = b, found[(k + 1) * width - 1] = c;
-                next[k] = head[a], head[a] = k;
+                next[k] = *chain, *chain = k;
             }
             *numbers++ = k;
         }
@@ -68,10 +70,35 @@ int sort_closures(int64_t count, int64_t corners, const int32_t *cells, const in
         for (int i = 0; i < corners; i++) {
             int place = 0;
             for (int j = 0; j < corners; j++) place += key[points[j]] < key[points[i]];
-            for (int mask = 0; mask < 1 << i; mask++) moved[mask | 1 << i] = moved[mask] | 1 << place;
+            for (int mask = 0; mask < 1 << i; mask++)
+                moved[mask | 1 << i] = moved[mask] | 1 << place;
         }
         for (int mask = 1; mask <= width; mask++)
             sorted[row * width + column_of[moved[mask]]] = points[column_of[mask]];
     }
+    return 0;
+}
+
+/* Rank the permutation that leads from the cone of an entity to its facets in a closure, for the
+ * entities from column first on. Their facets stand in the columns that local gives. The cones are
+ * those of the points from start on, and list the points from facet_start on. */
+int rank_permutations(int64_t count, int64_t width, const int32_t *closures, int64_t first,
+                      int64_t entities, int64_t size, const int32_t *local, const int32_t *cones,
+                      int64_t start, int64_t facet_start, int32_t *ranks)
+{
+    for (int64_t row = 0; row < count; row++)
+        for (int64_t e = 0; e < entities; e++) {
+            const int32_t *points = closures + row * width;
+            const int32_t *cone = cones + (points[first + e] - start) * size;
+            int place[4] = {0}, rank = 0;
+            for (int i = 0; i < size; i++)
+                for (int j = 1; j < size; j++)
+                    place[i] += j * (cone[j] + facet_start == points[local[e * size + i]]);
+            for (int i = 0; i < size; i++) {
+                rank *= size - i;
+                for (int j = i + 1; j < size; j++) rank += place[j] < place[i];
+            }
+            ranks[row * width + first + e] = rank;
+        }
     return 0;
 }

@@ -15,6 +15,7 @@ from fd_qi.runtime.types import FloatArray, IntArray
 # The facets of a triangle and of a tetrahedron, as DMPlex lists them in a cone.
 _CONES = {2: [(0, 1), (1, 2), (2, 0)], 3: [(0, 1, 2), (0, 3, 1), (0, 2, 3), (2, 1, 3)]}
 _CELL_TYPES = "POINT", "SEGMENT", "TRIANGLE", "TETRAHEDRON"
+_CHAINS = 8  # in which the edges or faces at a vertex are looked up
 
 
 def local_entities(dim: int, k: int) -> IntArray:
@@ -39,7 +40,7 @@ def column_of(dim: int) -> IntArray:
 
 
 def _kernels() -> native.Library:
-    return native.load("meshes/topology.c")
+    return native.load("meshes/topology.c", CHAINS=_CHAINS)
 
 
 class _Entities:
@@ -47,7 +48,7 @@ class _Entities:
 
     def __init__(self, width: int, most: int, vertices: int) -> None:
         self._count, self._found = 0, np.empty((most, width), np.int32)
-        self._chains = np.full(vertices, -1, np.int32), np.empty(most, np.int32)
+        self._chains = np.full(_CHAINS * vertices, -1, np.int32), np.empty(most, np.int32)
 
     @property
     def vertices(self) -> IntArray:
@@ -116,6 +117,17 @@ class Topology:
         given = len(cells), self.dim + 1, cells, self.closure, keys, column_of(self.dim)
         _kernels().call("sort_closures", *given, closures)
         return closures
+
+    def orientations(self, closures: IntArray) -> IntArray:
+        """Return Firedrake's orientation of each point in the ``closures`` of some cells."""
+        dim, result = self.dim, np.zeros_like(closures)
+        for k in range(1, dim + 1):
+            bits = 1 << local_entities(dim, k)
+            facets = np.sort(column_of(dim)[bits.sum(axis=1, keepdims=True) - bits], axis=1)
+            given = *closures.shape, closures, columns(dim, k).start, *facets.shape, facets
+            cones = self._cones[k][0], self.strata[k].start, self.strata[k - 1].start
+            _kernels().call("rank_permutations", *given, *cones, result)
+        return result
 
     def plex(
         self, points: FloatArray, comm: MPI.Comm, forest: PETSc.SF | None = None, overlap: int = 0

@@ -10,6 +10,7 @@ from importlib.metadata import version
 
 import numpy as np
 from firedrake import mesh as firedrake_mesh
+from firedrake.functionspacedata import get_global_numbering
 from firedrake.mesh import DEFAULT_MESH_NAME, MeshGeometry, MeshTopology
 from firedrake.petsc import PETSc
 from mpi4py import MPI
@@ -101,9 +102,11 @@ def _number(wrapped: MeshTopology, topology: Topology, classes: IntArray, order:
     dim, strata, comm = topology.dim, topology.strata, wrapped.comm
     sizes = [np.bincount(classes[strata[k]], minlength=3) for k in range(dim + 1)]
     wrapped._entity_classes = np.cumsum(sizes, axis=1)
-    one_node_on = np.eye(dim + 1, dtype=PETSc.IntType)
-    wrapped._cell_numbering, _ = wrapped.create_section(one_node_on[dim])
-    wrapped._vertex_numbering, _ = wrapped.create_section(one_node_on[0])
+    # DG0 and CG1 then find their numberings in the mesh's cache.
+    wrapped._cell_numbering, wrapped._vertex_numbering = (
+        get_global_numbering(wrapped, (tuple(nodes), False, None))[0]
+        for nodes in np.eye(dim + 1, dtype=int)[[dim, 0]]
+    )
     vertices, facets, cells = (
         order[(order >= strata[k].start) & (order < strata[k].stop)] for k in (0, dim - 1, dim)
     )
@@ -115,3 +118,4 @@ def _number(wrapped: MeshTopology, topology: Topology, classes: IntArray, order:
     numbers = from_owners(wrapped.topology_dm, numbers)
     closures = topology.sorted_closures(cells, -numbers if dim == 1 else numbers)
     wrapped.cell_closure = closures.astype(PETSc.IntType, copy=False)
+    wrapped.entity_orientations = topology.orientations(closures).astype(PETSc.IntType, copy=False)

@@ -12,16 +12,12 @@ import sys
 
 from benchmarks.adaptive import adapt, growth, solve, speedup, tetrahedra, uncertified
 from benchmarks.best_constant import best, limits
-from benchmarks.measuring import seconds
+from benchmarks.measuring import cost, seconds
 from benchmarks.one_mesh import engines, estimate, operator, ranks, scale, traces, valence
 from benchmarks.samples import global_best, jittered, smooth
 
-__all__ = [
-    "global_best",
-    "jittered",
-    "seconds",
-    "smooth",
-]  # against_commit.py and the tests use them
+# Other experiments and the tests import these from here.
+__all__ = ["cost", "global_best", "jittered", "seconds", "smooth"]
 
 USUAL = [operator, estimate, scale, engines, valence, traces, best]
 USUAL += [adapt, tetrahedra, solve, uncertified, growth]

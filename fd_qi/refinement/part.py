@@ -5,6 +5,8 @@ numbered over all ranks. No two vertices have the same one, so theirs serve as g
 ranks that share a vertex meet at the owner of its origin.
 """
 
+from functools import reduce
+
 import numpy as np
 from firedrake import DistributedMeshOverlapType
 from firedrake.petsc import PETSc
@@ -43,7 +45,7 @@ class Part:
         kind, layers = overlap
         for _ in range(layers if comm.size > 1 else 0):
             k = max(corners - 1 - _CODIMENSIONS[kind.name], 0)
-            ranks, lent = self._wanted_elsewhere(cells[:, :corners], len(own), k)
+            ranks, lent = self._wanted_elsewhere(cells[:, :corners].copy(), len(own), k)
             route = Route(comm, ranks)
             cells = np.concatenate([own, route.send(own[lent])])
             sources = route.send(np.column_stack([np.full(len(lent), comm.rank), lent]))
@@ -95,7 +97,7 @@ class Part:
         local, present = halo.localize(cells), np.zeros(halo.size, np.int32)
         present[local] = 1
         shared = (halo.combine(present) > 1)[local]
-        near = np.unique(np.flatnonzero(shared) // self._corners)
+        near = np.flatnonzero(reduce(np.logical_or, shared.T))
         corners = local_entities(self._corners - 1, k)
         row, entity = np.nonzero(shared[near][:, corners].all(axis=2))
         route, count, which = self._meet(cells[near[row, None], corners[entity]])

@@ -18,7 +18,7 @@ from mpi4py import MPI
 from fd_qi.meshes.arrays import set_stratum
 from fd_qi.meshes.topology import Topology
 from fd_qi.runtime.exchange import rank_offsets
-from fd_qi.runtime.forests import any_copy, from_owners, ghost_flags
+from fd_qi.runtime.forests import any_copy, copy_to_ghosts, ghost_flags
 from fd_qi.runtime.types import IntArray
 
 KNOWN_RELEASE = version("firedrake").startswith("2026.10.")
@@ -53,7 +53,7 @@ def _classes(plex: PETSc.DMPlex, topology: Topology) -> IntArray:
     classes, ghost = np.full(topology.size, _CORE, np.int32), ghost_flags(plex)
     if ghost.any():
         cells = np.flatnonzero(ghost[topology.closure]) // topology.closure.shape[1]
-        classes[topology.closure[np.unique(cells)]] = _OWNED
+        classes[topology.closure[cells]] = _OWNED
         classes[ghost] = _GHOST
     return classes
 
@@ -115,7 +115,7 @@ def _number(wrapped: MeshTopology, topology: Topology, classes: IntArray, order:
     # Firedrake sorts the corners of a cell by their global numbers, downwards on an interval.
     owned, numbers = wrapped._entity_classes[0, _OWNED], np.zeros(topology.size, np.int64)
     numbers[vertices[:owned]] = rank_offsets(comm, owned)[comm.rank] + np.arange(owned)
-    numbers = from_owners(wrapped.topology_dm, numbers)
+    copy_to_ghosts(wrapped.topology_dm, numbers)
     closures = topology.sorted_closures(cells, -numbers if dim == 1 else numbers)
     wrapped.cell_closure = closures.astype(PETSc.IntType, copy=False)
     wrapped.entity_orientations = topology.orientations(closures).astype(PETSc.IntType, copy=False)

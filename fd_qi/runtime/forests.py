@@ -3,6 +3,7 @@
 import numpy as np
 from firedrake.petsc import PETSc
 from mpi4py import MPI
+from mpi4py.util.dtlib import from_numpy_dtype
 
 from fd_qi.runtime.exchange import rank_offsets
 from fd_qi.runtime.types import BoolArray, IntArray
@@ -23,28 +24,30 @@ def ghost_flags(plex: PETSc.DMPlex) -> BoolArray:
     return flags
 
 
-def from_owners(plex: PETSc.DMPlex, values: IntArray) -> IntArray:
-    """Return ``values``, one for each point, with those of the ghosts taken from their owners."""
-    if plex.comm.size == 1:
-        return values
-    forest, result = plex.getPointSF(), values.astype(np.int64)
-    arguments = MPI.INT64_T, values.astype(np.int64, copy=False), result, MPI.REPLACE
-    forest.bcastBegin(*arguments)
-    forest.bcastEnd(*arguments)
-    return result
+def copy_to_ghosts(plex: PETSc.DMPlex, values: IntArray) -> None:
+    """Overwrite the ``values`` of the ghosts with their owners'. There is one for each point."""
+    if plex.comm.size > 1:
+        arguments = from_numpy_dtype(values.dtype), values, values, MPI.REPLACE
+        plex.getPointSF().bcastBegin(*arguments)
+        plex.getPointSF().bcastEnd(*arguments)
 
 
 def any_copy(plex: PETSc.DMPlex, flags: BoolArray) -> BoolArray:
     """Flag the points that are flagged on any rank."""
     if plex.comm.size == 1:
         return flags
-    forest, leaves, roots = plex.getPointSF(), flags.astype(np.int64), flags.astype(np.int64)
-    forest.reduceBegin(MPI.INT64_T, leaves, roots, MPI.MAX)
-    forest.reduceEnd(MPI.INT64_T, leaves, roots, MPI.MAX)
-    return from_owners(plex, roots) > 0
+    forest, merged = plex.getPointSF(), flags.astype(np.int8)
+    arguments = MPI.SIGNED_CHAR, flags.astype(np.int8), merged, MPI.MAX
+    forest.reduceBegin(*arguments)
+    forest.reduceEnd(*arguments)
+    copy_to_ghosts(plex, merged)
+    return merged.view(bool)
 
 
 def point_numbers(plex: PETSc.DMPlex, comm: MPI.Comm) -> IntArray:
     """Return a global number for each point: its place among all the points of its owner."""
-    size = plex.getChart()[1]
-    return from_owners(plex, rank_offsets(comm, size)[comm.rank] + np.arange(size))
+    offsets = rank_offsets(comm, plex.getChart()[1])
+    dtype = np.int32 if offsets[-1] <= np.iinfo(np.int32).max else np.int64
+    numbers = np.arange(offsets[comm.rank], offsets[comm.rank + 1], dtype=dtype)
+    copy_to_ghosts(plex, numbers)
+    return numbers

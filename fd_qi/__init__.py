@@ -23,8 +23,9 @@ from fd_qi.errors import (
 
 if TYPE_CHECKING:
     from fd_qi.adaptivity.adapt import Adaptation, Step, adapt
+    from fd_qi.adaptivity.equation import SolveStep
     from fd_qi.adaptivity.marking import mark
-    from fd_qi.adaptivity.solve import Solution, SolveStep, solve
+    from fd_qi.adaptivity.solve import Solution, solve
     from fd_qi.bounds.approximation import certify
     from fd_qi.bounds.best import BestConstant, best_constant
     from fd_qi.bounds.certificate import Certificate
@@ -37,6 +38,9 @@ if TYPE_CHECKING:
     from fd_qi.mesh_files.read import read_mesh
     from fd_qi.operator.interpolator import QuasiInterpolator, quasi_interpolate
     from fd_qi.operator.local_best import local_best
+    from fd_qi.output.intervals import Interval
+    from fd_qi.outputs.enclosure import OutputInterval, enclose
+    from fd_qi.outputs.kinds import Flow, Integral, Mean, PointValue
     from fd_qi.patches.patch_mesh import Patch
     from fd_qi.studies.cases import Case, case
     from fd_qi.studies.convergence import study
@@ -57,13 +61,19 @@ __all__ = [
     "FdQiError",
     "FdQiWarning",
     "FileError",
+    "Flow",
     "FormulaError",
+    "Integral",
+    "Interval",
     "LimitError",
+    "Mean",
     "MeshError",
     "MeshWarning",
     "OptionError",
+    "OutputInterval",
     "Patch",
     "PatchConstants",
+    "PointValue",
     "ProblemCase",
     "QuadratureWarning",
     "QuasiInterpolator",
@@ -80,6 +90,7 @@ __all__ = [
     "best_constant",
     "case",
     "certify",
+    "enclose",
     "estimate",
     "local_best",
     "mark",
@@ -101,13 +112,19 @@ _MODULES = {
     "Certificate": "bounds.certificate",
     "Diffusion": "diffusion.problem",
     "Estimate": "diffusion.estimate",
+    "Flow": "outputs.kinds",
+    "Integral": "outputs.kinds",
+    "Interval": "output.intervals",
+    "Mean": "outputs.kinds",
+    "OutputInterval": "outputs.enclosure",
     "Patch": "patches.patch_mesh",
     "PatchConstants": "constants.paper",
+    "PointValue": "outputs.kinds",
     "ProblemCase": "studies.problems",
     "QuasiInterpolator": "operator.interpolator",
     "SharpConstants": "constants.sharp",
     "Solution": "adaptivity.solve",
-    "SolveStep": "adaptivity.solve",
+    "SolveStep": "adaptivity.equation",
     "Step": "adaptivity.adapt",
     "Study": "studies.result",
     "WorstCase": "bounds.worst_case",
@@ -116,6 +133,7 @@ _MODULES = {
     "best_constant": "bounds.best",
     "case": "studies.cases",
     "certify": "bounds.approximation",
+    "enclose": "outputs.enclosure",
     "estimate": "diffusion.estimate",
     "local_best": "operator.local_best",
     "mark": "adaptivity.marking",

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
+from math import isclose
 from types import MappingProxyType
 from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
@@ -11,6 +12,8 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import MeshGeometry
 
 from fd_qi.quadrature.resolved import Miss
+
+_SAME = 0.02  # a bound that is computed again may differ by this much, through quadrature
 
 
 class Numbers(Protocol):
@@ -36,6 +39,7 @@ class Bound:
     size: float  # what is compared with the tolerance; it allows for the quadrature's error
     indicators: Function  # where it comes from
     at_rounding: bool  # whether it is too near its rounding errors to fall further
+    squared: bool = False  # whether it falls as the square of the indicators' norm
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -101,6 +105,19 @@ class Goal(ABC, Generic[StepType, ResultType]):
     def sizes(self, step: StepType) -> dict[str, float]:
         """Return the size of each bound of a step, by name."""
         return {self.norm_name: self.curves(step)["bound"]}
+
+    def difference(self, stored: StepType, repeated: StepType) -> str | None:
+        """Say how a stored step differs from its repetition, if it cannot be for the same data."""
+        now = self.sizes(repeated)
+        found = (self.compared(size, now[name]) for name, size in self.sizes(stored).items())
+        return next(filter(None, found), None)
+
+    @staticmethod
+    def compared(stored: float, repeated: float) -> str | None:
+        """Do that for one bound."""
+        if isclose(stored, repeated, rel_tol=_SAME):
+            return None
+        return f"its last bound is {stored:.4g}, and on the same mesh this one's is {repeated:.4g}"
 
     def columns(self, step: StepType) -> dict[str, object]:
         """Return a step as one row of steps.csv."""

@@ -117,9 +117,9 @@ class Loop(Generic[StepType, ResultType]):
         return {name: given[name] for name in names}
 
     def _reductions(self) -> dict[str, float]:
-        """Return the factor by which each bound must still fall, unless it is within tolerance."""
+        """Return the factor by which the indicators must still fall, for each large bound."""
         return {
-            name: self.tolerances[name] / bound.size
+            name: (self.tolerances[name] / bound.size) ** (0.5 if bound.squared else 1)
             for name, bound in self.last.bounds.items()
             if not bound.size <= self.tolerances[name]
         }
@@ -142,7 +142,7 @@ class Loop(Generic[StepType, ResultType]):
         for number, step in list(enumerate(self.steps))[self._printed :]:
             rows.append([str(number), str(step.dofs), *self.goal.row(step)])
         for first, *rest in rows:
-            say(f"{first:>4}" + "".join(f"{word:>13}" for word in rest), self.first.comm)
+            say(f"{first:>4}" + "".join(f" {word:>12}" for word in rest), self.first.comm)
         self._printed = len(self.steps)
 
     def _reason_to_stop(self) -> str | None:

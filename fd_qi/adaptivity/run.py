@@ -66,6 +66,11 @@ class Run(ABC, Generic[StepType, ResultType]):
         rows = [{"dofs": step.dofs} | self._loop.goal.curves(step) for step in steps]
         return {name: [row[name] for row in rows] for name in rows[0]}
 
+    @property
+    def _title(self) -> str:
+        name = Path(origin_of(self._loop.first).source).stem
+        return ", ".join(filter(None, [name, f"degree {self._loop.goal.degree}"]))
+
     def plot(self, uniform: bool = False) -> Figure:
         """Plot the steps against their unknowns.
 
@@ -75,10 +80,8 @@ class Run(ABC, Generic[StepType, ResultType]):
         goal, runs = self._loop.goal, {"adaptive": self._columns(self.steps)}
         if uniform:
             runs["uniform refinement"] = self._columns(self._uniform_steps)
-        name = Path(origin_of(self._loop.first).source).stem
-        title = ", ".join(filter(None, [name, f"degree {goal.degree}"]))
         slope = -goal.order / self.mesh.topological_dimension
-        return convergence_figure(runs, slope, f"{goal.norm_name} error", title)
+        return convergence_figure(runs, slope, f"{goal.norm_name} error", self._title)
 
     def save(self, directory: str | PathLike, uniform: bool = False) -> list[Path]:
         """Write the files of the command, from which the run can resume. Return their paths."""

@@ -4,7 +4,6 @@ import json
 from collections.abc import Mapping
 from dataclasses import asdict
 from functools import cached_property
-from math import isclose
 from pathlib import Path
 from typing import Generic
 
@@ -24,7 +23,6 @@ from fd_qi.runtime.parallel import on_root
 _VERSION, _RUN = "fd_qi_format_version", "fd_qi_run"
 _CHECKPOINT, _TABLE = "checkpoint.h5", "steps.csv"
 _START_AGAIN = "or leave out resume=True to start again."
-_SAME = 0.02  # a bound that is computed again may differ by this much, through quadrature
 
 
 class Store(Generic[StepType, ResultType]):
@@ -88,16 +86,13 @@ class Store(Generic[StepType, ResultType]):
 
     def check_repeated(self, stored: StepType, repeated: StepType) -> None:
         """Tell by the last step whether the data that have no text are the stored run's."""
-        if None not in self._goal.settings.values():
-            return
-        sizes = self._goal.sizes(repeated)
-        for name, before in self._goal.sizes(stored).items():
-            if not isclose(before, sizes[name], rel_tol=_SAME):
-                raise OptionError(
-                    f"The stored run is for another function, or other data: its last bound is "
-                    f"{before:.4g}, and on the same mesh this one's is {sizes[name]:.4g}. Pass the "
-                    f"same, {_START_AGAIN}"
-                )
+        if None in self._goal.settings.values() and (
+            how := self._goal.difference(stored, repeated)
+        ):
+            raise OptionError(
+                f"The stored run is for another function, or other data: {how}. Pass the same, "
+                + _START_AGAIN
+            )
 
 
 def _alike(first: MeshGeometry, last: MeshGeometry, cells: int) -> bool:

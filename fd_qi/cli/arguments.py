@@ -25,7 +25,13 @@ DATA = {
     "robin": "alpha, which adds alpha * (ambient - u) to that; default: 0",
     "ambient": "the value outside a Robin facet; default: 0",
 }
-ON_FACETS = "boundary_value", "neumann", "robin", "ambient"
+ON_FACETS = "boundary_value", "neumann", "robin", "ambient", "facet_weight"
+_OUTPUTS = {
+    "--flow": ("MARKERS", "what leaves through these facets"),
+    "--mean": ("MARKERS", "of u, over these cells or facets, or over all"),
+    "--integral": ("WEIGHT", "of the weight times u; facets:WEIGHT for one over facets"),
+    "--point": ("X,Y", "the value of u"),
+}
 _COMMANDS = {
     "study": "compare four approximations and three bounds on a sequence of meshes",
     "adapt": "refine a mesh until the guaranteed bound meets a tolerance",
@@ -83,6 +89,9 @@ def _add_common(parser: argparse.ArgumentParser, name: str) -> None:
         for datum, meaning in DATA.items():
             style: dict[str, Any] = {"action": "append", "metavar": "FORMULA", "help": meaning}
             group.add_argument(_flag(datum), dest=f"data_{datum}", **style)
+        group = parser.add_argument_group("outputs", "Each gets an interval, and may be repeated.")
+        for flag, (metavar, meaning) in _OUTPUTS.items():
+            group.add_argument(flag, action="append", default=[], metavar=metavar, help=meaning)
     else:
         default = "the first three" if name in ("study", "certify") else "localized"
         option("--bound", choices=_BOUNDS, help=f"default: {default}")
@@ -145,6 +154,11 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     commands["solve"].add_argument(
         "--relative", action="store_true", help="take the tolerance as a share; default then: 0.01"
     )
+    commands["solve"].add_argument(
+        "--compare-uniform",
+        action="store_true",
+        help="refine uniformly too, for the plot; default: for named problems with no outputs",
+    )
     _add_loop(commands["adapt"])
     _add_loop(commands["solve"])
     return parser.parse_args(_with_formulas_attached(argv))
@@ -153,9 +167,9 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
 def _with_formulas_attached(argv: Sequence[str]) -> list[str]:
     """Join each formula to its flag, since argparse takes a leading minus sign for an option."""
     data, flag = [*map(_flag, DATA)], None
-    words: list[str] = []
+    taking, words = [*data, *_OUTPUTS], list[str]()
     for word in argv:
-        if words[-1:] == ["--function"] or (words and words[-1] in data and word[:2] != "--"):
+        if words[-1:] == ["--function"] or (words and words[-1] in taking and word[:2] != "--"):
             flag = words.pop()
         elif flag not in data or "=" not in word or word.startswith("--"):
             flag = None

@@ -23,7 +23,7 @@ _ENDINGS = {
     "tolerance": "Converged: the bound is within the tolerance.",
     "max_dofs": "Not converged: stopped at the limit of unknowns (--max-dofs).",
     "max_steps": "Not converged: stopped at the limit of steps (--max-steps).",
-    "rounding": "Stopped: u lies in the space, and the tolerance is below the level of rounding.",
+    "rounding": "Stopped: the bound is down to rounding, and the tolerance is below that.",
 }
 
 
@@ -47,7 +47,7 @@ class Problem:
         default = self.case.dirichlet if self.case else WHOLE_BOUNDARY
         words = arguments.dirichlet
         self.dirichlet = (
-            _markers(self.mesh, words) if words else resolve_markers(self.mesh, default)
+            markers_from(self.mesh, words) if words else resolve_markers(self.mesh, default)
         )
 
     def _read(self) -> MeshGeometry:
@@ -85,8 +85,8 @@ class Problem:
         )
 
 
-def _markers(mesh: MeshGeometry, words: list[str]) -> Markers:
-    """Interpret the words after --dirichlet. A group's own name wins over any other reading."""
+def markers_from(mesh: MeshGeometry, words: list[str], role: str = "Dirichlet") -> Markers:
+    """Read facet markers. A group's own name wins over any other reading."""
     groups = group_names(mesh)
     items: list[str | int] = []
     for word in (unicodedata.normalize("NFC", word) for word in words):
@@ -99,7 +99,7 @@ def _markers(mesh: MeshGeometry, words: list[str]) -> Markers:
                 items.append(int(part))
             else:
                 items.append(WHOLE_BOUNDARY if part == "all" else part)
-    return resolve_markers(mesh, items or words)
+    return resolve_markers(mesh, items or words, role)
 
 
 def report_files(paths: list[Path]) -> None:
@@ -113,9 +113,10 @@ def loop_options(arguments: Namespace) -> dict[str, Any]:
     return {name: getattr(arguments, name) for name in names.split()} | {"verbose": True}
 
 
-def finish_run(result: Run, folder: Path) -> int:
-    """Say how an adaptive run ended, and write its files."""
+def finish_run(result: Run, folder: Path, uniform: bool = True) -> int:
+    """Say how an adaptive run ended, and write its files, with a ``uniform`` run to compare."""
     say(f"\n{_ENDINGS[result.reason]}")
-    note("Refining uniformly, for comparison.")
-    report_files(result.save(folder, uniform=True))
+    if uniform:
+        note("Refining uniformly, for comparison.")
+    report_files(result.save(folder, uniform=uniform))
     return 0

@@ -15,6 +15,7 @@ from fd_qi.meshes.markers import (
     FACET_LABEL,
     WHOLE_BOUNDARY,
     Markers,
+    Names,
     group_names,
     marked_facets,
 )
@@ -30,7 +31,7 @@ def diffusion(
     named = case if isinstance(case, ProblemCase) else None
     if not given and not named:
         raise OptionError("The problem has no data. Add, say, --source 1.")
-    data = {name: _datum(name, words, mesh) for name, words in given.items()}
+    data = {name: datum_from(name, words, mesh) for name, words in given.items()}
     _check_facets(data, mesh, dirichlet)
     problem = replace(named.problem if named else Diffusion(), dirichlet=dirichlet, **data)
     return problem, None if given or arguments.dirichlet else named
@@ -51,22 +52,28 @@ def _check_facets(data: dict[str, object], mesh: MeshGeometry, dirichlet: Marker
             )
 
 
-def _datum(name: str, words: list[str], mesh: MeshGeometry) -> object:
+def datum_from(name: str, words: list[str], mesh: MeshGeometry) -> object:
+    """Read one formula, or one MARKER=FORMULA for each marker."""
     if len(words) == 1 and "=" not in words[0]:
         return _value(words[0])
     groups = group_names(mesh, FACET_LABEL if name in ON_FACETS else CELL_LABEL)
     datum: dict[object, object] = {}
     for word in words:
         keys, _, formula = unicodedata.normalize("NFC", word).rpartition("=")
-        for key in [keys] if keys in groups else map(str.strip, keys.split(",")):
-            marker = int(key) if key not in groups and key.removeprefix("-").isdecimal() else key
-            if not key or marker in datum:
+        for marker in keys_from(keys, groups):
+            if marker == "" or marker in datum:
                 raise OptionError(
                     f"{name} takes one formula, or one MARKER=FORMULA for each marker, and "
                     f"{word!r} does not fit in."
                 )
             datum[marker] = _value(formula)
     return datum
+
+
+def keys_from(text: str, groups: Names) -> list[int | str]:
+    """Read markers and group names that commas keep apart. A group's own name comes first."""
+    keys = [text] if text in groups else [key.strip() for key in text.split(",")]
+    return [int(k) if k not in groups and k.removeprefix("-").isdecimal() else k for k in keys]
 
 
 def _value(text: str) -> object:

@@ -7,11 +7,14 @@ from firedrake.mesh import MeshGeometry
 
 from fd_qi.cli.common import Problem, report_files
 from fd_qi.cli.data import diffusion
+from fd_qi.cli.outputs import outputs_from, table_of
 from fd_qi.diffusion.estimate import estimate
 from fd_qi.errors import FileError
 from fd_qi.mesh_files.formats.checkpoint import load_function
 from fd_qi.mesh_files.read import CHECKPOINTS, read_mesh
+from fd_qi.output.intervals import save_intervals
 from fd_qi.output.tables import aligned, rounded, say
+from fd_qi.outputs.enclosure import enclose_all
 from fd_qi.studies.problems import PROBLEMS
 
 
@@ -37,9 +40,15 @@ class _Stored(Problem):
 def run(arguments: Namespace) -> int:
     given = _Stored(arguments)
     problem, _ = diffusion(arguments, given.mesh, given.dirichlet, PROBLEMS.get(arguments.case))
+    outputs = outputs_from(arguments, given.mesh)
     result = estimate(given.solution, problem)
+    intervals = enclose_all(outputs, result)
     bracket = f"{rounded(result.lower, up=False)} ≤ energy error ≤ {rounded(result.upper, up=True)}"
     parts = aligned([[name, f"{value:.3e}"] for name, value in result.parts.items()])
     say(f"{given.describe()}\n\n{bracket}\n\nParts of the upper bound:\n{parts}")
-    report_files(result.save(given.output))
+    paths = result.save(given.output)
+    if intervals:
+        say(f"\n{table_of(intervals)}")
+        paths.append(save_intervals(given.output, intervals, given.mesh.comm))
+    report_files(paths)
     return 0

@@ -5,6 +5,7 @@ from argparse import Namespace
 from fd_qi.adaptivity.solve import solve
 from fd_qi.cli.common import Problem, finish_run, loop_options
 from fd_qi.cli.data import diffusion
+from fd_qi.cli.outputs import outputs_from, table_of
 from fd_qi.output.tables import say
 
 
@@ -12,13 +13,17 @@ def run(arguments: Namespace) -> int:
     given = Problem(arguments)
     problem, case = diffusion(arguments, given.mesh, given.dirichlet, given.case)
     say(given.describe())
-    error, options = case.error if case else None, loop_options(arguments)
+    outputs = outputs_from(arguments, given.mesh)
     result = solve(
         problem,
         given.mesh,
+        outputs=outputs or None,
         relative=arguments.relative,
-        error=error,
+        error=case.error if case else None,
         checkpoint=given.output,
-        **options,
+        **loop_options(arguments),
     )
-    return finish_run(result, given.output)
+    if outputs:
+        say(f"\n{table_of(result.outputs)}")
+    uniform = arguments.compare_uniform or (given.case is not None and not outputs)
+    return finish_run(result, given.output, uniform)

@@ -35,6 +35,13 @@ class Residual:
     projected: Projected  # the load, less c u_h and α u_h where those coefficients vary
     flow: Projection | None  # G, if A varies
 
+    @classmethod
+    def of_zero(cls, load: Load, element: LagrangeElement) -> "Residual":
+        """Return the residual of u_h = 0, which is the load."""
+        projected = load.projected(element)
+        zero = np.zeros((len(projected.slip), element.size))
+        return cls(load, element, zero, projected.moments, projected, None)
+
     @property
     def operator(self) -> Operator:
         return self.load.operator
@@ -76,12 +83,19 @@ class Residual:
             residual, before, doubt = sharper, doubt, sharper._doubt_at(v)
             if doubt > accuracy and doubt > before / 2:
                 break
-        to_nodes = self.basis.to_nodes
-        # The terms of R(v) mostly cancel, and their rounding does not.
-        terms = (np.abs(residual.moments) + np.abs(residual.projected.moments)) @ np.abs(to_nodes)
-        rounding = (2 * self.element.degree + 2) ** 2 * _EPS * np.vdot(terms, np.abs(v))
-        value = global_sum(comm, (residual.moments @ to_nodes * v).sum(axis=1))
-        return Doubted(value, doubt + global_sum(comm, rounding))
+        value = global_sum(comm, (residual.moments @ self.basis.to_nodes * v).sum(axis=1))
+        return Doubted(value, doubt + self.rounding_at(v))
+
+    def rounding_at(self, v: FloatArray) -> float:
+        """Return the allowance for rounding in R(v). Its terms mostly cancel, and that does not."""
+        return global_sum(self.operator.comm, np.vdot(self._rounding, np.abs(v)))
+
+    @cached_property
+    def _rounding(self) -> FloatArray:
+        terms = (np.abs(self.moments) + np.abs(self.projected.moments)) @ np.abs(
+            self.basis.to_nodes
+        )
+        return (2 * self.element.degree + 2) ** 2 * _EPS * terms
 
     def _doubt_at(self, v: FloatArray) -> float:
         doubts = self.projected.slip * np.abs(v).max(axis=1)

@@ -107,7 +107,7 @@ class System:
         self._solver.setTolerances(relative, absolute, max_it=_MAX_ITERATIONS)
         self._solver.solve(right, solution)
         if self._solver.getConvergedReason() > 0:
-            return solution.array.copy()
+            return solution.array * ~self.fixed[: self.space.node_halo.owned]
         if self._direct:
             raise self._breakdown("The Galerkin matrix cannot be factorized")
         self._direct = True

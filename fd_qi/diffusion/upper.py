@@ -150,6 +150,16 @@ def beyond_product(fields: Reconstruction) -> FloatArray:
     return added(fields, bound.local, fields.flux.remainder, fields.slip, weights)
 
 
+def bound_on_all(fields: Reconstruction) -> tuple[float, FloatArray]:
+    """Return η and the masses m_K, for a v that need not vanish on the Dirichlet facets.
+
+    There R(v) is within η |||v||| + Σ m_K |v̄_K| of ⟨σ·n, v⟩.
+    """
+    bound = residual_bound(fields, _WITH_DOUBT)
+    masses = bound.masses + fields.flux.lacking + fields.residual.projected.slip
+    return root_of_sum(fields.operator.comm, bound.local), masses
+
+
 def product(first: Reconstruction, second: Reconstruction) -> FloatArray:
     """Return (X, X*) on each cell, for two reconstructions of one operator and one degree.
 
@@ -233,9 +243,5 @@ def _miss(fields: Reconstruction, value: float, share: float) -> Miss | None:
         return replace(max(integrals.misses, key=lambda miss: miss.error), error=share)
     if slip <= _SERIOUS_SLIP:
         return None
-    stars, worst = fields.operator.stars, (0.0, "")
-    if len(load.slip):
-        worst = load.slip.max(), stars.cell_place(int(load.slip.argmax()))
-    return Miss(
-        "the means of the data", share, integrals.tolerance, max(stars.comm.allgather(worst))[1]
-    )
+    where = fields.operator.stars.place_of_largest(load.slip)
+    return Miss("the means of the data", share, integrals.tolerance, where)

@@ -84,6 +84,11 @@ class Stars(Simplices):
         """Return the largest of the vertex ``values`` on each owned cell."""
         return reduce(np.maximum, self.at_corners(values).T)
 
+    def place_of_largest(self, values: FloatArray) -> str:
+        """Name the cell of any rank with the largest of ``values`` on the owned cells."""
+        own = [(values.max(), self.cell_place(int(values.argmax())))] if len(values) else []
+        return max(sum(self.comm.allgather(own), []))[1]
+
     def vertex_name(self, vertex: int) -> str:
         """Name a local vertex in a message, by its global CG1 number and its place."""
         return f"vertex {self.vertex_halo.global_numbers()[vertex]} at {place(self.points[vertex])}"

@@ -62,11 +62,17 @@ def convergence_figure(
             curve(axes, dofs, columns["error"], f"{name}: error", **style)
         if index == 0:
             slope_triangle(axes, dofs, columns.get("error", columns["bound"]), slope)
-    axes.set(xlabel="unknowns N", ylabel=ylabel)
+    label_unknowns(axes)
+    axes.set(ylabel=ylabel)
+    axes.set_title(title, parse_math=False)
+    axes.legend()
+    return figure
+
+
+def label_unknowns(axes: Axes) -> None:
+    """Label the horizontal axis, which counts unknowns."""
+    axes.set(xlabel="unknowns N")
     if axes.get_xscale() == "log" and np.divide(*axes.get_xlim()) > 0.01:
         # On so short an axis, matplotlib's own minor labels run into each other.
         axes.xaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), minor_formatter=NullFormatter())
         axes.xaxis.set_major_formatter("{x:.0f}")
-    axes.set_title(title, parse_math=False)
-    axes.legend()
-    return figure

@@ -1,0 +1,78 @@
+"""Outputs on the command line: from flags, and to the terminal."""
+
+import unicodedata
+from argparse import Namespace
+from collections.abc import Mapping
+
+from firedrake.mesh import MeshGeometry
+
+from fd_qi.cli.common import markers_from
+from fd_qi.cli.data import datum_from, keys_from
+from fd_qi.errors import OptionError
+from fd_qi.meshes.markers import CELL_LABEL, FACET_LABEL, group_names, label_values
+from fd_qi.output.intervals import Interval
+from fd_qi.output.tables import aligned
+from fd_qi.outputs.kinds import Flow, Integral, Mean, Output, PointValue
+
+_LABELS = {"cells": CELL_LABEL, "facets": FACET_LABEL}
+
+
+def outputs_from(arguments: Namespace, mesh: MeshGeometry) -> dict[str, Output]:
+    """Return the outputs of the flags, each named by its flag and its word."""
+    makers = {"flow": _flow, "mean": _mean, "integral": _integral, "point": _point}
+    return {
+        f"{kind} {word}": make(unicodedata.normalize("NFC", word), mesh)
+        for kind, make in makers.items()
+        for word in getattr(arguments, kind)
+    }
+
+
+def _flow(word: str, mesh: MeshGeometry) -> Output:
+    return Flow(markers_from(mesh, [word], "flow"))
+
+
+def _mean(word: str, mesh: MeshGeometry) -> Output:
+    """Read "all", or markers, with "cells:" or "facets:" before them where both kinds have them."""
+    names = {kind: group_names(mesh, label) for kind, label in _LABELS.items()}
+    prefix, _, rest = word.partition(":")
+    if prefix in _LABELS and not any(word in groups for groups in names.values()):
+        return Mean(**{prefix: keys_from(rest, names[prefix])})
+    found = {}
+    for kind, label in _LABELS.items():
+        keys, known = keys_from(word, names[kind]), {*names[kind], *label_values(mesh, label)}
+        if set(keys) <= known | ({"on_boundary"} if kind == "facets" else set()):
+            found[kind] = keys
+    if len(found) > 1:
+        raise OptionError(
+            f"Both cells and facets have the marker {word!r}. Write --mean cells:{word} or "
+            f"--mean facets:{word}."
+        )
+    if not found and word != "all":
+        choices = [
+            f"{k}: {[*label_values(mesh, label), *names[k]]}" for k, label in _LABELS.items()
+        ]
+        raise OptionError(
+            f"Unknown mean marker {word!r}. Choose all, or among {'; '.join(choices)}."
+        )
+    return Mean(**found)
+
+
+def _integral(word: str, mesh: MeshGeometry) -> Output:
+    if word.startswith("facets:"):
+        return Integral(0, datum_from("facet_weight", [word.removeprefix("facets:")], mesh))
+    return Integral(datum_from("weight", [word], mesh))
+
+
+def _point(word: str, mesh: MeshGeometry) -> Output:
+    try:
+        return PointValue([float(part) for part in word.strip("()[] ").split(",")])
+    except ValueError:
+        raise OptionError(
+            f"--point takes coordinates such as 0.5,0.25, and not {word!r}."
+        ) from None
+
+
+def table_of(intervals: Mapping[str, Interval]) -> str:
+    """Return a line for each interval, rounded outwards."""
+    rows = [[name, *i.rounded(), f"{i.width:.1e}"] for name, i in intervals.items()]
+    return aligned([["output", "at least", "at most", "width"], *rows])

@@ -1,0 +1,1 @@
+"""Guaranteed intervals for numbers that depend linearly on the solution of a diffusion problem."""

@@ -1,0 +1,224 @@
+"""The ball about a point in which a mean value property turns its value into an integral."""
+
+from dataclasses import dataclass
+from itertools import combinations
+from math import comb
+
+import numpy as np
+from mpi4py import MPI
+from scipy.sparse.csgraph import connected_components
+
+from fd_qi.diffusion.dirichlet import BoundaryValues, values_at
+from fd_qi.diffusion.doubt import Doubted
+from fd_qi.diffusion.operator import Operator
+from fd_qi.errors import OptionError, TargetError, place
+from fd_qi.expressions.graph import Node, Op
+from fd_qi.meshes.pieces import Pieces
+from fd_qi.runtime.parallel import global_any
+from fd_qi.runtime.types import BoolArray, FloatArray
+
+_ROUNDINGS = 16  # of the coordinates: a point this near to a plane lies in it
+_SAME = 1e-13  # coefficients that differ by this share are one material
+_LEAST_RADIUS = 1e-9  # of the size of the coordinates
+_WAY_OUT = "Mark a small part around it, and ask for the Mean over that."
+
+
+@dataclass(frozen=True)
+class Site:
+    """Where a point lies in the mesh."""
+
+    point: FloatArray
+    coordinates: FloatArray  # (local cells, d + 1): barycentric, and zero where it is in a plane
+    cells: BoolArray  # (owned cells,): those that hold it
+    facets: BoolArray  # (owned cells, d + 1): likewise
+
+    @property
+    def name(self) -> str:
+        return f"the point {place(self.point)}"
+
+
+@dataclass(frozen=True)
+class Ball:
+    """The nodes of a w / κ and of G / κ, which vanish outside the flagged owned ``cells``."""
+
+    site: Site
+    cells: BoolArray
+    bump: Node
+    green: Node
+
+
+def locate(operator: Operator, point: object) -> Site:
+    """Find a point, or refuse one at which u has no value, or two."""
+    stars, comm = operator.stars, operator.comm
+    try:
+        x = np.atleast_1d(np.asarray(point, float))
+    except (TypeError, ValueError):
+        x = np.empty(0)
+    if x.shape != (stars.dim,) or not np.isfinite(x).all():
+        raise OptionError(
+            f"A point of this mesh has {stars.dim} coordinates, and {point!r} has not."
+        )
+    every = np.arange(len(stars.cells))
+    coordinates = stars.barycentric(every, np.broadcast_to(x, (len(every), 1, stars.dim)))[:, 0]
+    rounding = _ROUNDINGS * stars.blur * np.abs(coordinates).max(axis=1, initial=1)
+    coordinates[np.abs(coordinates) <= rounding[:, None]] = 0
+    own = coordinates[stars.own_cells]
+    cells = (own >= 0).all(axis=1)
+    site = Site(x, coordinates, cells, cells[:, None] & (own == 0))
+
+    vertices = stars.vertex_halo.global_numbers()[stars.cells[stars.own_cells][cells]]
+    vertices = np.concatenate(comm.allgather(vertices))
+    if len(vertices) == 0:
+        raise TargetError(f"{site.name.capitalize()} is outside the domain. Choose one inside.")
+    shared = (vertices[:, None, :, None] == vertices[None, :, None, :]).sum(axis=(2, 3))
+    if connected_components(shared >= stars.dim)[0] > 1:
+        raise TargetError(
+            f"{site.name.capitalize()} lies on a slit, or where two parts of the domain touch, so "
+            "u has two values there. Move it into one part, or ask for the Mean over one lip."
+        )
+    return site
+
+
+def dirichlet_value(g: BoundaryValues, site: Site) -> Doubted[float] | None:
+    """Return g at a point on a Dirichlet facet, and None for any other."""
+    operator, dim, ends = g.operator, g.operator.stars.dim, []
+    for part in g.parts:
+        cells, local = np.divmod(part.facets[site.facets.flat[part.facets]], dim + 1)
+        if global_any(operator.comm, len(cells)):
+            points = Pieces(cells, site.coordinates[cells, None])
+            centres = (1 - np.eye(dim + 1)[local, None]) / dim
+            values, errors = values_at(operator, part.node, points, centres)
+            ends += [*np.concatenate(operator.comm.allgather([*values - errors, *values + errors]))]
+    if not ends:
+        return None
+    return Doubted(float(max(ends) + min(ends)) / 2, float(max(ends) - min(ends)) / 2)
+
+
+def ball_around(operator: Operator, site: Site, degree: int) -> Ball:
+    """Return the largest ball that is free of Dirichlet facets, and alike along its rays.
+
+    It is round in the coordinates in which A is a scalar. The bump is smooth enough for ``degree``.
+    """
+    stars, dim = operator.stars, operator.stars.dim
+    scalars, to_round = _materials(operator, site)
+    corners = (stars.points[stars.cells] - site.point) @ to_round
+    cells, local = np.nonzero(_obstacles(operator, site))
+    kept = np.arange(dim) + (np.arange(dim) >= local[:, None])
+    nearest = _distances(corners[cells[:, None], kept]).min(initial=np.inf)
+    radius = operator.comm.allreduce(nearest, MPI.MIN)
+    if radius < _LEAST_RADIUS * np.abs(site.point).max():
+        raise TargetError(
+            f"{site.name.capitalize()} is only {radius:.1e} away from the boundary or from another "
+            "material, and yet not on it. Move it there, or further away."
+        )
+
+    own, holding = corners[stars.own_cells], np.flatnonzero(site.cells)
+    angles = [_angle(own[cell], site.coordinates[cell] > 0) for cell in holding]
+    kappa = operator.comm.allreduce(float(scalars[holding] @ angles))
+    x = [operator.reader.inputs.graph.node(Op.INPUT, (), float(axis)) for axis in range(dim)]
+    shifted = [x[axis] - site.point[axis] for axis in range(dim)]
+    turned = (_combination(shifted, column / radius) for column in to_round.T)
+    bump, green = _profiles(_combination([y**2 for y in turned], np.ones(dim)), dim, degree)
+    lengths = np.linalg.norm(own, axis=2).min(axis=1)
+    return Ball(
+        site=site,
+        cells=lengths < radius + np.linalg.norm(np.ptp(own, axis=1), axis=1),
+        bump=operator.integrals.constants(scalars / (kappa * radius**dim)).item() * bump,
+        green=radius ** (2 - dim) / kappa * green,
+    )
+
+
+def _combination(nodes: list[Node], factors: FloatArray) -> Node:
+    terms = [node * float(factor) for node, factor in zip(nodes, factors, strict=True) if factor]
+    return sum(terms[1:], terms[0])
+
+
+def _varying(operator: Operator) -> BoolArray:
+    A, volume = operator.conduction.coefficient, operator.cells.region.measure
+    return A.varies & (A.spread > _SAME * A.largest_of_mean * np.sqrt(volume))
+
+
+def _materials(operator: Operator, site: Site) -> tuple[FloatArray, FloatArray]:
+    """Write A as a Â at the point, with det Â = 1. Return a on all cells, and a root of Â⁻¹."""
+    comm, dim, mean = operator.comm, operator.stars.dim, operator.conduction.coefficient.mean
+    if global_any(comm, _varying(operator)[site.cells]):
+        raise TargetError(
+            f"The coefficient varies within a cell at {site.name}, so its value there has no "
+            f"formula. {_WAY_OUT}"
+        )
+    if mean.ndim == 1:
+        return mean, np.eye(dim)
+    scalars = np.exp(np.linalg.slogdet(mean)[1] / dim)
+    shapes = np.concatenate(comm.allgather((mean / scalars[:, None, None])[site.cells]))
+    root = np.linalg.inv(np.linalg.cholesky(shapes[0])).T
+    if np.abs(root.T @ shapes @ root - np.eye(dim)).max() > 8 * _SAME * np.linalg.cond(shapes[0]):
+        raise TargetError(
+            f"Tensors that are no multiples of each other meet at {site.name}, so its value there "
+            f"has no formula. {_WAY_OUT}"
+        )
+    return scalars, root
+
+
+def _obstacles(operator: Operator, site: Site) -> BoolArray:
+    """Flag the facets of the local cells that the ball may not meet."""
+    stars, extend = operator.stars, operator.stars.cell_halo.extend
+    A = operator.conduction.coefficient
+    mean = extend(A.mean.reshape(len(site.cells), A.nodes.size))
+    behind = np.where(
+        stars.across >= 0, stars.across // (stars.dim + 1), np.arange(len(mean))[:, None]
+    )
+    interfaces = np.zeros(behind.shape, bool)
+    for entry in mean.T:
+        interfaces |= np.abs(entry[behind] - entry[:, None]) > _SAME * np.abs(entry[:, None])
+    along_rays = site.coordinates == 0
+    crossed = (interfaces | extend(operator.is_open)) & ~along_rays
+    return crossed | extend(operator.medium.dirichlet | _varying(operator)[:, None])
+
+
+def _distances(corners: FloatArray) -> FloatArray:
+    """Return the distance of the origin from simplices with ``corners`` (simplices, m, d)."""
+    distances = np.linalg.norm(corners, axis=2).min(axis=1)
+    for size in range(2, corners.shape[1] + 1):
+        for chosen in combinations(range(corners.shape[1]), size):
+            first, edges = corners[:, chosen[0]], corners[:, chosen[1:]] - corners[:, chosen[:1]]
+            along = -first[:, None] @ np.linalg.pinv(edges)
+            within = (along >= 0).all(axis=(1, 2)) & (along.sum(axis=(1, 2)) <= 1)
+            to_foot = np.linalg.norm(first + (along @ edges)[:, 0], axis=1)
+            distances = np.where(within, np.minimum(distances, to_foot), distances)
+    return distances
+
+
+def _angle(corners: FloatArray, holding: BoolArray) -> float:
+    """Return the solid angle of a cell at the origin, which lies among the ``holding`` corners."""
+    dim, count = corners.shape[1], int((~holding).sum())
+    sphere = {1: 2, 2: 2 * np.pi, 3: 4 * np.pi}[dim]
+    if count <= 1:
+        return sphere / 2**count
+    rays, along = corners[~holding] - corners[holding][0], np.diff(corners[holding], axis=0)
+    if len(along):  # on an edge in 3D
+        rays = np.cross(along, rays)
+    rays = rays / np.linalg.norm(rays, axis=1, keepdims=True)
+    if count == 2:
+        between = 2 * np.arctan2(*np.linalg.norm([rays[0] - rays[1], rays[0] + rays[1]], axis=1))
+        return sphere * between / (2 * np.pi)
+    # Van Oosterom and Strackee's formula for a spherical triangle
+    return 2 * np.arctan2(abs(np.linalg.det(rays)), 1 + (rays * np.roll(rays, 1, axis=0)).sum())
+
+
+def _profiles(square: Node, dim: int, degree: int) -> tuple[Node, Node]:
+    """Return w and G on the unit ball, from the ``square`` of the distance from its centre."""
+    power, zero = min(max(degree + 1, 4), 6), square.graph.lift(0.0)
+    terms = [comb(power, k) * (-1) ** k / (2 * k + dim) for k in range(power + 1)]
+    height, inside = 1 / sum(terms), -square + 1.0
+    # G is the fundamental solution, less the polynomial whose Laplacian is −w and that meets it.
+    rises = [height * term / (2 * k + 2) for k, term in enumerate(terms)]
+    polynomial = zero
+    for rise in reversed(rises):
+        polynomial = (polynomial + rise) * square
+    fundamental = {
+        1: -(square**0.5) + 1.0,
+        2: -0.5 * square.apply(Op.LOG),
+        3: square**-0.5 - 1.0,
+    }[dim]
+    green = inside.pick(fundamental + polynomial - sum(rises), zero)
+    return height * inside.maximum(zero) ** power, green

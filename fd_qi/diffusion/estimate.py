@@ -20,6 +20,7 @@ from fd_qi.elements.spaces import cell_function, vertex_function
 from fd_qi.errors import MeshError, OptionError, SpaceError
 from fd_qi.meshes.markers import WHOLE_BOUNDARY, marked_facets
 from fd_qi.meshes.stars import stars_of
+from fd_qi.output.fields import Field
 from fd_qi.output.graphs import save_figure
 from fd_qi.output.pictures import cell_figure
 from fd_qi.output.tables import summary
@@ -85,8 +86,16 @@ class Estimate:
         """Draw the indicators, which show where the bound comes from."""
         return cell_figure(self._mesh, "energy indicators η$_K$", self.indicators.dat.data_ro)
 
+    def plot_solution(self) -> Figure:
+        """Draw u_h with the outlines of the materials. In 3D, draw the cut that shows the most."""
+        self._check_unmoved()
+        residual = self._bound.fields.residual
+        A = residual.operator.conduction.coefficient
+        sizes = None if A.varies else A.largest_of_mean
+        return Field(self._mesh, residual.element, residual.values, sizes).figure("solution u$_h$")
+
     def save(self, directory: str | PathLike) -> list[Path]:
-        """Write estimate.json, two pictures and result.vtu, and return their paths."""
+        """Write estimate.json, three pictures and result.vtu, and return their paths."""
         path, names = Path(directory, "estimate.json"), ("upper", "lower", "quadrature_error")
         record = {name: getattr(self, name) for name in (*names, "parts")}
         write_json(path, record, self._mesh.comm)
@@ -101,16 +110,20 @@ class Estimate:
 def save_fields(result: Estimate, directory: str | PathLike) -> list[Path]:
     """Write the pictures and the VTU file alone, which do not need ``lower``."""
     mesh, residual = result._mesh, result._bound.fields.residual
-    paths = [Path(directory, name) for name in ("mesh.png", "indicators.png", "result.vtu")]
-    cells = f"{result.indicators.function_space().dim()} cells"
-    for figure, path in (cell_figure(mesh, cells), paths[0]), (result.plot(), paths[1]):
-        save_figure(figure, mesh.comm, path)
+    figures = {
+        "solution.png": result.plot_solution(),
+        "mesh.png": cell_figure(mesh, f"{result.indicators.function_space().dim()} cells"),
+        "indicators.png": result.plot(),
+    }
+    for name, figure in figures.items():
+        save_figure(figure, mesh.comm, Path(directory, name))
     linear = residual.operator.medium.space(1)
     corners = residual.values @ residual.element.at_nodes_of(linear.element)
     means = linear.assemble(corners) / linear.assemble(np.ones(corners.shape))
     points = {"solution": vertex_function(mesh, means, "solution")}
-    save_vtu(paths[2], mesh, points, {"indicators": result.indicators})
-    return paths
+    save_vtu(Path(directory, "result.vtu"), mesh, points, {"indicators": result.indicators})
+    names = "mesh.png", "indicators.png", "result.vtu", "solution.png"
+    return [Path(directory, name) for name in names]
 
 
 def check_problem(problem: object) -> None:

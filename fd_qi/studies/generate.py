@@ -1,17 +1,23 @@
 """The domains and the families of meshes of the studies."""
 
+from collections.abc import Mapping, Sequence
+from itertools import permutations
+
 import numpy as np
 from firedrake import RectangleMesh, UnitSquareMesh
 from firedrake.mesh import MeshGeometry
 from mpi4py import MPI
 
-from fd_qi.meshes.arrays import MeshArrays, build_mesh
+from fd_qi.meshes.arrays import MeshArrays, build_mesh, by_marker
 from fd_qi.meshes.simplices import Simplices
 from fd_qi.refinement.bisection import Bisection
 from fd_qi.refinement.mmg import remesh
 from fd_qi.runtime.parallel import collective
+from fd_qi.runtime.types import BoolArray, FloatArray
 
 _GRADING_PASSES = 3
+
+Box = Sequence[tuple[float, float]]  # the two ends along each axis
 
 
 def _polygon(corners: list[list[int]], cells: list[list[int]]) -> MeshArrays:
@@ -47,10 +53,58 @@ def structured(domain: str, level: int, comm: MPI.Comm) -> MeshGeometry:
         arrays.points = np.vstack([arrays.points, [0, 0]])
     else:
         arrays = _polygon([[0, 0], *rim], fan)
-    for _ in range(level + 1):
-        sides = np.ones(arrays.cells.shape, bool)
-        arrays = Bisection(Simplices(arrays.points, arrays.cells), sides).apply(arrays)
-    return build_mesh(arrays, comm)
+    return build_mesh(halved(arrays, level + 1), comm)
+
+
+def halved(arrays: MeshArrays, times: int) -> MeshArrays:
+    """Cut every edge in two, so many ``times``."""
+    for _ in range(times):
+        count, corners = arrays.cells.shape
+        edges = np.ones((count, corners * (corners - 1) // 2), bool)
+        arrays = Bisection(Simplices(arrays.points, arrays.cells), edges).apply(arrays)
+    return arrays
+
+
+def blocks(
+    lines: Sequence[Sequence[float]],
+    materials: Mapping[str, Sequence[Box]],
+    faces: Mapping[str, Box],
+) -> MeshArrays:
+    """Mesh a union of boxes, on the grid that has the given ``lines`` along each axis.
+
+    A later material takes the place of an earlier one. Each of the ``faces`` is the part of the
+    boundary that lies in its box. Both become named groups, with markers from 1 in their order.
+    """
+    dim, shape = len(lines), [len(line) for line in lines]
+    points = np.stack(np.meshgrid(*lines, indexing="ij"), axis=-1).reshape(-1, dim)
+    numbers = np.arange(len(points)).reshape(shape)
+    # Kuhn's simplices walk from a box's first corner to its last, along the axes in any order.
+    strides = np.array(numbers.strides) // numbers.itemsize
+    walks = np.cumsum([[0, *order] for order in permutations(strides)], axis=1)
+    cells = (numbers[(slice(-1),) * dim].reshape(-1, 1, 1) + walks).reshape(-1, dim + 1)
+
+    material = np.zeros(len(cells), int)
+    for marker, boxes in enumerate(materials.values(), start=1):
+        material[np.any([_within(points[cells], box) for box in boxes], axis=0)] = marker
+    used, cells = np.unique(cells[material > 0], return_inverse=True)
+    simplices = Simplices(points[used], cells.reshape(-1, dim + 1))
+    outer = simplices.facet_vertices(np.flatnonzero(simplices.across < 0))
+    return MeshArrays(
+        points=simplices.points,
+        cells=simplices.cells,
+        facet_markers={
+            marker: outer[_within(simplices.points[outer], box)]
+            for marker, box in enumerate(faces.values(), start=1)
+        },
+        cell_markers=by_marker(np.arange(len(simplices.cells)), material[material > 0]),
+        groups={name: (marker,) for marker, name in enumerate(faces, start=1)},
+        cell_groups={name: (marker,) for marker, name in enumerate(materials, start=1)},
+    )
+
+
+def _within(corners: FloatArray, box: Box) -> BoolArray:
+    low, high = np.transpose(box)
+    return ((low <= corners) & (corners <= high)).all(axis=(1, 2))
 
 
 def crossed_squares(count: int, comm: MPI.Comm) -> MeshGeometry:

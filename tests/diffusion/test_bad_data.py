@@ -104,7 +104,7 @@ def test_an_estimate_is_of_the_values_at_its_time(tmp_path):
     assert "lower" not in repr(r) and 0.9 * r.upper < r.lower < r.upper and "lower" in repr(r)
 
     names = [path.name for path in r.save(tmp_path)]
-    assert names == ["estimate.json", "mesh.png", "indicators.png", "result.vtu"]
+    assert names == ["estimate.json", "mesh.png", "indicators.png", "result.vtu", "solution.png"]
     assert json.loads((tmp_path / names[0]).read_text())["parts"] == r.parts
     assert meshio.read(tmp_path / names[3]).point_data["solution"].max() == pytest.approx(top)
     mesh.coordinates.dat.data[:] *= 2

@@ -8,14 +8,19 @@ which have no trace and no divergence. Fields live on the reference cell, and w 
 from functools import cache, cached_property
 
 import numpy as np
-from finat.element_factory import create_element
 from scipy.linalg import block_diag, cholesky, null_space
 
-from fd_qi.elements import forms
 from fd_qi.elements.cell_problems import SLACK, Condenser, padded
-from fd_qi.elements.fluxes import constrained_basis, facet_dofs, flux_element, pairings
+from fd_qi.elements.fluxes import (
+    constrained_basis,
+    facet_dofs,
+    flux_element,
+    flux_mass,
+    pairings,
+    tabulate_fluxes,
+)
 from fd_qi.elements.lagrange import LagrangeElement, along_last
-from fd_qi.elements.reference import inverse_mass, on_reference_cell, probe_cell
+from fd_qi.elements.reference import inverse_mass, on_reference_cell
 from fd_qi.runtime.parallel import slices
 from fd_qi.runtime.types import FloatArray
 
@@ -56,7 +61,7 @@ class FluxMoments:
             [block_diag(*map(np.matmul, self._blocks(hat), inverses)).T for hat in np.eye(dim + 1)]
         )
 
-        moments, mass = np.vstack(blocks), probe_cell(dim).tensor(forms.mass, self.flux, flux=True)
+        moments, mass = np.vstack(blocks), flux_mass(self.flux)
         mean_free = block_diag(np.eye(count), (np.eye(element.size) - element.means[:, None])[1:])
         basis = constrained_basis(on_reference_cell(mass, dim), mean_free @ moments, mean_free)
         self._tensor = basis.T @ mass @ basis
@@ -96,11 +101,8 @@ class FluxMoments:
 
     def _nodal_values(self) -> FloatArray:
         """Return the basis fields at the nodes of P_{p+1}, with shape (dofs, d nodes)."""
-        if self.element.dim == 1:
-            return np.eye(self.higher.size)
-        table = create_element(self.flux).fiat_equivalent.tabulate(0, self.higher.hat[:, 1:])
-        values = table[(0,) * self.element.dim]
-        return values.reshape(len(values), -1)
+        fields, _ = tabulate_fluxes(self.flux, self.higher.hat[:, 1:])
+        return fields.reshape(-1, fields.shape[-1]).T
 
     def fields(self, metric: FloatArray, moments: FloatArray) -> FloatArray:
         """Return the fields of least energy with ``moments``, as (cells, d, nodes of P_{p+1})."""

@@ -1,12 +1,11 @@
-"""The bilinear forms of the local problems. Both engines assemble these and no others.
+"""The bilinear forms of the local problems, as the patch-mesh engine assembles them.
 
 ``u`` and ``v`` are potentials, ``w`` and ``z`` are fluxes. On a broken space, ``grad`` is the
 broken gradient.
 """
 
-from ufl import FacetNormal, Form, div, dot, ds, dx, grad, inner
+from ufl import Form, div, dx, grad, inner
 from ufl.core.expr import Expr
-from ufl.domain import extract_unique_domain
 
 
 def stiffness(u: Expr, v: Expr) -> Form:
@@ -27,9 +26,3 @@ def gradient_pairing(v: Expr, w: Expr) -> Form:
 def divergence_pairing(v: Expr, w: Expr) -> Form:
     """(v, div w): the constraint of the flux problem."""
     return inner(v, div(w)) * dx
-
-
-def normal_mass(w: Expr, z: Expr) -> Form:
-    """(w·n, z·n) on the boundary: it picks out the fluxes whose normal trace lies in P_p."""
-    normal = FacetNormal(extract_unique_domain(w))
-    return inner(dot(w, normal), dot(z, normal)) * ds

@@ -4,20 +4,21 @@ from functools import cache
 from math import comb
 
 import numpy as np
-from finat.ufl import BrokenElement, FiniteElement
+from finat.ufl import FiniteElement
 from scipy.linalg import block_diag, null_space
 
-from fd_qi.elements import forms
 from fd_qi.elements.cell_problems import SLACK, Condenser, padded
 from fd_qi.elements.fluxes import (
     constrained_basis,
     facet_dofs,
     flux_element,
+    flux_mass,
     hdiv_element,
     pairings,
+    trace_masses,
 )
 from fd_qi.elements.lagrange import LagrangeElement
-from fd_qi.elements.reference import on_reference_cell, probe_cell, stiffness
+from fd_qi.elements.reference import on_reference_cell, stiffness
 from fd_qi.runtime.types import FloatArray
 
 
@@ -30,7 +31,7 @@ def paper_flux_energy(element: LagrangeElement) -> FloatArray:
     second metric.
     """
     dim, flux = element.dim, flux_element(element)
-    flux_mass = probe_cell(dim).tensor(forms.mass, flux, flux=True)
+    mass = flux_mass(flux)
     _, divergence = pairings(element, flux, np.ones(dim + 1))
     tensors = []
     for corner, hat in enumerate(np.eye(dim + 1)):
@@ -44,9 +45,9 @@ def paper_flux_energy(element: LagrangeElement) -> FloatArray:
         )
         constraints = np.vstack([moments, divergence])
         basis = constrained_basis(
-            on_reference_cell(flux_mass, dim), constraints, np.eye(len(constraints), len(moments))
+            on_reference_cell(mass, dim), constraints, np.eye(len(constraints), len(moments))
         )
-        tensors.append(basis.T @ flux_mass @ basis)
+        tensors.append(basis.T @ mass @ basis)
     return np.array(tensors)
 
 
@@ -55,10 +56,10 @@ def _traces(element: LagrangeElement, flux: FiniteElement) -> list[FloatArray]:
 
     Among all traces with given moments against its polynomials, the one of least norm is one too.
     """
-    normal_mass = probe_cell(element.dim).matrix(forms.normal_mass, flux, flux)
     moments, traces = np.add(*pairings(element, flux, np.ones(element.dim + 1))), []
-    for nodes, dofs in zip(element.facet_nodes, facet_dofs(flux), strict=True):
-        gram, rows = normal_mass[np.ix_(dofs, dofs)], moments[np.ix_(nodes, dofs)]
+    sides = zip(element.facet_nodes, facet_dofs(flux), trace_masses(flux), strict=True)
+    for nodes, dofs, gram in sides:
+        rows = moments[np.ix_(nodes, dofs)]
         traces.append(constrained_basis(gram, rows, np.eye(len(nodes)))[:, -len(nodes) :])
     return traces
 
@@ -80,9 +81,9 @@ def sharp_flux_energy(element: LagrangeElement, richer: int) -> FloatArray:
     its ``extra_modes``, which are orthogonal to P_p. The coordinates before those, for q and for
     the fields with no normal trace, are free. The terms are the whole metric.
     """
-    dim, probe, ones = element.dim, probe_cell(element.dim), np.ones(element.dim + 1)
+    dim, ones = element.dim, np.ones(element.dim + 1)
     flux = hdiv_element("BDM", element, element.degree + max(richer, 2))
-    flux_mass = probe.tensor(forms.mass, flux, flux=True)
+    mass = flux_mass(flux)
     gradient, _ = pairings(element, flux, ones)
     on_facets, traces = facet_dofs(flux), block_diag(*_traces(element, flux))
     if extra_modes(element, richer):
@@ -94,19 +95,19 @@ def sharp_flux_energy(element: LagrangeElement, richer: int) -> FloatArray:
 
     # The divergence is constant if it is orthogonal to the polynomials of mean zero.
     tests = element.with_degree(element.degree + max(richer, 2) - 1)
-    tested = probe.matrix(forms.divergence_pairing, BrokenElement(tests.ufl), flux, weight=ones).T
+    _, tested = pairings(tests, flux, ones)
     mean_free = (tested - np.outer(tests.means, tested.sum(axis=0)))[1:]
 
-    constraints = np.vstack([np.eye(flux_mass.shape[1])[np.concatenate(on_facets)], mean_free])
+    constraints = np.vstack([np.eye(mass.shape[1])[np.concatenate(on_facets)], mean_free])
     values = np.pad(traces, [(0, len(mean_free)), (0, 0)])
-    basis = constrained_basis(on_reference_cell(flux_mass, dim), constraints, values)
+    basis = constrained_basis(on_reference_cell(mass, dim), constraints, values)
 
     # Leaving out the first node removes the constant from q.
     q, w = slice(element.size - 1), slice(element.size - 1, None)
-    pairs, size = len(flux_mass), element.size - 1 + basis.shape[1]
+    pairs, size = len(mass), element.size - 1 + basis.shape[1]
     tensor = np.zeros((2 * pairs + 1, size, size))
     tensor[:pairs, q, q] = stiffness(element)[:, 1:, 1:]
-    tensor[pairs:-1, w, w] = basis.T @ flux_mass @ basis
+    tensor[pairs:-1, w, w] = basis.T @ mass @ basis
     tensor[-1, q, w] = -gradient[1:] @ basis
     tensor[-1, w, q] = tensor[-1, q, w].T
     return tensor

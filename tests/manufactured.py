@@ -1,10 +1,13 @@
-"""Diffusion problems with known solutions, and errors measured by Firedrake's own assembly."""
+"""Diffusion problems with known solutions, and their errors by a quadrature that is not fd_qi's."""
 
 from typing import NamedTuple
 
 import firedrake as fd
 import numpy as np
-from samples import unit_box
+from samples import unit_box, values
+from sampling import OnCells, OnFacets, Samples, diameters, interpolated
+from scipy.sparse import block_array
+from scipy.sparse.linalg import spsolve
 
 import fd_qi
 
@@ -56,13 +59,16 @@ class Known(NamedTuple):
         return fd_qi.Diffusion(**data | changes)
 
     def error(self, u_h, degree=12):
-        e = self.u - u_h
+        mesh, e = u_h.function_space().mesh(), self.u - u_h
         density = fd.dot(self.A * fd.grad(e), fd.grad(e)) + self.c * e**2
-        form = density * fd.dx(degree=degree)
+        square = OnCells(mesh, degree).total(density)
         if self.alpha is not None:
-            sides = {*range(1, 2 * u_h.function_space().mesh().geometric_dimension + 1)}
-            form += self.alpha * e**2 * fd.ds(tuple(sides - {self.dirichlet}), degree=degree)
-        return np.sqrt(fd.assemble(form))
+            square += OnFacets(mesh, degree, self.free_sides(mesh)).total(self.alpha * e**2)
+        return np.sqrt(square)
+
+    def free_sides(self, mesh):
+        """Return the markers of the box's sides, without the one Dirichlet side."""
+        return tuple({*range(1, 2 * mesh.geometric_dimension + 1)} - {self.dirichlet})
 
 
 def known(mesh, kind):
@@ -82,16 +88,49 @@ def known(mesh, kind):
 KINDS = ["dirichlet", "tensor", "reaction", "neumann", "varying", "varying tensor"]
 
 
-def interpolated_data(exact, problem, mesh, degree):
-    """Return A, c, f and A ∇u as Functions, so that all problems share their compiled forms."""
-    dim = mesh.geometric_dimension
-    A = exact.A if fd.as_ufl(exact.A).ufl_shape else exact.A * fd.Identity(dim)
-    entries = [A[index] for index in np.ndindex(dim, dim)]
-    entries += [exact.c, problem.source, *(A * fd.grad(exact.u))]
-    space = fd.VectorFunctionSpace(mesh, "DG", degree, dim=len(entries))
-    data = iter(fd.Function(space).interpolate(fd.as_vector(entries)))
-    A = fd.as_matrix([[next(data) for _ in range(dim)] for _ in range(dim)])
-    return A, next(data), next(data), fd.as_vector([*data])
+def solve_with(matrix, load, fixed, given=0):
+    """Solve for the unknowns that are not ``fixed``. Those take the ``given`` values."""
+    x, free = np.zeros(len(load)), np.setdiff1d(np.arange(len(load)), fixed)
+    x[fixed] = given
+    x[free] = spsolve(matrix[free][:, free].tocsc(), (load - matrix @ x)[free])
+    return x
+
+
+def mixed_solve(W, A, flow, source, c, walls=(), inflow=None):
+    """Return the σ in W and the r that minimize ‖flow + σ‖² in A⁻¹, plus ‖r‖² in c.
+
+    They balance div σ + c r = source in the broken polynomials. On the ``walls``, σ·n is zero, or
+    a penalty draws it to −``inflow``·n.
+    """
+    mesh, p = W.mesh(), W.ufl_element().degree() - 1
+    Q, dx = fd.FunctionSpace(mesh, "DG", p), OnCells(mesh, 2 * p + 6)
+    w, q = dx.basis(W), dx.basis(Q)
+    weighted = w @ np.linalg.inv(dx(A))
+    mass, load = dx.matrix(W, weighted, W, w), -dx.vector(W, weighted, dx(flow))
+    fixed = np.zeros(0, int)
+    if inflow is not None:
+        ds = OnFacets(mesh, 2 * p + 6, walls)
+        traces = np.einsum("kqni,ki->kqn", ds.basis(W), ds.normal)
+        mass += 1e7 * ds.matrix(W, traces, W, traces)
+        load -= 1e7 * ds.vector(W, traces, ds(fd.dot(inflow, fd.FacetNormal(mesh))))
+    elif walls:
+        fixed = W.boundary_nodes(walls)
+    divergence = dx.matrix(Q, q, W, dx.divergences(W))
+    reaction = dx.matrix(Q, q, Q, dx(c)[..., None] * q)
+    matrix = block_array([[mass, -divergence.T], [divergence, reaction]], format="csr")
+    solution = solve_with(matrix, np.concatenate([load, dx.vector(Q, q, dx(source))]), fixed)
+    return fd.Function(W, val=solution[: W.dim()]), fd.Function(Q, val=solution[W.dim() :])
+
+
+def best_potential(V, u_h, A, c, exact, dx):
+    """Return the function in V with u's Dirichlet values that is nearest to u_h in energy."""
+    v, slopes = dx.basis(V), dx.gradients(V)
+    flows, reactions = slopes @ dx(A), dx(c)[..., None] * v
+    matrix = dx.matrix(V, flows, V, slopes) + dx.matrix(V, reactions, V, v)
+    load = dx.vector(V, flows, dx(fd.grad(u_h))) + dx.vector(V, reactions, dx(u_h))
+    fixed = np.zeros(0, int) if exact.dirichlet is None else V.boundary_nodes(exact.dirichlet)
+    given = values(interpolated(V, exact.u))[fixed]
+    return fd.Function(V, val=solve_with(matrix, load, fixed, given))
 
 
 def by_global_solves(u_h, exact, problem):
@@ -100,32 +139,22 @@ def by_global_solves(u_h, exact, problem):
     Neumann oscillation and the lifting of g are left out, which can only lower it.
     """
     mesh, p = u_h.function_space().mesh(), max(u_h.ufl_element().degree(), 1)
-    dim, n, dx = mesh.geometric_dimension, fd.FacetNormal(mesh), fd.dx(degree=2 * p + 6)
-    A, c, f, exact_flux = interpolated_data(exact, problem, mesh, p + 3)
-    direct = {"snes_type": "ksponly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-    direct |= {"mat_type": "aij", "mat_mumps_icntl_14": 200}
+    dim, dx, c = mesh.geometric_dimension, OnCells(mesh, 2 * p + 6), exact.c
+    A = exact.A if fd.as_ufl(exact.A).ufl_shape else exact.A * fd.Identity(dim)
+    definite = c + 1e-9
 
-    V, fixed = fd.FunctionSpace(mesh, "CG", p + 1), exact.dirichlet
-    s, v = fd.Function(V), fd.TestFunction(V)
-    gap = fd.dot(A * fd.grad(s - u_h), fd.grad(s - u_h)) + (c + 1e-9) * (s - u_h) ** 2
-    conditions = [] if fixed is None else fd.DirichletBC(V, exact.u, fixed)
-    fd.solve(fd.derivative(gap * dx, s, v) == 0, s, conditions, solver_parameters=direct)
+    s = best_potential(fd.FunctionSpace(mesh, "CG", p + 1), u_h, A, definite, exact, dx)
+    gap = fd.dot(A * fd.grad(s - u_h), fd.grad(s - u_h)) + definite * (s - u_h) ** 2
 
-    W = fd.FunctionSpace(mesh, "RT", p + 1) * fd.FunctionSpace(mesh, "DG", p)
-    pair, (w, q) = fd.Function(W), fd.TestFunctions(W)
-    (sigma, r), source = fd.split(pair), f - c * u_h
-    flux = A * fd.grad(u_h) + sigma
-    form = fd.dot(fd.inv(A) * flux, w) - r * fd.div(w)
-    form = (form + (fd.div(sigma) - source + (c + 1e-9) * r) * q) * dx
-    if fixed != "on_boundary":
-        sides = fd.ds(tuple({*range(1, 2 * dim + 1)} - {fixed}), degree=2 * p + 6)
-        form += 1e7 * fd.dot(sigma + exact_flux, n) * fd.dot(w, n) * sides
-    fd.solve(form == 0, pair, solver_parameters=direct)
+    flow, source = A * fd.grad(u_h), problem.source - c * u_h
+    neumann = {"walls": exact.free_sides(mesh), "inflow": A * fd.grad(exact.u)}
+    neumann = {} if exact.dirichlet == "on_boundary" else neumann
+    W = fd.FunctionSpace(mesh, "RT", p + 1)
+    sigma, r = mixed_solve(W, A, flow, source, definite, **neumann)
 
-    cell = fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0))
-    tensors = fd.Function(fd.TensorFunctionSpace(mesh, "DG", 0)).interpolate(A).dat.data_ro
-    rest = (source - fd.div(sigma) - c * r) * fd.CellDiameter(mesh) / fd.pi
-    squares = fd.dot(fd.inv(A) * flux, flux), rest**2
-    first, second = (np.sqrt(fd.assemble(x * cell * dx).dat.data_ro) for x in squares)
-    eta = first + second / np.sqrt(np.linalg.eigvalsh(tensors)[:, 0])
-    return np.sqrt(eta @ eta + fd.assemble((gap + c * r**2) * dx))
+    flux = dx(flow + sigma)
+    first = dx.integrals(np.einsum("kqi,kqij,kqj->kq", flux, np.linalg.inv(dx(A)), flux))
+    second = dx.integrals((source - fd.div(sigma) - c * r) ** 2) * (diameters(mesh) / np.pi) ** 2
+    at_centres = Samples(mesh, np.full((1, 1, dim), 1 / (dim + 1)))(A)[:, 0]
+    eta = np.sqrt(first) + np.sqrt(second / np.linalg.eigvalsh(at_centres)[:, 0])
+    return np.sqrt(eta @ eta + dx.total(gap + c * r**2))

@@ -1,10 +1,11 @@
-"""Meshes and functions for the tests, and errors measured by Firedrake's own assembly."""
+"""Meshes and functions for the tests, and errors measured by a quadrature that is not fd_qi's."""
 
 from math import prod
 
 import firedrake as fd
 import numpy as np
 from hypothesis import strategies
+from sampling import OnCells
 from scipy.spatial import Delaunay
 
 from fd_qi.meshes.arrays import MeshArrays, build_mesh
@@ -106,9 +107,7 @@ def values(function):
 
 def cell_norms(expression, mesh, degree):
     """Return the L² norm of ``expression`` on each cell."""
-    test = fd.TestFunction(fd.FunctionSpace(mesh, "DG", 0))
-    form = fd.inner(expression, expression) * test * fd.dx(degree=degree)
-    return np.sqrt(fd.assemble(form).dat.data_ro)
+    return np.sqrt(OnCells(mesh, degree).integrals(fd.inner(expression, expression)))
 
 
 def assert_bounds_hold(certificate):

@@ -8,6 +8,7 @@ import pytest
 from hypothesis import given, settings, strategies
 from manufactured import KINDS, Known, by_global_solves, halves, jittered, known
 from samples import CG, mesh_of, random_mesh, seeds, smooth, unit_box, values
+from sampling import integral, projected
 
 import fd_qi
 from fd_qi.meshes.arrays import build_mesh
@@ -79,7 +80,7 @@ def uniform_lshape():
 def test_reference_energies(make, degree, energy, most):
     problem = fd_qi.Diffusion(source=1)
     u_h = problem.galerkin(CG(make(), degree))
-    error = np.sqrt(energy + fd.assemble((fd.grad(u_h) ** 2 - 2 * u_h) * fd.dx))
+    error = np.sqrt(energy + integral(fd.grad(u_h) ** 2 - 2 * u_h))
     check(u_h, problem, error, most, 0.6)
 
 
@@ -88,7 +89,7 @@ def test_reference_energies(make, degree, energy, most):
 def test_functions_with_jumps(family, degree, kind):
     mesh = jittered(2, 8)
     exact = known(mesh, kind)
-    u_h = fd.Function(fd.FunctionSpace(mesh, family, degree)).project(exact.u)
+    u_h = projected(fd.FunctionSpace(mesh, family, degree), exact.u)
     r = check(u_h, exact.problem(mesh), exact.error(u_h), 1.1, 0.9)
     assert r.parts["nonconformity"] > 0.1 * r.upper
 
@@ -218,7 +219,7 @@ def test_a_stiff_part_that_hangs_by_a_soft_one():
     problem = fd_qi.Diffusion({(21, 22): 1}, {21: 1e-4, 22: 1e4}, dirichlet=1)
     u_h = problem.galerkin(CG(halves(unit_box(2, 8)), 1))
     energy = 7 / 24 * 1e4 + 1 / 24 * 1e-4
-    error = np.sqrt(energy - fd.assemble(u_h * fd.dx))
+    error = np.sqrt(energy - integral(u_h))
     assert fd_qi.estimate(u_h, problem).upper == pytest.approx(error, rel=0.05)
 
 

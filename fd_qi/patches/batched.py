@@ -26,6 +26,11 @@ _CHUNK_BYTES = 2**23
 # By how many degrees the traces for κ_a exceed p. In 3D they would cost too much.
 RICHER = {1: 0, 2: 2, 3: 0}
 _GRAPHS = "patches/kernels/potential.c", "patches/kernels/jumps.c"
+_SOURCES = {
+    "potentials": (KERNELS[0], _GRAPHS[0]),
+    "constants": (KERNELS[0], *_GRAPHS, "patches/kernels/constants.c"),
+    "fluxes": (*KERNELS, *_GRAPHS, "patches/kernels/fluxes.c"),
+}
 
 
 def _check_patch_sizes(space: StarSpace) -> None:
@@ -124,9 +129,9 @@ class BatchedEngine:
         self.vertices = np.arange(stars.vertex_halo.owned, dtype=np.int32)
 
     def _chunks(
-        self, vertices: IntArray, corner_bytes: int, label: str, richer: int | None = 0
-    ) -> Iterator[tuple[native.Library, IntArray]]:
-        """Yield runs of nearby vertices of bounded memory, each with the kernels that suit it."""
+        self, vertices: IntArray, corner_bytes: int, label: str
+    ) -> Iterator[tuple[int, IntArray]]:
+        """Yield runs of nearby vertices of bounded memory, each after the lanes that suit it."""
         chunks = []
         solo = self._valence[vertices] * self._inner > _SOLO_SLOTS
         for lanes, group in (LANES, vertices[~solo]), (1, vertices[solo]):
@@ -134,20 +139,15 @@ class BatchedEngine:
             step = max(_CHUNK_BYTES // corner_bytes, 1)
             cuts = np.searchsorted(corners, np.arange(step, corners.max(initial=0), step))
             chunks += [(lanes, chunk) for chunk in np.split(group, cuts) if len(chunk)]
-        for lanes, chunk in progress(chunks, label, self.space.stars.comm):
-            yield self._library(lanes, richer), chunk
+        yield from progress(chunks, label, self.space.stars.comm)
 
-    def _library(self, lanes: int, richer: int | None) -> native.Library:
-        """Return the kernels for traces that much ``richer``, or for None those of fluxes."""
+    def _run(self, kernel: str, lanes: int, *arguments: native.Argument, **sizes: Any) -> None:
+        """Call a kernel on the stars. It is compiled for the element and the other ``sizes``."""
         element = self.space.element
-        sizes: dict[str, Any] = {"DIM": element.dim, "NODES": element.size, "INNER": self._inner}
+        sizes |= {"DIM": element.dim, "NODES": element.size, "INNER": self._inner}
         sizes |= {"LANES": lanes, "FACET_NODES": element.facet_nodes.shape[1]}
-        if richer is None:
-            sizes |= self._flux_energy.macros
-            return native.load(*KERNELS, *_GRAPHS, "patches/kernels/fluxes.c", SLOTS=1, **sizes)
-        paths = KERNELS[0], *_GRAPHS, "patches/kernels/constants.c"
-        extra = energies.extra_modes(element, richer)
-        return native.load(*paths, SLOTS=element.size, EXTRA=extra, **sizes)
+        library = native.load(*_SOURCES[kernel], only=kernel, **sizes)
+        run_kernel(library, kernel, self._arrays, *arguments)
 
     def _by_size(self, chunk: IntArray) -> IntArray:
         """Make neighbours of patches of the same size, which then share a batch."""
@@ -164,10 +164,10 @@ class BatchedEngine:
         """
         moments, total = flux_moments(self.space.element), np.zeros_like(given)
         tensors = self._flux_energy.tensors, moments.localize if localize else None
-        pinched = np.array([-1], np.int32)
-        for library, chunk in self._chunks(self.vertices, 32 * moments.size, "fluxes", None):
-            patches = self._arrays, len(chunk), self._by_size(chunk)
-            run_kernel(library, "fluxes", *patches, *tensors, leakage, given, total, pinched)
+        pinched, sizes = np.array([-1], np.int32), self._flux_energy.macros | {"SLOTS": 1}
+        for lanes, chunk in self._chunks(self.vertices, 32 * moments.size, "fluxes"):
+            patches = len(chunk), self._by_size(chunk)
+            self._run("fluxes", lanes, *patches, *tensors, leakage, given, total, pinched, **sizes)
         if pinched[0] >= 0:
             raise pinch_error(self.space.stars.vertex_name(pinched[0]))
         return total
@@ -181,9 +181,8 @@ class BatchedEngine:
         broken, components = np.ascontiguousarray(broken), broken.shape[1]
         vertices = self.vertices if vertices is None else vertices
         total = np.zeros((self.space.node_halo.size, components))
-        for library, chunk in self._chunks(vertices, 8 * self._inner**2, "patch problems"):
-            patches = self._arrays, len(chunk), chunk
-            run_kernel(library, "potentials", *patches, components, broken, total, None)
+        for lanes, chunk in self._chunks(vertices, 8 * self._inner**2, "patch problems"):
+            self._run("potentials", lanes, len(chunk), chunk, components, broken, total, None)
         return total
 
     def potential_rows(self) -> Iterator[tuple[IntArray, IntArray, IntArray, FloatArray]]:
@@ -192,13 +191,13 @@ class BatchedEngine:
         Each item holds the local node of each row, the row lengths, the columns and the entries.
         Column ``K * nodes per cell + i`` stands for node i of the local cell K.
         """
-        for library, chunk in self._chunks(self.vertices, 256 * self._inner**2, "matrix"):
+        for lanes, chunk in self._chunks(self.vertices, 256 * self._inner**2, "matrix"):
             slots = self._valence[chunk].astype(np.int64) * self._inner
             used = np.zeros(2, np.int64)
             nodes, lengths = np.empty((2, slots.sum()), np.int32)
             columns, entries = np.empty(slots @ slots, np.int32), np.empty(slots @ slots)
             rows = used, nodes, lengths, columns, entries
-            run_kernel(library, "potentials", self._arrays, len(chunk), chunk, 0, None, None, rows)
+            self._run("potentials", lanes, len(chunk), chunk, 0, None, None, rows)
             yield nodes[: used[0]], lengths[: used[0]], columns[: used[1]], entries[: used[1]]
 
     def constants(self, vertices: IntArray, sharp: bool, richer: int | None = None) -> FloatArray:
@@ -212,13 +211,14 @@ class BatchedEngine:
         mass = _on_inner_nodes(element, reference.mass(element)) if sharp else None
         squares = np.zeros((len(self.vertices), 3))
         richer = RICHER[element.dim] if richer is None else richer
+        sizes = {"SLOTS": element.size, "EXTRA": energies.extra_modes(element, richer)}
         corner_bytes = 8 * (element.facet_nodes.size + 1) ** 2
         order = vertices
         if sharp and element.dim == 3:
             # In a compact chunk, the corners of a cell share its costly sharp energy.
             order = vertices[_in_blocks(stars.points[vertices])]
             corner_bytes //= 2
-        for library, chunk in self._chunks(order, corner_bytes, "patch constants", richer * sharp):
+        for lanes, chunk in self._chunks(order, corner_bytes, "patch constants"):
             chunk = self._by_size(chunk)
             cells, corners = np.divmod(stars.corners_at(chunk), element.dim + 1)
             paper = (
@@ -233,7 +233,6 @@ class BatchedEngine:
                     items.astype(np.int32),
                 )
             result = np.empty((len(chunk), 3))
-            patches = self._arrays, len(chunk), chunk
-            run_kernel(library, "constants", *patches, paper, dual, mass, result)
+            self._run("constants", lanes, len(chunk), chunk, paper, dual, mass, result, **sizes)
             squares[chunk] = result
         return np.sqrt(squares[vertices])

@@ -1,6 +1,7 @@
 """C kernels, compiled on first use by Firedrake's toolchain and kept in its disk cache."""
 
 import ctypes
+import re
 from functools import cache
 from importlib.resources import files
 
@@ -54,12 +55,15 @@ def _address(array: NDArray) -> int:
 
 
 @cache
-def load(*paths: str, exact: bool = False, **macros: int) -> Library:
+def load(*paths: str, exact: bool = False, only: str | None = None, **macros: int) -> Library:
     """Compile the C files at ``paths`` within the package as one unit, with sizes as macros.
 
-    If ``exact``, every operation is carried out as it is written.
+    If ``exact``, every operation is carried out as it is written. With ``only``, no other kernel
+    is compiled: the kernels are the functions whose first line starts with ``int``.
     """
     header = "".join(f"#define {name} {value}\n" for name, value in macros.items())
     package = files("fd_qi")
     source = header + "\n".join((package / path).read_text("utf-8") for path in paths)
+    if only:
+        source = re.sub(rf"^int (?!{only}\()", "static inline int ", source, flags=re.MULTILINE)
     return Library(source, _EXACT if exact else ())

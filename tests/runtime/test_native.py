@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from fd_qi.runtime.native import Library, run_kernel
+from fd_qi.runtime.native import Library, load, run_kernel
 
 SOURCE = """
 #include <math.h>
@@ -49,3 +49,8 @@ def test_arrays_that_c_would_misread_are_refused(library, array):
 def test_a_kernel_that_fails_is_reported(library):
     with pytest.raises(MemoryError, match="'upper_half'"):
         run_kernel(library, "upper_half", 2**32)
+
+
+def test_only_the_kernel_that_is_asked_for_is_compiled():
+    library = load("meshes/simplices.c", only="measure", DIM=2)._library
+    assert hasattr(library, "measure") and not hasattr(library, "pair_facets")

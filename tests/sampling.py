@@ -263,8 +263,7 @@ def integral(density):
     return OnCells(extract_unique_domain(density), degree).total(density)
 
 
-def norm(expression):
-    """Return the L² norm."""
+def l2_norm(expression):
     return np.sqrt(integral(fd.inner(expression, expression)))
 
 

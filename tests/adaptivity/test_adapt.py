@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings, strategies
 from samples import CG, assert_bounds_hold, random_function, smooth, unit_box, values
+from sampling import interpolated
 
 import fd_qi
 from fd_qi.adaptivity.marking import TIE, bulk, maximum
@@ -107,7 +108,7 @@ def test_other_markings():
 
     def left(indicators):
         x = fd.SpatialCoordinate(indicators.function_space().mesh())[0]
-        return fd.Function(indicators.function_space()).interpolate(fd.conditional(x < -0.5, 1, 0))
+        return interpolated(indicators.function_space(), fd.conditional(x < -0.5, 1, 0))
 
     x = run("circle", marking=left, max_steps=2).mesh.coordinates.dat.data_ro[:, 0]
     assert (x < 0).sum() > 2 * (x > 0).sum()
@@ -157,7 +158,7 @@ def test_remeshing_keeps_a_polygon():
 def test_simulation_output_gets_a_small_mesh():
     fine = unit_box(2, 64)
     x, y = fd.SpatialCoordinate(fine)
-    u = fd.Function(CG(fine, 2)).interpolate(fd.exp(-100 * ((x - 0.3) ** 2 + (y - 0.6) ** 2)))
+    u = interpolated(CG(fine, 2), fd.exp(-100 * ((x - 0.3) ** 2 + (y - 0.6) ** 2)))
     result = fd_qi.adapt(u, unit_box(2, 2), 2, 0.2, bound="sharp", dirichlet=None)
     assert result.converged and result.steps[-1].dofs < u.function_space().dim() / 10
     assert_bounds_hold(result.certificate)

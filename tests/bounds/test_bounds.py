@@ -16,6 +16,7 @@ from samples import (
     unit_box,
     values,
 )
+from sampling import diameters, l2_norm
 
 import fd_qi
 
@@ -73,7 +74,7 @@ def test_worst_cases(dim, degree, kind, dirichlet, seed):
 @settings(max_examples=3)
 @given(seed=seeds)
 def test_extremal_functions_of_patches(dim, degree, kind, seed):
-    """Firedrake and the patch-mesh engine measure what the function attains."""
+    """Integration and the patch-mesh engine measure what the function attains."""
     V = CG(random_mesh(dim, seed, kind), degree)
     vertex = seed % V.mesh().num_vertices()
     patch, k = fd_qi.Patch(V, vertex), fd_qi.sharp_constants(V)
@@ -82,14 +83,14 @@ def test_extremal_functions_of_patches(dim, degree, kind, seed):
         best = fd_qi.local_best(u, patch.potential_space)
         defect = fd.Function(patch.broken_space)
         defect.dat.data[:] = patch.D @ values(best)
-        measured = fd.norm(fd.grad(defect) if norm == "h1" else defect) / fd.norm(fd.grad(u - best))
+        measured = l2_norm(fd.grad(defect) if norm == "h1" else defect) / l2_norm(fd.grad(u - best))
         assert measured == pytest.approx(ratio, rel=1e-5)
         share = measured / values(getattr(k, norm))[vertex]
         assert (0.5 if kind == "jittered" else 0) < share <= 1 + 1e-7
 
 
 @pytest.mark.parametrize(("dim", "degree"), [(1, 3), (2, 2), (3, 1)])
-def test_reported_errors_are_firedrakes(dim, degree):
+def test_reported_errors_are_the_integrals(dim, degree):
     mesh = random_mesh(dim, 7)
     u = random_function(mesh, degree + 1, 7)
     r = fd_qi.certify(u, CG(mesh, degree), dirichlet=None)
@@ -105,7 +106,7 @@ def test_formulas():
     e = cell_norms(fd.grad(u - fd_qi.local_best(u, V)), mesh, 4)
     E = np.sqrt(np.bincount(cells.ravel(), e.repeat(3) ** 2))
     c, h = values(constants.rho) * values(constants.lambda_), values(constants.h)
-    h_K = values(fd.Function(fd.FunctionSpace(mesh, "DG", 0)).interpolate(fd.CellDiameter(mesh)))
+    h_K = diameters(mesh)
     c_K = c[cells].max(axis=1)
     assert values(constants.c_cell) == pytest.approx(c_K)
 
@@ -134,7 +135,7 @@ def test_a_priori_estimates(bound):
     cells = CG(mesh, 1).cell_node_list
     touching = (cells[:, None, :, None] == cells[None, :, None, :]).any(axis=(2, 3))
     assert r.error_h1 <= r.bound_h1 <= constants.best_approximation * r.local_best_h1 * (1 + 1e-12)
-    assert fd.norm(fd.grad(r.interpolant)) <= constants.stability * fd.norm(fd.grad(u))
+    assert l2_norm(fd.grad(r.interpolant)) <= constants.stability * l2_norm(fd.grad(u))
 
     for s in range(3):
         partials = [u.dx(*[0] * i, *[1] * (s + 1 - i)) for i in range(s + 2)]

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from manufactured import jittered, known, mixed_solve
 from samples import CG, coordinates, random_function, unit_box, values
-from sampling import OnCells, OnFacets, at_points, diameters, interpolated, norm
+from sampling import OnCells, OnFacets, at_points, diameters, interpolated, l2_norm
 
 import fd_qi
 from fd_qi.diffusion import equilibration, terms
@@ -31,8 +31,8 @@ def test_divergence_continuity_and_neumann_trace(dim, degree, kind, monkeypatch)
 
     gap = exact.A * fd.grad(u_h) + sigma
     inverse = fd.inv(exact.A) if kind == "tensor" else 1 / exact.A
-    length = np.sqrt(dx.total(fd.dot(inverse * gap, gap)))
-    assert length == pytest.approx(r.parts["flux"], rel=1e-4)
+    norm = np.sqrt(dx.total(fd.dot(inverse * gap, gap)))
+    assert norm == pytest.approx(r.parts["flux"], rel=1e-4)
 
 
 def patch_flux(patch, u_h, A):
@@ -82,7 +82,7 @@ def test_facet_constants(dim):
     here, there = (OnFacets(mesh, 6, side=side) for side in (0, 1))
     on_facets = values(C)[C.function_space().cell_node_list[here.cells, here.numbers]]
     traces = np.sqrt(here.integrals(gap**2))
-    assert 0.002 < (traces / on_facets).max() / norm(fd.grad(u)) <= 1
+    assert 0.002 < (traces / on_facets).max() / l2_norm(fd.grad(u)) <= 1
 
     l2, h1 = values(constants.cell_l2(0)), values(constants.cell_h1(0))
     per_area = l2 * (l2 + 2 / dim * diameters(mesh) * h1) / OnCells(mesh, 0).integrals(1)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from samples import CG, random_function, random_mesh, seeds, unit_box, values
+from sampling import integral
 
 import fd_qi
 from fd_qi.meshes.pieces import whole
@@ -82,7 +83,7 @@ def test_tensor_algebra_and_derivatives_of_any_order():
         + fd.bessel_J(1, x[0] + 2) * fd.bessel_Y(0, x[1] + 2),
     ):
         best = fd_qi.local_best(u, CG(mesh, 1))
-        assert fd.assemble(best * fd.dx) == pytest.approx(fd.assemble(u * fd.dx(degree=14)), 1e-8)
+        assert integral(best) == pytest.approx(fd.assemble(u * fd.dx(degree=14)), 1e-8)
 
 
 @pytest.mark.parametrize(

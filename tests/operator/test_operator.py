@@ -13,6 +13,7 @@ from samples import (
     unit_box,
     values,
 )
+from sampling import OnCells
 
 import fd_qi
 
@@ -45,12 +46,11 @@ def test_is_local():
 def test_local_best_meets_its_definition(dim, degree):
     mesh = random_mesh(dim, 1)
     best = fd_qi.local_best(smooth(mesh), CG(mesh, degree))
-    error, test = smooth(mesh) - best, fd.TestFunction(best.function_space())
-    for integrand in fd.inner(fd.grad(error), fd.grad(test)), error * fd.cell_avg(test):
-        assert (
-            np.abs(values(fd.assemble(integrand * fd.dx(degree=15)))).max()
-            < {1: 1e-12, 2: 1e-9, 3: 2e-5}[dim]
-        )
+    error, W, dx = smooth(mesh) - best, best.function_space(), OnCells(mesh, 15)
+    means = np.einsum("kq,kqn->kn", dx.weights, dx.basis(W)) / dx.integrals(1)[:, None]
+    moments = dx.vector(W, dx.gradients(W), dx(fd.grad(error)))
+    for residual in moments, means * dx.integrals(error)[:, None]:
+        assert np.abs(residual).max() < {1: 1e-12, 2: 1e-9, 3: 2e-5}[dim]
 
 
 def test_degree_one_is_a_weighted_mean():

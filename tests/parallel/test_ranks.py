@@ -11,6 +11,7 @@ import pytest
 from manufactured import jittered, known
 from one_rank import alone_and_together
 from samples import CG, arrays_of, coordinates, random_arrays, random_mesh, smooth, unit_box, values
+from sampling import l2_norm
 
 import fd_qi
 from fd_qi.cli import main
@@ -143,8 +144,8 @@ def test_estimates(dim, count, kind, family, degree):
         return [
             r.upper,
             r.lower,
-            fd.norm(r.flux),
-            fd.norm(u_h),
+            l2_norm(r.flux),
+            l2_norm(u_h),
             *by_place(r.indicators),
             mesh.comm.allreduce(values(facets).sum()),
         ]

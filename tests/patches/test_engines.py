@@ -14,6 +14,7 @@ from samples import (
     values,
     vertex_numbers,
 )
+from sampling import interpolated, l2_norm
 
 import fd_qi
 from fd_qi.meshes.arrays import build_mesh
@@ -67,7 +68,7 @@ def test_crowded_vertex(spokes, degree):
     else:
         # This patch is solved by the kernel for single patches.
         assert lambda_ > values(fd_qi.patch_constants(CG(V.mesh(), 1)).lambda_)[centre]
-        x = fd.Function(V).interpolate(fd.SpatialCoordinate(V.mesh())[0] ** 3)
+        x = interpolated(V, fd.SpatialCoordinate(V.mesh())[0] ** 3)
         assert values(fd_qi.quasi_interpolate(x, V, dirichlet=None)) == pytest.approx(
             values(x), abs=1e-9
         )
@@ -97,6 +98,6 @@ def test_patch_shows_its_problems(dim):
     v = values(patch.extremal_function)
     defect, flux = fd.Function(patch.broken_space), fd.Function(patch.flux_space)
     defect.dat.data[:], flux.dat.data.flat[:] = patch.D @ v, patch.R @ v
-    assert fd.norm(fd.grad(defect)) / fd.norm(flux) == pytest.approx(patch.lambda_)
-    assert fd.norm(fd.div(flux)) < 1e-10
+    assert l2_norm(fd.grad(defect)) / l2_norm(flux) == pytest.approx(patch.lambda_)
+    assert l2_norm(fd.div(flux)) < 1e-10
     assert f"{patch.lambda_:.4g}" in patch.plot().axes[0].get_title()

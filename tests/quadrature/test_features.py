@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from samples import CG, seeds, unit_box, values
+from sampling import OnCells
 from scipy.special import gamma
 
 import fd_qi
@@ -79,7 +80,7 @@ def test_a_bump_function_is_ordinary():
     r = fd.sqrt(sum((x - 0.5) ** 2 for x in fd.SpatialCoordinate(mesh))) / 0.4
     u, V = fd.conditional(r < 1, fd.exp(-1 / (1 - r**2)), 0), CG(mesh, 1)
     found = fd_qi.certify(u, V)
-    measured = fd.assemble(fd.grad(u - found.interpolant) ** 2 * fd.dx(degree=80))
+    measured = OnCells(mesh, 80).total(fd.grad(u - found.interpolant) ** 2)
     assert found.error_h1**2 == pytest.approx(measured, rel=2e-3)
 
 

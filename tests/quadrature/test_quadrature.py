@@ -2,6 +2,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from samples import CG, assert_bounds_hold, coordinates, crossed, smooth, unit_box, values
+from sampling import interpolated, l2_norm
 from scipy.integrate import quad_vec
 
 import fd_qi
@@ -81,32 +82,32 @@ def test_warns_when_the_budget_runs_out():
 
 
 def test_source_on_a_finer_mesh_is_resolved():
-    """The meshes are nested, so Firedrake can measure the true error on the finer one."""
+    """The meshes are nested, so the true error can be measured on the finer one."""
     fine, coarse = unit_box(2, 48), unit_box(2, 3)
-    u = fd.Function(CG(fine, 1)).interpolate(smooth(fine))
+    u = interpolated(CG(fine, 1), smooth(fine))
     u.dat.data[np.linalg.norm(coordinates(fine) - [0.4, 0.6], axis=1).argmin()] += 0.5  # a spike
     r = fd_qi.certify(u, CG(coarse, 1))
     error = u - fd.Function(CG(fine, 1)).interpolate(r.interpolant)
-    assert r.error_h1 == pytest.approx(fd.norm(fd.grad(error)), rel=2e-3)
-    assert r.error_l2 == pytest.approx(fd.norm(error), rel=2e-3)
+    assert r.error_h1 == pytest.approx(l2_norm(fd.grad(error)), rel=2e-3)
+    assert r.error_l2 == pytest.approx(l2_norm(error), rel=2e-3)
     assert_bounds_hold(r)
     assert values(fd_qi.quasi_interpolate(u, CG(coarse, 1))) == pytest.approx(values(r.interpolant))
 
 
 def test_source_on_an_unrelated_mesh():
     common, source = unit_box(2, 21), unit_box(2, 7)
-    u = fd.Function(CG(source, 1)).interpolate(smooth(source))
+    u = interpolated(CG(source, 1), smooth(source))
     r = fd_qi.certify(u, CG(unit_box(2, 3), 1))
     first, second = (fd.Function(CG(common, 1)).interpolate(f) for f in (u, r.interpolant))
-    assert r.error_h1 == pytest.approx(fd.norm(fd.grad(first - second)), rel=5e-3)
+    assert r.error_h1 == pytest.approx(l2_norm(fd.grad(first - second)), rel=5e-3)
 
 
 def test_a_source_is_integrated_exactly_whatever_the_budget(monkeypatch):
     monkeypatch.setattr("fd_qi.quadrature.subdivision._MOST_PIECES", 20)
     fine = unit_box(2, 48)
-    u = fd.Function(CG(fine, 1)).interpolate(smooth(fine))
+    u = interpolated(CG(fine, 1), smooth(fine))
     r = fd_qi.certify(u, CG(unit_box(2, 2), 1))
     error = u - fd.Function(CG(fine, 1)).interpolate(r.interpolant)
     assert (r.error_h1, r.quadrature_error) == pytest.approx(
-        (fd.norm(fd.grad(error)), 0), rel=1e-12
+        (l2_norm(fd.grad(error)), 0), rel=1e-12
     )

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from samples import CG, mesh_of, random_function, random_mesh, seeds, smooth, unit_box, values
+from sampling import integral, interpolated, l2_norm
 
 import fd_qi
 
@@ -19,8 +20,8 @@ def test_unrelated_meshes_keep_the_energy(dim, seed):
     points[inner] += np.random.default_rng(seed).uniform(-0.06, 0.06, inner.sum())
     u = random_function(source, 2, seed)
     error = fd_qi.certify(u, V, dirichlet=None).local_best_h1
-    assert np.hypot(error, fd.norm(fd.grad(fd_qi.local_best(u, V)))) == pytest.approx(
-        fd.norm(fd.grad(u)), rel=1e-11
+    assert np.hypot(error, l2_norm(fd.grad(fd_qi.local_best(u, V)))) == pytest.approx(
+        l2_norm(fd.grad(u)), rel=1e-11
     )
 
 
@@ -38,18 +39,17 @@ def test_a_band_of_thin_cells():
 def test_cell_averages_give_better_results_as_they_get_finer():
     V, errors = CG(unit_box(2, 4), 2), []
     for fine in unit_box(2, 16), unit_box(2, 64):
-        data = fd.Function(fd.FunctionSpace(fine, "DG", 0)).interpolate(
-            fd.SpatialCoordinate(fine)[0]
-        )
+        data = interpolated(fd.FunctionSpace(fine, "DG", 0), fd.SpatialCoordinate(fine)[0])
         image = fd_qi.quasi_interpolate(data, V, dirichlet=None)
-        errors.append(fd.errornorm(fd.SpatialCoordinate(V.mesh())[0], image))
+        errors.append(l2_norm(fd.SpatialCoordinate(V.mesh())[0] - image))
     assert errors[1] < errors[0] / 3.5 and errors[1] < 0.004
 
 
 def test_jumps_and_slits_of_the_source_are_refused():
     V, source = CG(unit_box(2, 3), 1), unit_box(2, 4)
-    broken = fd.Function(fd.FunctionSpace(source, "DG", 1))
-    broken.interpolate(fd.Function(CG(source, 1)).interpolate(smooth(source)))
+    broken = interpolated(
+        fd.FunctionSpace(source, "DG", 1), interpolated(CG(source, 1), smooth(source))
+    )
     assert fd_qi.certify(broken, V).error_h1 < 1.5
     broken.dat.data[40] += 1e-3
     halves = mesh_of([[0, 0], [1, 0], [0, 1], [1, 0], [0, 1], [1, 1]], [[0, 1, 2], [3, 4, 5]])
@@ -62,15 +62,15 @@ def test_jumps_and_slits_of_the_source_are_refused():
 
 def test_a_source_that_falls_short_by_rounding_is_extended():
     source, V = fd.RectangleMesh(5, 5, 1 - 1e-7, 1), CG(unit_box(2, 3), 1)
-    u = fd.Function(CG(source, 1)).interpolate(1 + fd.SpatialCoordinate(source)[0])
+    u = interpolated(CG(source, 1), 1 + fd.SpatialCoordinate(source)[0])
     assert fd_qi.certify(u, V, dirichlet=None).bound_h1 < 1e-9
 
 
 def test_several_meshes_in_one_expression():
     first, second, V = unit_box(2, 2), unit_box(2, 3), CG(unit_box(2, 1), 2)
-    f, g = (fd.Function(CG(m, 1)).interpolate(fd.SpatialCoordinate(m)[0]) for m in (first, second))
+    f, g = (interpolated(CG(m, 1), fd.SpatialCoordinate(m)[0]) for m in (first, second))
     image = fd_qi.quasi_interpolate(f * g, V, dirichlet=None)
-    assert fd.assemble(image * fd.dx) == pytest.approx(1 / 3)
+    assert integral(image) == pytest.approx(1 / 3)
 
 
 @pytest.mark.parametrize(

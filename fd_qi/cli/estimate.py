@@ -32,6 +32,7 @@ class _Stored(Problem):
                 f"{path} is a mesh file, and estimate takes a solution in a Firedrake checkpoint. "
                 "Store yours with CheckpointFile, or let fd-qi solve compute one."
             )
+        self.case = PROBLEMS.get(arguments.case)
         self.solution = load_function(path, mesh, arguments.solution, arguments.index)
         self.degree = self.solution.ufl_element().degree()
         return mesh
@@ -39,8 +40,8 @@ class _Stored(Problem):
 
 def run(arguments: Namespace) -> int:
     given = _Stored(arguments)
-    problem, _ = diffusion(arguments, given.mesh, given.dirichlet, PROBLEMS.get(arguments.case))
-    outputs = outputs_from(arguments, given.mesh)
+    problem, case = diffusion(arguments, given.mesh, given.dirichlet, given.case)
+    outputs = outputs_from(arguments, given.mesh, given.case)
     result = estimate(given.solution, problem)
     intervals = enclose_all(outputs, result)
     bracket = f"{rounded(result.lower, up=False)} ≤ energy error ≤ {rounded(result.upper, up=True)}"
@@ -48,7 +49,7 @@ def run(arguments: Namespace) -> int:
     say(f"{given.describe()}\n\n{bracket}\n\nParts of the upper bound:\n{parts}")
     paths = result.save(given.output)
     if intervals:
-        say(f"\n{table_of(intervals)}")
+        say(f"\n{table_of(intervals, case)}")
         paths.append(save_intervals(given.output, intervals, given.mesh.comm))
     report_files(paths)
     return 0

@@ -13,18 +13,20 @@ from fd_qi.meshes.markers import CELL_LABEL, FACET_LABEL, group_names, label_val
 from fd_qi.output.intervals import Interval
 from fd_qi.output.tables import aligned
 from fd_qi.outputs.kinds import Flow, Integral, Mean, Output, PointValue
+from fd_qi.studies.problems import ProblemCase
 
 _LABELS = {"cells": CELL_LABEL, "facets": FACET_LABEL}
 
 
-def outputs_from(arguments: Namespace, mesh: MeshGeometry) -> dict[str, Output]:
-    """Return the outputs of the flags, each named by its flag and its word."""
+def outputs_from(arguments: Namespace, mesh: MeshGeometry, case: object) -> dict[str, Output]:
+    """Return the outputs of the flags, each named by its flag and its word, or else the case's."""
     makers = {"flow": _flow, "mean": _mean, "integral": _integral, "point": _point}
-    return {
+    flagged = {
         f"{kind} {word}": make(unicodedata.normalize("NFC", word), mesh)
         for kind, make in makers.items()
         for word in getattr(arguments, kind)
     }
+    return flagged or (case.outputs if isinstance(case, ProblemCase) else None) or {}
 
 
 def _flow(word: str, mesh: MeshGeometry) -> Output:
@@ -72,7 +74,11 @@ def _point(word: str, mesh: MeshGeometry) -> Output:
         ) from None
 
 
-def table_of(intervals: Mapping[str, Interval]) -> str:
-    """Return a line for each interval, rounded outwards."""
-    rows = [[name, *i.rounded(), f"{i.width:.1e}"] for name, i in intervals.items()]
-    return aligned([["output", "at least", "at most", "width"], *rows])
+def table_of(intervals: Mapping[str, Interval], case: ProblemCase | None) -> str:
+    """Return a line for each interval, rounded outwards, beside the value that a ``case`` has."""
+    headings, published = ["output", "at least", "at most", "width"], case.published if case else {}
+    rows = {name: [name, *i.rounded(), f"{i.width:.1e}"] for name, i in intervals.items()}
+    if rows.keys() == published.keys():
+        headings.append("standard")
+        rows = {name: [*row, published[name]] for name, row in rows.items()}
+    return aligned([headings, *rows.values()])

@@ -7,13 +7,18 @@ from fd_qi.cli.common import Problem, finish_run, loop_options
 from fd_qi.cli.data import diffusion
 from fd_qi.cli.outputs import outputs_from, table_of
 from fd_qi.output.tables import say
+from fd_qi.studies.problems import Benchmark
 
 
 def run(arguments: Namespace) -> int:
     given = Problem(arguments)
     problem, case = diffusion(arguments, given.mesh, given.dirichlet, given.case)
     say(given.describe())
-    outputs = outputs_from(arguments, given.mesh)
+    outputs = outputs_from(arguments, given.mesh, given.case)
+    options = loop_options(arguments)
+    unset = arguments.tolerance is None and not arguments.relative
+    if unset and isinstance(case, Benchmark) and outputs.keys() == case.published.keys():
+        options["tolerance"] = case.standard.tolerance
     result = solve(
         problem,
         given.mesh,
@@ -21,9 +26,9 @@ def run(arguments: Namespace) -> int:
         relative=arguments.relative,
         error=case.error if case else None,
         checkpoint=given.output,
-        **loop_options(arguments),
+        **options,
     )
     if outputs:
-        say(f"\n{table_of(result.outputs)}")
+        say(f"\n{table_of(result.outputs, case)}")
     uniform = arguments.compare_uniform or (given.case is not None and not outputs)
     return finish_run(result, given.output, uniform)

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 from firedrake.mesh import MeshGeometry
 from matplotlib import colormaps
-from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.collections import PolyCollection
 from matplotlib.colors import Colormap, ListedColormap, Normalize
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import MaxNLocator
@@ -19,7 +19,7 @@ from fd_qi.elements.lagrange import LagrangeElement
 from fd_qi.meshes.stars import Stars, stars_of
 from fd_qi.output import sections
 from fd_qi.output.sections import Plane, Section
-from fd_qi.output.views import View, axes_for, figure_for, views_of
+from fd_qi.output.views import View, axes_for, draw_outlines, figure_for, views_of
 from fd_qi.runtime.parallel import global_sum, slices
 from fd_qi.runtime.types import FloatArray, IntArray
 
@@ -80,9 +80,11 @@ class Field:
             if len(levels) and not _is_flat(low, high):
                 place = {"extent": view.placement["extent"], "origin": "upper"}
                 axes.contour(image, levels, colors="black", alpha=0.3, linewidths=0.5, **place)
-            axes.add_collection(LineCollection([*outlines], colors="black", lw=0.8), autolim=False)
+            draw_outlines(axes, outlines, "black")
             axes.set(xlim=view.box[:, 0], ylim=view.box[:, 1])
-        panel.colorbar(drawn, ax=all_axes, shrink=0.85)
+        bar = panel.colorbar(drawn, ax=all_axes, shrink=0.85)
+        if not _is_flat(low, high):
+            bar.ax.set_ylim(low, high)
 
     @cached_property
     def _stars(self) -> Stars:

@@ -7,14 +7,14 @@ import numpy as np
 from firedrake.mesh import MeshGeometry
 from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
-from matplotlib.collections import LineCollection, PolyCollection
+from matplotlib.collections import PolyCollection
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from mpi4py import MPI
 
 from fd_qi.meshes.stars import stars_of
 from fd_qi.output.sections import Plane, centre_of_largest, materials_of, outlines_of, section_of
-from fd_qi.output.views import axes_for, figure_for, views_of
+from fd_qi.output.views import axes_for, draw_outlines, figure_for, views_of
 from fd_qi.runtime.parallel import global_any, global_max, global_sum
 from fd_qi.runtime.types import FloatArray
 
@@ -60,7 +60,7 @@ def cell_figure(mesh: MeshGeometry, title: str, values: FloatArray | None = None
         image = view.render(PolyCollection(section.polygons[cells], **style), _PIXELS)  # type: ignore[arg-type]
         comm.Allreduce(MPI.IN_PLACE, image, MPI.MIN)
         axes.imshow(image, **view.placement)
-        axes.add_collection(LineCollection([*outlines], colors="C3", lw=0.7), autolim=False)
+        draw_outlines(axes, outlines, "C3")
     if values is not None:
         figure.colorbar(ScalarMappable(scale, "viridis"), ax=all_axes, shrink=0.85)
     return figure

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
-from matplotlib.collections import Collection
+from matplotlib.collections import Collection, LineCollection
 from matplotlib.figure import Figure, FigureBase
 from matplotlib.patches import Rectangle
 
@@ -109,3 +109,9 @@ def axes_for(panel: FigureBase, section: Section, views: list[View], title: str)
     frame = Rectangle(low, *(high - low), fill=False, ec="C9", lw=2, clip_on=False, zorder=5)
     whole.add_artist(frame)
     return [whole, close]
+
+
+def draw_outlines(axes: Axes, segments: FloatArray, colour: str) -> None:
+    """Draw ``segments`` (segments, 2, 2), so that even those shorter than a pixel join up."""
+    lines = LineCollection([*segments], colors=colour, lw=0.8, capstyle="round", snap=False)
+    axes.add_collection(lines, autolim=False)

@@ -14,10 +14,9 @@ from fd_qi.refinement.bisection import Bisection
 from fd_qi.refinement.mmg import remesh
 from fd_qi.runtime.parallel import collective
 from fd_qi.runtime.types import BoolArray, FloatArray
+from fd_qi.studies.standards import Box
 
 _GRADING_PASSES = 3
-
-Box = Sequence[tuple[float, float]]  # the two ends along each axis
 
 
 def _polygon(corners: list[list[int]], cells: list[list[int]]) -> MeshArrays:

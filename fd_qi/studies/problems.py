@@ -3,9 +3,11 @@
 Those called nist-* are from W. F. Mitchell's collection of problems for adaptive refinement.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from math import cos, pi, sin, sqrt
 from typing import TYPE_CHECKING
+
+from fd_qi.studies.standards import ISO_10211_2, ISO_10211_4, NAFEMS_T4, Standard
 
 if TYPE_CHECKING:
     from firedrake import Function
@@ -13,11 +15,13 @@ if TYPE_CHECKING:
     from mpi4py import MPI
 
     from fd_qi.diffusion.problem import Diffusion
+    from fd_qi.outputs.kinds import Output
+    from fd_qi.runtime.types import Dirichlet
 
 
 @dataclass(frozen=True)
 class ProblemCase:
-    """A diffusion problem whose error can be measured, with a family of meshes.
+    """A diffusion problem with a family of meshes, and an ``error`` or ``outputs`` to check.
 
     Attributes
     ----------
@@ -37,7 +41,20 @@ class ProblemCase:
     coefficient: str = "1"
     energy: float | None = None
 
-    dirichlet = "on_boundary"
+    @property
+    def dirichlet(self) -> "Dirichlet":
+        """The facets on which u is given."""
+        return "on_boundary"
+
+    @property
+    def outputs(self) -> "dict[str, Output] | None":
+        """What a standard asks for, as ``solve`` takes it. None if the problem is from none."""
+        return None
+
+    @property
+    def published(self) -> dict[str, str]:
+        """The standard's value of each output, with the digits that it prints."""
+        return {}
 
     @property
     def problem(self) -> "Diffusion":
@@ -81,11 +98,68 @@ class ProblemCase:
         from firedrake import COMM_WORLD
 
         from fd_qi.meshes.identity import with_origin
+
+        return with_origin(self._generate(level, comm or COMM_WORLD), self.name, "")
+
+    def _generate(self, level: int, comm: "MPI.Comm") -> "MeshGeometry":
         from fd_qi.studies import generate
 
-        return with_origin(
-            generate.structured(self.meshes, level, comm or COMM_WORLD), self.name, ""
+        return generate.structured(self.meshes, level, comm)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Benchmark(ProblemCase):
+    """The problem of a ``standard``. Its solution is not known, so its ``error`` is None."""
+
+    standard: Standard = field(repr=False)
+    formula: str = ""
+    meshes: str = "blocks"
+
+    error = None  # type: ignore[assignment]
+
+    @property
+    def dirichlet(self) -> "Dirichlet":
+        return [name for name, face in self.standard.faces.items() if not face.resistance] or None
+
+    @property
+    def problem(self) -> "Diffusion":
+        from fd_qi.diffusion.problem import Diffusion
+
+        held = {name: face for name, face in self.standard.faces.items() if not face.resistance}
+        exposed = {name: face for name, face in self.standard.faces.items() if face.resistance}
+        return Diffusion(
+            coefficient={name: m.conductivity for name, m in self.standard.materials.items()},
+            dirichlet=self.dirichlet,
+            boundary_value={name: face.temperature for name, face in held.items()} or 0,
+            robin={name: 1 / face.resistance for name, face in exposed.items()},
+            ambient={name: face.temperature for name, face in exposed.items()},
         )
+
+    @property
+    def outputs(self) -> "dict[str, Output]":
+        from fd_qi.outputs.kinds import Flow, PointValue
+
+        flows, temperatures = self.standard.flows.items(), self.standard.temperatures.items()
+        return {
+            **{name: Flow(face) for name, (face, _) in flows},
+            **{name: PointValue(point) for name, (point, _) in temperatures},
+        }
+
+    @property
+    def published(self) -> dict[str, str]:
+        asked = *self.standard.flows.items(), *self.standard.temperatures.items()
+        return {name: value for name, (_, value) in asked}
+
+    def _generate(self, level: int, comm: "MPI.Comm") -> "MeshGeometry":
+        from fd_qi.meshes.arrays import build_mesh
+        from fd_qi.studies import generate
+
+        arrays = generate.blocks(
+            self.standard.lines,
+            {name: material.boxes for name, material in self.standard.materials.items()},
+            {name: face.box for name, face in self.standard.faces.items()},
+        )
+        return build_mesh(generate.halved(arrays, level), comm)
 
 
 def _kellogg(exponent: float) -> str:
@@ -129,5 +203,8 @@ PROBLEMS = {
             "1 + 160.4476387975881 * max(sign(x*y), 0)",
             0.565011543756888**2,
         ),
+        Benchmark("iso-10211-2", "a roof with an aluminium profile", standard=ISO_10211_2),
+        Benchmark("iso-10211-4", "an iron bar through insulation, in 3D", standard=ISO_10211_4),
+        Benchmark("nafems-t4", "a plate that is cooled by convection", standard=NAFEMS_T4),
     )
 }

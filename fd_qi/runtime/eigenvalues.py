@@ -1,12 +1,27 @@
-"""The largest eigenvalue of a sparse symmetric pencil: from below, and proved from above."""
+"""The largest eigenvalues of a sparse symmetric pencil, and counts that prove their places."""
 
 import numpy as np
 from firedrake.petsc import PETSc
+from scipy.linalg import eigh
 from slepc4py import SLEPc
 
 from fd_qi.errors import LimitError
 from fd_qi.runtime.matrices import use_cholesky
+from fd_qi.runtime.parallel import on_root
 from fd_qi.runtime.types import FloatArray
+
+_DENSE = 60  # up to this many unknowns beyond three for each pair, a Krylov space is no use
+_RESIDUAL = 1e-10
+_RESTARTS = 200
+
+
+def _krylov_solver(A: PETSc.Mat, B: PETSc.Mat) -> SLEPc.EPS:
+    solver = SLEPc.EPS().create(B.comm)
+    solver.setOperators(A, B)
+    solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
+    solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
+    use_cholesky(solver.getST().getKSP())
+    return solver
 
 
 def dominant_eigenpair(
@@ -21,16 +36,12 @@ def dominant_eigenpair(
     A.mult(vector, image)
     if image.norm() == 0:  # SLEPc cannot start on a zero matrix
         return 0.0, np.array(vector.array)
-    solver = SLEPc.EPS().create(B.comm)
+    solver = _krylov_solver(A, B)
     try:
-        solver.setOperators(A, B)
-        solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
-        solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
         # The top of the spectrum is crowded, which a wide basis helps with.
         solver.setDimensions(1, min(30, B.getSize()[0]))
         solver.setTolerances(tolerance, 500)
         solver.setConvergenceTest(SLEPc.EPS.Conv.ABS if absolute else SLEPc.EPS.Conv.REL)
-        use_cholesky(solver.getST().getKSP())
         solver.solve()
         if solver.getConverged() < 1:
             raise LimitError(f"SLEPc did not reach the tolerance {tolerance:g}. Pass a larger one.")
@@ -39,30 +50,79 @@ def dominant_eigenpair(
         solver.destroy()
 
 
+@PETSc.Log.EventDecorator("fd_qi.eigenpairs")
+def dominant_eigenpairs(A: PETSc.Mat, B: PETSc.Mat, count: int) -> tuple[FloatArray, FloatArray]:
+    """Return up to ``count`` of the largest μ, falling, and their vectors (pairs, owned rows).
+
+    Only B needs entries. A pair may be skipped, above all one of a multiple eigenvalue. If B is not
+    definite to rounding, this raises a LinAlgError.
+    """
+    if B.getSize()[0] <= _DENSE + 3 * count:
+        first, second = _dense(A), _dense(B)
+        values, vectors = on_root(B.comm.tompi4py(), lambda: eigh(first, second))
+        return values[::-1][:count], vectors.T[::-1][:count, slice(*B.getOwnershipRange())]
+    solver, vector = _krylov_solver(A, B), B.createVecRight()
+    try:
+        solver.setDimensions(count, 2 * count + 10)
+        solver.setTolerances(_RESIDUAL, _RESTARTS)
+        solver.setPurify(False)
+        solver.solve()
+        found = min(solver.getConverged(), count)
+        values, vectors = np.empty(found), np.empty((found, vector.getLocalSize()))
+        for k in range(found):
+            values[k], vectors[k] = solver.getEigenpair(k, vector).real, vector.array_r
+        return values, vectors
+    except PETSc.Error as error:
+        raise np.linalg.LinAlgError("SLEPc has broken down.") from error
+    finally:
+        solver.destroy()
+
+
+def _dense(matrix: PETSc.Mat) -> FloatArray:
+    """Return all of a small symmetric matrix, on every rank."""
+    unit, image = matrix.createVecs()
+    own, columns = np.arange(*unit.getOwnershipRange()), []
+    for column in range(unit.getSize()):
+        unit.array[:] = own == column
+        matrix.mult(unit, image)
+        columns.append(image.array_r.copy())
+    return np.hstack(matrix.comm.tompi4py().allgather(np.array(columns)))
+
+
 @PETSc.Log.EventDecorator("fd_qi.inertia")
-def exceeds_all(value: float, A: PETSc.Mat, B: PETSc.Mat) -> bool:
-    """Tell whether ``value`` is above every μ, by counting the pivots of ``value`` B − A."""
+def count_nonpositive(matrix: PETSc.Mat, pivoting: bool = True) -> int:
+    """Return how many eigenvalues of a symmetric matrix are not positive, by its pivots."""
     if not PETSc.Sys.hasExternalPackage("mumps"):
         raise LimitError("Counting eigenvalues needs a PETSc that is built with MUMPS.")
-    shifted = B.copy()
-    shifted.scale(value)
-    shifted.axpy(-1, A, PETSc.Mat.Structure.DIFFERENT)
-    shifted.setOption(PETSc.Mat.Option.SYMMETRIC, True)
-    shifted.setOption(PETSc.Mat.Option.SPD, False)
-    solver = use_cholesky(PETSc.KSP().create(B.comm))
+    matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
+    matrix.setOption(PETSc.Mat.Option.SPD, False)
+    solver = use_cholesky(PETSc.KSP().create(matrix.comm))
     try:
-        solver.setOperators(shifted)
+        solver.setOperators(matrix)
         solver.getPC().setFactorSetUpSolverType()
         factor = solver.getPC().getFactorMatrix()
         factor.setMumpsIcntl(13, 1)  # ScaLAPACK would not count the pivots of the root
         factor.setMumpsIcntl(24, 1)  # count the zero ones
-        factor.setMumpsCntl(1, 0.0)  # while all are positive, no pivoting is needed for stability
+        factor.setMumpsCntl(1, 0.1 if pivoting else 0.0)
+        if pivoting:
+            factor.setMumpsIcntl(14, 100)  # room for the pivots that are put off
         solver.setUp()
         if (status := factor.getMumpsInfog(1)) < 0:
             raise LimitError(f"MUMPS failed with the status {status}. Use a smaller mesh.")
         negative, zero, _ = factor.getInertia()
         factor.destroy()
-        return negative == zero == 0
+        return negative + zero
     finally:
         solver.destroy()
+
+
+def exceeds_all(value: float, A: PETSc.Mat, B: PETSc.Mat) -> bool:
+    """Tell whether ``value`` is above every μ, by counting the pivots of ``value`` B − A."""
+    shifted = B.copy()
+    shifted.scale(value)
+    shifted.axpy(-1, A, PETSc.Mat.Structure.DIFFERENT)
+    try:
+        # While all pivots are positive, no pivoting is needed for stability.
+        return count_nonpositive(shifted, pivoting=False) == 0
+    finally:
         shifted.destroy()

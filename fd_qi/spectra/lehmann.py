@@ -1,0 +1,61 @@
+"""Bounds from the small matrices of the modes: those of Ritz, and of Lehmann and Goerisch."""
+
+import numpy as np
+from scipy.linalg import eigvalsh
+
+from fd_qi.diffusion.doubt import Doubted
+from fd_qi.runtime.types import FloatArray
+
+_EPS = np.finfo(float).eps
+
+
+def above(matrix: Doubted[FloatArray]) -> FloatArray:
+    """Return a matrix whose quadratic form exceeds that of any within the doubt."""
+    doubt = matrix.doubt + 4 * _EPS * np.abs(matrix.computed)
+    sizes = np.sqrt(np.abs(np.diag(matrix.computed)) + np.diag(doubt))
+    sizes[sizes == 0] = 1
+    with np.errstate(invalid="ignore"):
+        return matrix.computed + np.diag(sizes * (doubt @ (1 / sizes)))
+
+
+def below(matrix: Doubted[FloatArray]) -> FloatArray:
+    """Return one whose form is smaller."""
+    return -above(matrix * -1.0)
+
+
+def _largest_ratio(top: FloatArray, bottom: FloatArray) -> float:
+    """Bound xᵀ top x / xᵀ bottom x, for a definite ``top``. Infinite unless ``bottom`` is too."""
+    if not (np.isfinite(top + bottom).all() and (np.diag(bottom) > 0).all()):
+        return np.inf
+    scaling = np.outer(*[np.diag(bottom) ** -0.5] * 2)
+    slack = 8 * len(top) * _EPS
+    if not (least := eigvalsh(bottom * scaling)[0]) > 100 * len(top) * slack:
+        return np.inf
+    largest = eigvalsh(top * scaling, bottom * scaling)[-1]
+    return float(largest * (1 + slack / least)) if largest > 0 else np.inf
+
+
+def upper_bounds(a: Doubted[FloatArray], b: Doubted[FloatArray]) -> FloatArray:
+    """Return the largest Rayleigh quotient in the span of the first 1, 2, ... modes."""
+    top, bottom = above(a), below(b)
+    return np.array([_largest_ratio(top[:k, :k], bottom[:k, :k]) for k in range(1, len(top) + 1)])
+
+
+def lower_bounds(
+    a: Doubted[FloatArray],
+    b: Doubted[FloatArray],
+    residuals: Doubted[FloatArray],
+    ritz: FloatArray,
+    separator: float,
+) -> FloatArray:
+    """Bound as many positive eigenvalues as there are modes, if the next is at least ρ.
+
+    ``residuals`` bounds the products of ``ritz`` b(u_i, ·) − a(u_i, ·) in the dual norm.
+    """
+    ratios = separator / ritz
+    both = np.outer(ratios, ratios)
+    # These are a(u − ρTu, u − ρTu) and −a(u − ρTu, u), where a(Tu, v) = b(u, v).
+    square = a * (1 - both) + b * (separator * (ratios[:, None] + ratios - 2))
+    top, bottom = above(square) + both * above(residuals), below(b * separator - a)
+    largest = [_largest_ratio(top[k:, k:], bottom[k:, k:]) for k in range(len(ritz))]
+    return separator / (1 + np.array(largest))

@@ -1,0 +1,170 @@
+"""The two forms of a(u, v) = λ b(u, v) on one mesh, and the constants that have no energy."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from firedrake.mesh import MeshGeometry
+from mpi4py import MPI
+
+from fd_qi.diffusion.coefficients import absorptivity
+from fd_qi.diffusion.doubt import Doubted
+from fd_qi.diffusion.load import Density, facet_densities
+from fd_qi.diffusion.operator import Operator, Statement
+from fd_qi.diffusion.reader import FacetKind, Reader, called
+from fd_qi.diffusion.terms import Absorption
+from fd_qi.errors import FdQiError, OptionError, TargetError
+from fd_qi.quadrature.floors import floor_of
+from fd_qi.runtime.parallel import collective, global_any, global_sum
+from fd_qi.runtime.types import FloatArray
+
+_LOADS = "source", "boundary_value", "neumann", "ambient"
+
+
+@dataclass(frozen=True)
+class Eigenproblem:
+    """The data as the user gave them."""
+
+    problem: Statement
+    weight: object
+    facet_weight: object
+
+
+class Pencil:
+    """The operator's form a, and b(u, v) = (weight u, v) + (facet_weight u, v)_facets.
+
+    Attributes
+    ----------
+    weights : dict
+        The terms of b, each with an upper bound on its coefficient on each item.
+    zeros
+        The number of floating parts that have weight. Each has the eigenvalue zero.
+    part : (cells,)
+        Which of those a cell lies in, or −1.
+    idle : (cells,)
+        Flags the floating parts with no weight, which have no eigenvalue.
+    masses : (zeros,)
+        b(1, 1) on each.
+    """
+
+    def __init__(self, data: Eigenproblem, mesh: MeshGeometry) -> None:
+        self.operator = operator = Operator(data.problem, mesh)
+        self.comm = operator.comm
+        _check_homogeneous(data.problem, operator.reader)
+        self.weights = {term: _most(operator, term) for term in _weights(operator, data)}
+        if not self.weights:
+            raise OptionError(
+                "weight and facet_weight vanish everywhere, so there is no eigenvalue. Make one "
+                "of them positive somewhere off the Dirichlet facets."
+            )
+        count, parts = operator.medium.floating
+        computed, doubt = (
+            self.comm.allreduce(np.bincount(parts + 1, x, count + 1))[1:]
+            for x in (self.integrals.computed, self.integrals.doubt)
+        )
+        weighty = computed + doubt > 0
+        self.zeros, self.masses = int(weighty.sum()), Doubted(computed[weighty], doubt[weighty])
+        self.part = np.append(np.where(weighty, np.cumsum(weighty) - 1, -1), -1)[parts]
+        self.idle = (parts >= 0) & (self.part < 0)
+
+    @cached_property
+    def integrals(self) -> Doubted[FloatArray]:
+        """b(1, 1) on each cell, with its facets."""
+        computed, doubt = np.zeros((2, len(self.operator.cells.region)))
+        for term in self.weights:
+            computed += term.support.gather(term.coefficient.mean * term.support.region.measure)
+            doubt += term.support.gather(term.coefficient.slip)
+        return Doubted(computed, doubt)
+
+    def over_parts(self, values: FloatArray) -> FloatArray:
+        """Sum the cells' ``values`` over each floating part that has weight."""
+        return self.comm.allreduce(np.bincount(self.part + 1, values, self.zeros + 1))[1:]
+
+    def on_parts(self, values: FloatArray) -> FloatArray:
+        """Give each cell the value of its part, or zero."""
+        return np.append(values, 0)[self.part]
+
+    @cached_property
+    def floor(self) -> float:
+        """The least ratio of c or α to the weight in its place. No eigenvalue is smaller."""
+        least = np.inf
+        for term, most in self.weights.items():
+            own = self.operator.absorptions.get(term.support)
+            strength = own.coefficient.least if own else np.zeros(len(most))
+            least = min(least, (strength[most > 0] / most[most > 0]).min(initial=np.inf))
+        return self.comm.allreduce(float(least), MPI.MIN)
+
+    @cached_property
+    def scale(self) -> float:
+        """About the eigenvalue that conduction alone gives to a mode as wide as the domain."""
+        volumes, dim = self.operator.cells.region.measure, self.operator.stars.dim
+        conduction = global_sum(self.comm, self.operator.conduction.coefficient.least * volumes)
+        mass = global_sum(self.comm, self.integrals.high)
+        return conduction / mass / global_sum(self.comm, volumes) ** (2 / dim)
+
+    @cached_property
+    def size(self) -> float:
+        """The number of eigenvalues. It is finite only if b sees nothing but points."""
+        if any(term.support.region.dim > 0 for term in self.weights):
+            return np.inf
+        stars, points = self.operator.stars, set()
+        for term, most in self.weights.items():
+            corners = term.support.region.corners()[:, 0]
+            vertices = stars.cells[term.support.region.cells, corners][most > 0]
+            points |= {*stars.vertex_halo.global_numbers()[vertices].tolist()}
+        return len(set().union(*self.comm.allgather(points)))
+
+
+def _check_homogeneous(problem: Statement, reader: Reader) -> None:
+    for name in _LOADS:
+        datum = getattr(problem, name)
+        try:
+            values = datum.values() if isinstance(datum, Mapping) else [datum]
+            zero = all(reader.on_cells(name, value).item().equals(0) for value in values)
+        except FdQiError:
+            zero = False
+        if not zero:
+            raise OptionError(
+                f"An eigenvalue problem has no source and no boundary data, but {name} is not "
+                "zero. Leave it out. The right-hand side is given by weight and facet_weight."
+            )
+
+
+def _weights(operator: Operator, data: Eigenproblem) -> list[Absorption]:
+    reader, integrals = operator.reader, operator.integrals
+    kind = FacetKind("Neumann", operator.is_open, ~operator.medium.dirichlet)
+    parts = reader.parts("facet_weight", data.facet_weight, kind)
+    densities = {operator.cells: Density("weight", reader.on_cells("weight", data.weight).item())}
+    densities |= facet_densities(operator, "facet_weight", parts)
+    terms = []
+    for support, (name, node) in densities.items():
+        if not node.equals(0):
+            weight = absorptivity(name, node, integrals, support.region)
+            if global_any(operator.comm, weight.mean + weight.slip):
+                A = operator.conduction.coefficient
+                terms.append(Absorption(weight, support, integrals, A))
+    return terms
+
+
+def _most(operator: Operator, term: Absorption) -> FloatArray:
+    """Return an upper bound on a weight on each item, or refuse one that has none."""
+    weight, region = term.coefficient, term.support.region
+    most = weight.most(operator.integrals, region)
+    if global_any(operator.comm, ~np.isfinite(most)):
+        # The search for a positive floor cuts the items into pieces, where ``most`` does not.
+        offset = global_sum(operator.comm, weight.mean * region.measure)
+        offset /= global_sum(operator.comm, region.measure)
+        with called(weight.name):
+            inverse = operator.integrals.target(weight.name, (term.node + offset) ** -1)
+            floor = floor_of(inverse, region).bound
+        with np.errstate(divide="ignore"):
+            most = np.fmin(most, 1 / np.maximum(floor, 0))
+    with collective(operator.comm):
+        for item in np.flatnonzero(~np.isfinite(most))[:1]:
+            raise TargetError(
+                f"{weight.name} cannot be shown to be bounded in the cell at "
+                f"{operator.stars.cell_place(region.cells[item])}, so no lower bound would hold. "
+                "Pass a bounded one."
+            )
+    return np.maximum(most, 0)

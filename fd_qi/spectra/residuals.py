@@ -1,0 +1,71 @@
+"""The residuals R_i(v) = Λ_i b(u_i − ū_i, v) − a(u_i, v) of the modes, by their reconstructions."""
+
+from dataclasses import dataclass
+from itertools import combinations_with_replacement
+
+import numpy as np
+
+from fd_qi.diffusion import upper
+from fd_qi.diffusion.dirichlet import BoundaryValues
+from fd_qi.diffusion.doubt import Doubted, root_of_sum
+from fd_qi.diffusion.load import Density, Load
+from fd_qi.diffusion.reconstruction import reconstruct
+from fd_qi.runtime.types import FloatArray
+from fd_qi.spectra.modes import Modes
+from fd_qi.spectra.pencil import Pencil
+
+_ROUNDING = 1e-9  # of the product of two fields, which is itself of the size of the widths
+
+
+@dataclass(frozen=True)
+class Residuals:
+    """The dual norm of Σ c_i R_i is at most ‖Σ c_i X_i‖ + Σ |c_i| o_i."""
+
+    products: FloatArray  # (X_i, X_j)
+    beyond: FloatArray  # o_i
+    squares: FloatArray  # (modes, cells): where the bound on each R_i comes from
+
+    def matrix(self, more: FloatArray) -> Doubted[FloatArray]:
+        """Return E with ‖Σ c_i R_i‖² ≤ cᵀ E c + |c|ᵀ doubt |c|, after adding ``more`` to o."""
+        fields = np.sqrt(np.abs(np.diag(self.products)))
+        whole = fields * (1 + _ROUNDING) + self.beyond + more
+        return Doubted(self.products, np.outer(whole, whole) - np.outer(fields, fields))
+
+
+def residuals_of(pencil: Pencil, modes: Modes) -> Residuals:
+    """Reconstruct each mode. On a floating part, its load loses its plain mean."""
+    operator, element, count = pencil.operator, modes.element, len(modes.ritz)
+    fields, no_values = [], BoundaryValues(operator)
+    for ritz, mode in zip(modes.ritz, modes.values, strict=True):
+        u = operator.integrals.scalar(element, ritz * mode)
+        densities = {t.support: Density(t.coefficient.name, t.node * u) for t in pencil.weights}
+        fields.append(reconstruct(Load(operator, densities, no_values), element, mode))
+
+    squares = np.array([*map(upper.beyond_product, fields)])
+    beyond, products = np.sqrt(pencil.comm.allreduce(squares.sum(axis=1))), np.zeros((count, count))
+    for i, j in combinations_with_replacement(range(count), 2):
+        on_cells = upper.product(fields[i], fields[j])
+        products[i, j] = products[j, i] = on_cells.sum()
+        if i == j:
+            squares[i] = upper.added(fields[i], np.maximum(on_cells, 0), squares[i])
+    return Residuals(pencil.comm.allreduce(products), beyond, squares)
+
+
+def distance_of_means(pencil: Pencil) -> float:
+    """Return a C with Σ |mean of v by b − plain mean of v| ≤ C |||v|||, over the floating parts."""
+    if not pencil.zeros:
+        return 0.0
+    if not (pencil.masses.low > 0).all():
+        return np.inf
+    operator, volumes = pencil.operator, pencil.operator.cells.region.measure
+    by_mass = pencil.on_parts(1 / pencil.masses.low)
+    masses = by_mass * pencil.integrals.high
+    masses += pencil.on_parts(1 / pencil.over_parts(volumes)) * volumes
+    within = sum(
+        term.support.gather(most * np.sqrt(term.support.region.measure) * term.support.poincare)
+        for term, most in pencil.weights.items()
+    )
+    squares = (by_mass * within) ** 2 / operator.conduction.coefficient.least
+    return root_of_sum(pencil.comm, operator.means.bound(masses)) + root_of_sum(
+        pencil.comm, squares
+    )

@@ -52,10 +52,11 @@ def lower_bounds(
 
     ``residuals`` bounds the products of ``ritz`` b(u_i, ·) − a(u_i, ·) in the dual norm.
     """
-    ratios = separator / ritz
-    both = np.outer(ratios, ratios)
-    # These are a(u − ρTu, u − ρTu) and −a(u − ρTu, u), where a(Tu, v) = b(u, v).
-    square = a * (1 - both) + b * (separator * (ratios[:, None] + ratios - 2))
-    top, bottom = above(square) + both * above(residuals), below(b * separator - a)
+    steps = (separator - ritz) / ritz
+    sums, products = steps[:, None] + steps, np.outer(steps, steps)
+    # These bound a(u − ρTu, u − ρTu) and −a(u − ρTu, u), where a(Tu, v) = b(u, v).
+    top = above(b * (separator * sums) - a * (sums + products))
+    top += (1 + sums + products) * above(residuals)
+    bottom = below(b * separator - a)
     largest = [_largest_ratio(top[k:, k:], bottom[k:, k:]) for k in range(len(ritz))]
     return separator / (1 + np.array(largest))

@@ -1,0 +1,121 @@
+"""The best constants of the Poincaré and trace inequalities, as eigenvalues."""
+
+from dataclasses import dataclass, field
+from typing import Unpack
+
+import numpy as np
+from firedrake.mesh import MeshGeometry
+from pyadjoint import no_annotations
+
+from fd_qi.adaptivity.controls import LoopOptions
+from fd_qi.adaptivity.eigenvalues import DEFAULT_TOLERANCE, Eigenvalues, Spectrum, loop_for
+from fd_qi.diffusion.problem import Diffusion
+from fd_qi.elements.spaces import check_degree
+from fd_qi.errors import BoundaryError
+from fd_qi.meshes.checks import check_mesh
+from fd_qi.meshes.markers import marked_facets, resolve_markers
+from fd_qi.output.intervals import Interval
+from fd_qi.runtime.parallel import collective, global_any
+from fd_qi.runtime.types import Dirichlet
+from fd_qi.spectra.pencil import Eigenproblem, Pencil
+
+_OUTWARDS = 4 * np.finfo(float).eps
+
+
+@dataclass(frozen=True, repr=False)
+class InequalityConstant(Interval):
+    """``lower`` ≤ the least constant ≤ ``upper``, whether or not the run has converged.
+
+    Attributes
+    ----------
+    run
+        The run whose last eigenvalue is 1 / C², and whose last function nearly attains C.
+    """
+
+    run: Eigenvalues = field(compare=False)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the relative width is within the tolerance."""
+        return self.run.converged
+
+    @property
+    def reason(self) -> str:
+        """Why the run stopped."""
+        return self.run.reason
+
+
+@no_annotations
+def _goal(data: Eigenproblem, mesh: MeshGeometry, degree: int) -> Spectrum:
+    """Return the goal for the first positive eigenvalue, if the constant is finite."""
+    check_degree(mesh.topological_dimension, degree)
+    pencil = Pencil(data, mesh)
+    means = 0 if global_any(mesh.comm, pencil.operator.medium.dirichlet) else 1
+    with collective(mesh.comm):
+        for cell in np.flatnonzero(pencil.part >= means)[:1]:
+            cause = "is apart from the rest" if means else "has no Dirichlet facet"
+            raise BoundaryError(
+                "The constant is infinite: the part of the domain at "
+                f"{pencil.operator.stars.cell_place(cell)} {cause}, so v may be any constant "
+                "there. Give each part Dirichlet facets, or a mesh of its own."
+            )
+    if pencil.size <= means:
+        raise BoundaryError(
+            "The constant is zero: a v with mean zero on one point vanishes there. Add a point to "
+            "facets=, or give dirichlet=."
+        )
+    return Spectrum(data=data, first=mesh, count=means + 1, degree=degree, warn=False)
+
+
+def _constant_of(run: Eigenvalues) -> InequalityConstant:
+    with np.errstate(divide="ignore"):
+        lower, upper = run.upper[-1] ** -0.5, run.lower[-1] ** -0.5
+    return InequalityConstant(float(lower * (1 - _OUTWARDS)), float(upper * (1 + _OUTWARDS)), run)
+
+
+def poincare_constant(
+    mesh: MeshGeometry,
+    dirichlet: Dirichlet = "on_boundary",
+    tolerance: float | None = DEFAULT_TOLERANCE,
+    *,
+    degree: int = 4,
+    max_dofs: int | None = None,
+    **options: Unpack[LoopOptions],
+) -> InequalityConstant:
+    """Enclose the least C with ‖v‖ ≤ C ‖∇v‖.
+
+    v vanishes on the ``dirichlet`` facets, or has mean zero if there are none. The tolerance is
+    relative, and the other parameters are as in ``eigenvalues``.
+    """
+    check_mesh(mesh)
+    data = Eigenproblem(Diffusion(dirichlet=resolve_markers(mesh, dirichlet)), 1, 0)
+    loop = loop_for(_goal(data, mesh, degree), tolerance, max_dofs, options)
+    return _constant_of(Eigenvalues.of(loop))
+
+
+def trace_constant(
+    mesh: MeshGeometry,
+    facets: Dirichlet,
+    dirichlet: Dirichlet = None,
+    tolerance: float | None = DEFAULT_TOLERANCE,
+    *,
+    degree: int = 4,
+    max_dofs: int | None = None,
+    **options: Unpack[LoopOptions],
+) -> InequalityConstant:
+    """Enclose the least C with ‖v‖_facets ≤ C ‖∇v‖.
+
+    v vanishes on the ``dirichlet`` facets, or has mean zero on ``facets`` if there are none. Those
+    are "on_boundary", or markers and group names, which may lie inside the domain. The tolerance
+    is relative, and the other parameters are as in ``eigenvalues``.
+    """
+    check_mesh(mesh)
+    markers, fixed = resolve_markers(mesh, facets, "facets"), resolve_markers(mesh, dirichlet)
+    if not global_any(mesh.comm, marked_facets(mesh, markers) & ~marked_facets(mesh, fixed)):
+        raise BoundaryError(
+            f"The constant is zero: facets={facets!r} has no facet that is not a Dirichlet facet. "
+            "Name some on which v need not vanish."
+        )
+    data = Eigenproblem(Diffusion(dirichlet=fixed), 0, {markers: 1})
+    loop = loop_for(_goal(data, mesh, degree), tolerance, max_dofs, options)
+    return _constant_of(Eigenvalues.of(loop))

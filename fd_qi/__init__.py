@@ -24,6 +24,8 @@ from fd_qi.errors import (
 if TYPE_CHECKING:
     from fd_qi.adaptivity.adapt import Adaptation, Step, adapt
     from fd_qi.adaptivity.equation import SolveStep
+    from fd_qi.adaptivity.eigenvalues import Eigenvalues, EigenvalueStep, eigenvalues
+    from fd_qi.adaptivity.inequalities import InequalityConstant, poincare_constant, trace_constant
     from fd_qi.adaptivity.marking import mark
     from fd_qi.adaptivity.solve import Solution, solve
     from fd_qi.bounds.approximation import certify
@@ -57,12 +59,15 @@ __all__ = [
     "Case",
     "Certificate",
     "Diffusion",
+    "EigenvalueStep",
+    "Eigenvalues",
     "Estimate",
     "FdQiError",
     "FdQiWarning",
     "FileError",
     "Flow",
     "FormulaError",
+    "InequalityConstant",
     "Integral",
     "Interval",
     "LimitError",
@@ -90,16 +95,19 @@ __all__ = [
     "best_constant",
     "case",
     "certify",
+    "eigenvalues",
     "enclose",
     "estimate",
     "local_best",
     "mark",
     "patch_constants",
+    "poincare_constant",
     "quasi_interpolate",
     "read_mesh",
     "sharp_constants",
     "solve",
     "study",
+    "trace_constant",
     "worst_case",
 ]
 
@@ -111,8 +119,11 @@ _MODULES = {
     "Case": "studies.cases",
     "Certificate": "bounds.certificate",
     "Diffusion": "diffusion.problem",
+    "EigenvalueStep": "adaptivity.eigenvalues",
+    "Eigenvalues": "adaptivity.eigenvalues",
     "Estimate": "diffusion.estimate",
     "Flow": "outputs.kinds",
+    "InequalityConstant": "adaptivity.inequalities",
     "Integral": "outputs.kinds",
     "Interval": "output.intervals",
     "Mean": "outputs.kinds",
@@ -133,16 +144,19 @@ _MODULES = {
     "best_constant": "bounds.best",
     "case": "studies.cases",
     "certify": "bounds.approximation",
+    "eigenvalues": "adaptivity.eigenvalues",
     "enclose": "outputs.enclosure",
     "estimate": "diffusion.estimate",
     "local_best": "operator.local_best",
     "mark": "adaptivity.marking",
     "patch_constants": "constants.paper",
+    "poincare_constant": "adaptivity.inequalities",
     "quasi_interpolate": "operator.interpolator",
     "read_mesh": "mesh_files.read",
     "sharp_constants": "constants.sharp",
     "solve": "adaptivity.solve",
     "study": "studies.convergence",
+    "trace_constant": "adaptivity.inequalities",
     "worst_case": "bounds.worst_case",
 }
 

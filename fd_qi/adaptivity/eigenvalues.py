@@ -27,7 +27,7 @@ from fd_qi.meshes.markers import resolve_markers
 from fd_qi.output.graphs import save_figure
 from fd_qi.output.intervals import Interval, Series, closing_figure
 from fd_qi.output.pictures import cell_figure
-from fd_qi.output.tables import number, summary
+from fd_qi.output.tables import number, rounded, summary
 from fd_qi.runtime.files import write_json
 from fd_qi.runtime.types import FloatArray
 from fd_qi.spectra.enclosure import enclosure_of
@@ -70,7 +70,7 @@ class Spectrum(Goal[EigenvalueStep, list[Function]]):
     warn: bool = True  # of data that have no effect
 
     step_type, norm_name = EigenvalueStep, "relative width"
-    headings = "width", "separator", "last lower", "last upper"
+    headings = "width", "separator", "largest"
 
     def __post_init__(self) -> None:
         problem, self.order = self.data.problem, 2 * self.degree
@@ -124,11 +124,8 @@ class Spectrum(Goal[EigenvalueStep, list[Function]]):
 
     def row(self, step: EigenvalueStep) -> list[str]:
         separator = np.nan if step.separator is None else step.separator
-        last = step.intervals[-1]
-        if last.relative_width < 1e-6:  # the columns have no room for more digits
-            last = Interval(last.lower * (1 - 1e-6), last.upper * (1 + 1e-6))
-        ends = last.rounded() if np.isfinite(last.upper) else ("-", "-")
-        return [number(step.width, ".3e"), number(separator, ".6g"), *ends]
+        largest = rounded(step.upper[-1]) if np.isfinite(step.upper[-1]) else "-"
+        return [number(step.width, ".3e"), number(separator, ".5g"), largest]
 
     def difference(self, stored: EigenvalueStep, repeated: EigenvalueStep) -> str | None:
         for k, (old, new) in enumerate(zip(stored.intervals, repeated.intervals, strict=True)):

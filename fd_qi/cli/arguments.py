@@ -25,6 +25,10 @@ DATA = {
     "robin": "alpha, which adds alpha * (ambient - u) to that; default: 0",
     "ambient": "the value outside a Robin facet; default: 0",
 }
+WEIGHTS = {
+    "weight": "w, on the cells; default: 1",
+    "facet_weight": "makes A grad u . n = lambda * this * u; Steklov with --weight 0; default: 0",
+}
 ON_FACETS = "boundary_value", "neumann", "robin", "ambient", "facet_weight"
 _OUTPUTS = {
     "--flow": ("MARKERS", "what leaves through these facets"),
@@ -39,6 +43,7 @@ _COMMANDS = {
     "certify": "print the errors of the quasi-interpolant beside their bounds",
     "solve": "solve -div(A grad u) + c u = f to a guaranteed tolerance",
     "estimate": "bound the error of a solution in a Firedrake checkpoint",
+    "eigenvalues": "enclose the least eigenvalues of -div(A grad u) + c u = lambda w u",
 }
 
 
@@ -60,6 +65,13 @@ def _flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
+def _add_data(parser: argparse.ArgumentParser, data: dict[str, str]) -> None:
+    group = parser.add_argument_group("data", "Each is one FORMULA, or several MARKER=FORMULA.")
+    for datum, meaning in data.items():
+        style: dict[str, Any] = {"action": "append", "metavar": "FORMULA", "help": meaning}
+        group.add_argument(_flag(datum), dest=f"data_{datum}", **style)
+
+
 def _add_common(parser: argparse.ArgumentParser, name: str) -> None:
     option = parser.add_argument
     if name == "estimate":
@@ -74,7 +86,10 @@ def _add_common(parser: argparse.ArgumentParser, name: str) -> None:
         option(
             "--tags", action="append", default=[], metavar="FILE", help="more markers of the mesh"
         )
-        option("--degree", type=_number(int, 1), default=1, metavar="P", help="default: 1")
+        degree = 2 if name == "eigenvalues" else 1
+        option(
+            "--degree", type=_number(int, 1), default=degree, metavar="P", help=f"default: {degree}"
+        )
     if name in ("study", "adapt", "certify"):
         option("--function", metavar="FORMULA", help='u, for example "sin(pi*x) * y^2"')
     option(
@@ -84,11 +99,10 @@ def _add_common(parser: argparse.ArgumentParser, name: str) -> None:
         metavar="MARKER",
         help="marker numbers, group names, on_boundary (the default) or none",
     )
-    if name in ("solve", "estimate"):
-        group = parser.add_argument_group("data", "Each is one FORMULA, or several MARKER=FORMULA.")
-        for datum, meaning in DATA.items():
-            style: dict[str, Any] = {"action": "append", "metavar": "FORMULA", "help": meaning}
-            group.add_argument(_flag(datum), dest=f"data_{datum}", **style)
+    if name == "eigenvalues":
+        _add_data(parser, DATA | WEIGHTS)
+    elif name in ("solve", "estimate"):
+        _add_data(parser, DATA)
         group = parser.add_argument_group("outputs", "Each gets an interval, and may be repeated.")
         for flag, (metavar, meaning) in _OUTPUTS.items():
             group.add_argument(flag, action="append", default=[], metavar=metavar, help=meaning)
@@ -99,16 +113,16 @@ def _add_common(parser: argparse.ArgumentParser, name: str) -> None:
         option("--output", type=Path, metavar="DIR", help=f"default: results/{name}-NAME")
 
 
-def _add_loop(parser: argparse.ArgumentParser) -> None:
+def _add_loop(
+    parser: argparse.ArgumentParser,
+    tolerance: str = "default: a tenth of the first bound",
+    max_dofs: int | None = 10**6,
+) -> None:
     option, count = parser.add_argument, _number(int, 1)
     shown = "default: %(default)s"
-    option(
-        "--tolerance",
-        type=_number(float, 0),
-        metavar="T",
-        help="default: a tenth of the first bound",
-    )
-    option("--max-dofs", type=count, default=10**6, metavar="N", help=shown)
+    option("--tolerance", type=_number(float, 0), metavar="T", help=tolerance)
+    limit = shown if max_dofs else "default: 1000000, and 200000 in 3D"
+    option("--max-dofs", type=count, default=max_dofs, metavar="N", help=limit)
     option("--max-steps", type=count, default=100, metavar="N", help=shown)
     option("--marking", choices=("bulk", "maximum", "uniform"), default="bulk", help=shown)
     option(
@@ -161,12 +175,16 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     )
     _add_loop(commands["adapt"])
     _add_loop(commands["solve"])
+    commands["eigenvalues"].add_argument(
+        "--count", type=_number(int, 1), default=1, metavar="N", help="from the least; default: 1"
+    )
+    _add_loop(commands["eigenvalues"], "of each relative width; default: 1e-6", None)
     return parser.parse_args(_with_formulas_attached(argv))
 
 
 def _with_formulas_attached(argv: Sequence[str]) -> list[str]:
     """Join each formula to its flag, since argparse takes a leading minus sign for an option."""
-    data, flag = [*map(_flag, DATA)], None
+    data, flag = [*map(_flag, DATA | WEIGHTS)], None
     taking, words = [*data, *_OUTPUTS], list[str]()
     for word in argv:
         if words[-1:] == ["--function"] or (words and words[-1] in taking and word[:2] != "--"):

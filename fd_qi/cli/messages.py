@@ -8,7 +8,9 @@ from pathlib import Path
 FLAGS = {
     "bound": "--bound",
     "boundary_value": "--boundary-value",
+    "count": "--count",
     "dirichlet": "--dirichlet",
+    "facet_weight": "--facet-weight",
     "fraction": "--fraction",
     "levels": "--levels",
     "marking": "--marking",

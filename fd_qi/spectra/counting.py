@@ -24,7 +24,7 @@ from fd_qi.spectra.modes import Modes
 from fd_qi.spectra.pencil import Pencil
 
 # κ, with ‖v − v̄‖ ≤ κ ‖∇v‖ on the regular simplex with edges of length one.
-KAPPA = {1: 1 / np.pi, 2: 3 / (4 * np.pi), 3: 0.2}
+KAPPA = {1: 1 / np.pi, 2: 3 / (4 * np.pi), 3: 0.1934}
 _SLACK = 2.0**-44  # of the diagonal: it outweighs the rounding of the matrix and its factors
 _SAFE = 1 - 1e-9  # for the rounding of the cells' constants
 _LEAST_SHARE = 0.01  # of a cell's energy, which the constants must leave over
@@ -34,7 +34,11 @@ _EVEN = 0.3  # the part of the indicators that ignores the modes, in case one is
 
 def _conduction_floor(operator: Operator) -> FloatArray:
     """Return a constant matrix below A on each cell, which tends to A as the cell shrinks."""
-    A, integrals, eye = operator.conduction.coefficient, operator.integrals, np.eye(operator.stars.dim)
+    A, integrals, eye = (
+        operator.conduction.coefficient,
+        operator.integrals,
+        np.eye(operator.stars.dim),
+    )
     isotropic = A.least[:, None, None] * eye
     if not A.nodes.shape:
         return isotropic
@@ -46,7 +50,9 @@ def _conduction_floor(operator: Operator) -> FloatArray:
     target = integrals.target(A.name, -sum(entry**2 for entry in change.flat))
     share = 1 - np.sqrt(np.abs(floor_of(target, operator.cells.region).bound))
     better = share > A.least / values.mean(axis=1)
-    return np.where(better[:, None, None], np.where(better, share, 0)[:, None, None] * A.mean, isotropic)
+    return np.where(
+        better[:, None, None], np.where(better, share, 0)[:, None, None] * A.mean, isotropic
+    )
 
 
 @cache

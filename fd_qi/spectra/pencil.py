@@ -19,7 +19,7 @@ from fd_qi.quadrature.floors import floor_of
 from fd_qi.runtime.parallel import collective, global_any, global_sum
 from fd_qi.runtime.types import FloatArray
 
-_LOADS = "source", "boundary_value", "neumann", "ambient"
+LOADS = "source", "boundary_value", "neumann", "ambient"
 
 
 @dataclass(frozen=True)
@@ -117,7 +117,7 @@ class Pencil:
 
 
 def _check_homogeneous(problem: Statement, reader: Reader) -> None:
-    for name in _LOADS:
+    for name in LOADS:
         datum = getattr(problem, name)
         try:
             values = datum.values() if isinstance(datum, Mapping) else [datum]

@@ -8,8 +8,10 @@ import numpy as np
 from fd_qi.diffusion import upper
 from fd_qi.diffusion.dirichlet import BoundaryValues
 from fd_qi.diffusion.doubt import Doubted, root_of_sum
-from fd_qi.diffusion.load import Density, Load
+from fd_qi.diffusion.load import Density, Load, Projected
 from fd_qi.diffusion.reconstruction import reconstruct
+from fd_qi.elements.flux_moments import flux_moments
+from fd_qi.elements.lagrange import LagrangeElement
 from fd_qi.runtime.types import FloatArray
 from fd_qi.spectra.modes import Modes
 from fd_qi.spectra.pencil import Pencil
@@ -32,14 +34,33 @@ class Residuals:
         return Doubted(self.products, np.outer(whole, whole) - np.outer(fields, fields))
 
 
+class _ModeLoad(Load):
+    """b(u, ·) for the nodal ``values`` of u. With weights that are constant it is a polynomial."""
+
+    def __init__(self, pencil: Pencil, element: LagrangeElement, values: FloatArray) -> None:
+        operator, self._terms, self._values = pencil.operator, pencil.weights, values
+        u = operator.integrals.scalar(element, values)
+        densities = {t.support: Density(t.coefficient.name, t.node * u) for t in self._terms}
+        super().__init__(operator, densities, BoundaryValues(operator))
+        if not any(term.varies for term in self._terms):
+            self._best[element] = self._exact(element)
+
+    def _exact(self, element: LagrangeElement) -> Projected:
+        """Return the projection without the quadrature. It leaves nothing out."""
+        basis, count = flux_moments(element), len(self._values)
+        moments, (slip, size) = np.zeros((count, basis.size)), np.zeros((2, count))
+        for term in self._terms:
+            own = term.frozen.moments(element, self._values, element.degree)
+            term.support.add_load(basis, moments, own)
+            size += term.support.gather(np.abs(own).sum(axis=1))
+        return Projected(moments, {}, slip, size, exhausted=True)
+
+
 def residuals_of(pencil: Pencil, modes: Modes) -> Residuals:
     """Reconstruct each mode. On a floating part, its load loses its plain mean."""
-    operator, element, count = pencil.operator, modes.element, len(modes.ritz)
-    fields, no_values = [], BoundaryValues(operator)
+    element, count, fields = modes.element, len(modes.ritz), []
     for ritz, mode in zip(modes.ritz, modes.values, strict=True):
-        u = operator.integrals.scalar(element, ritz * mode)
-        densities = {t.support: Density(t.coefficient.name, t.node * u) for t in pencil.weights}
-        fields.append(reconstruct(Load(operator, densities, no_values), element, mode))
+        fields.append(reconstruct(_ModeLoad(pencil, element, ritz * mode), element, mode))
 
     squares = np.array([*map(upper.beyond_product, fields)])
     beyond, products = np.sqrt(pencil.comm.allreduce(squares.sum(axis=1))), np.zeros((count, count))

@@ -1,0 +1,42 @@
+"""The modes as a picture and as a file."""
+
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from firedrake import Function
+from matplotlib.figure import Figure
+
+from fd_qi.elements.layout import lay_out
+from fd_qi.elements.spaces import cell_values, check_space, vertex_function
+
+# from fd_qi.output.fields import Field
+from fd_qi.output.intervals import Interval
+from fd_qi.output.vtu import save_vtu
+
+_MOST_PANELS, _COLUMNS = 12, 3
+
+
+def modes_figure(modes: Sequence[Function], intervals: Sequence[Interval]) -> Figure:
+    """Draw the first few ``modes``, each under its interval."""
+    V, count = modes[0].function_space(), min(len(modes), _MOST_PANELS)
+    columns = 2 if count == 4 else min(count, _COLUMNS)
+    rows = -(-count // columns)
+    figure = Figure(figsize=(4.8 * columns, 3.9 * rows), layout="constrained")
+    panels = figure.subfigures(rows, columns, squeeze=False).flat
+    for k in range(count):
+        field = Field(V.mesh(), check_space(V), cell_values(modes[k])[:, 0])
+        field.draw(panels[k], f"λ{k} in {intervals[k]}")
+    return figure
+
+
+def save_modes(path: Path, modes: Sequence[Function], indicators: Function) -> None:
+    """Write the values of the ``modes`` at the vertices, for ParaView."""
+    V = modes[0].function_space()
+    mesh, element = V.mesh(), check_space(V)
+    linear, points = lay_out(mesh, element.with_degree(1), ()), {}
+    for mode in modes:
+        corners = cell_values(mode)[:, 0] @ element.at_nodes_of(linear.element)
+        means = linear.assemble(corners) / linear.assemble(np.ones(corners.shape))
+        points[mode.name()] = vertex_function(mesh, means, mode.name())
+    save_vtu(path, mesh, points, {"indicators": indicators})

@@ -15,11 +15,12 @@ from fd_qi.diffusion.operator import Operator, Statement
 from fd_qi.diffusion.reader import FacetKind, Reader, called
 from fd_qi.diffusion.terms import Absorption
 from fd_qi.errors import FdQiError, OptionError, TargetError
-from fd_qi.quadrature.floors import floor_of
+from fd_qi.meshes.pieces import chunked, joined
 from fd_qi.runtime.parallel import collective, global_any, global_sum
 from fd_qi.runtime.types import FloatArray
 
 LOADS = "source", "boundary_value", "neumann", "ambient"
+_FOLLOWED, _NARROWEST = 2**14, 2.0**-20  # pieces at once, and the least as a share of its cell
 
 
 @dataclass(frozen=True)
@@ -150,21 +151,23 @@ def _weights(operator: Operator, data: Eigenproblem) -> list[Absorption]:
 def _most(operator: Operator, term: Absorption) -> FloatArray:
     """Return an upper bound on a weight on each item, or refuse one that has none."""
     weight, region = term.coefficient, term.support.region
-    most = weight.most(operator.integrals, region)
-    if global_any(operator.comm, ~np.isfinite(most)):
-        # The search for a positive floor cuts the items into pieces, where ``most`` does not.
-        offset = global_sum(operator.comm, weight.mean * region.measure)
-        offset /= global_sum(operator.comm, region.measure)
-        with called(weight.name):
-            inverse = operator.integrals.target(weight.name, (term.node + offset) ** -1)
-            floor = floor_of(inverse, region).bound
-        with np.errstate(divide="ignore"):
-            most = np.fmin(most, 1 / np.maximum(floor, 0))
-    with collective(operator.comm):
-        for item in np.flatnonzero(~np.isfinite(most))[:1]:
-            raise TargetError(
-                f"{weight.name} cannot be shown to be bounded in the cell at "
-                f"{operator.stars.cell_place(region.cells[item])}, so no lower bound would hold. "
-                "Pass a bounded one."
-            )
-    return np.maximum(most, 0)
+    if not weight.varies:
+        return weight.mean
+    # ``Coefficient.most`` stays off the items' sides, where it would not see a pole.
+    target, most = operator.integrals.target(weight.name, term.node), np.zeros(len(region))
+    with called(weight.name), collective(operator.comm):
+        roots = [joined([group]) for group in region.roots(target)]
+        for pieces in chunked(roots, _FOLLOWED):
+            while len(pieces):
+                high = target.enclose(region.lift(pieces), 0).high
+                finite = np.isfinite(high)
+                np.maximum.at(most, pieces.cells[finite], high[finite])
+                pieces = pieces[~finite]
+                if len(pieces) > 2 * _FOLLOWED or np.any(pieces.size < _NARROWEST):
+                    raise TargetError(
+                        f"{weight.name} cannot be shown to be bounded near "
+                        f"{region.lift(pieces).place(operator.stars)}, so no lower bound would "
+                        "hold. Pass a bounded one."
+                    )
+                pieces = pieces.children()
+    return np.fmin(most, weight.most(operator.integrals, region)).clip(min=0)

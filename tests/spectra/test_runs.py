@@ -13,6 +13,8 @@ from samples import unit_box
 import fd_qi
 from fd_qi import Diffusion
 from fd_qi.cli import main
+from fd_qi.elements.lagrange import polynomials
+from fd_qi.elements.spaces import cell_values
 
 ROOT = Path(__file__).parents[2]
 
@@ -56,11 +58,10 @@ def test_a_run_that_stops_short_has_true_bounds(tmp_path):
 
 def test_functions_are_the_normalized_modes():
     run = fd_qi.eigenvalues(Diffusion(dirichlet=None), unit_box(1, 4), 3, 2, weight=2)
-    x = run.mesh.coordinates.dat.data_ro
-    for k, mode in enumerate(run.functions):
-        at_vertices = mode.dat.data_ro[mode.function_space().cell_node_list[:, :2]]
-        exact = np.cos(k * np.pi * x[run.mesh.coordinates.function_space().cell_node_list])
-        assert np.abs(at_vertices) == pytest.approx(np.abs(exact) / (1 if k else 2**0.5), abs=1e-4)
+    x = cell_values(run.mesh.coordinates)[:, 0] @ polynomials(1, 2).hat.T
+    exact = 0.5**0.5 + 0 * x, np.cos(np.pi * x), np.cos(2 * np.pi * x)
+    for mode, values in zip(run.functions, exact, strict=True):
+        assert np.abs(cell_values(mode)[:, 0]) == pytest.approx(np.abs(values), abs=1e-4)
 
 
 def test_resuming(tmp_path):

@@ -1,0 +1,26 @@
+"""Robin conditions, sheets and outputs do not depend on the ranks."""
+
+import numpy as np
+import pytest
+from one_rank import alone_and_together
+from samples import unit_box
+
+import fd_qi
+from fd_qi.meshes.identity import fingerprint
+
+pytestmark = pytest.mark.parallel([2, 3])
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_solve_for_outputs(dim):
+    walls = {"robin": {2: "40 + x"}, "ambient": {2: "3*nx"}, "boundary_value": "exp(x)"}
+    problem = fd_qi.Diffusion("sqrt(1 + x)", reaction=30, dirichlet=1, **walls)
+    outputs = {"in": fd_qi.Flow(1), "out": fd_qi.Flow(2), "T": fd_qi.PointValue([0.5] * dim)}
+
+    def measure(comm):
+        run = fd_qi.solve(problem, unit_box(dim, 2, comm), 1, 0, max_steps=3, outputs=outputs)
+        ends = [(interval.lower, interval.upper) for interval in run.outputs.values()]
+        return fingerprint(run.mesh), [*np.ravel(ends), run.estimate.lower, run.estimate.upper]
+
+    (mesh, alone), (same_mesh, together) = alone_and_together(measure)
+    assert same_mesh == mesh and together == pytest.approx(alone, rel=1e-5)

@@ -35,7 +35,10 @@ def test_a_robin_coefficient_that_varies_and_touches_zero():
     problem.neumann = {(2, 4): 2}
     u_h, r = solved(problem, mesh)
     exact = Exact(lambda x, m: x[0] ** 2 + x[1] ** 2, lambda x, m: 2 * x, dirichlet=())
-    assert 0.98 * r.upper < exact.error(u_h) * 1.001 and r.lower < 1.001 * exact.error(u_h) < r.upper * 1.001
+    assert (
+        0.98 * r.upper < exact.error(u_h) * 1.001
+        and r.lower < 1.001 * exact.error(u_h) < r.upper * 1.001
+    )
     assert solved(problem, mesh, 2)[1].upper < 1e-11
 
 
@@ -59,8 +62,10 @@ def test_boundary_values_are_those_on_the_facets(edge):
     k = np.pi
     exact = Exact(
         lambda x, m: m.sin(k * x[0]) * m.sinh(k * x[1]) / np.sinh(k),
-        lambda x, m: k / np.sinh(k) * np.array(
-            [m.cos(k * x[0]) * m.sinh(k * x[1]), m.sin(k * x[0]) * m.cosh(k * x[1])]
+        lambda x, m: (
+            k
+            / np.sinh(k)
+            * np.array([m.cos(k * x[0]) * m.sinh(k * x[1]), m.sin(k * x[0]) * m.cosh(k * x[1])])
         ),
     )
     u_h, r = solved(problem, mesh, 2)
@@ -75,7 +80,10 @@ def test_a_condition_that_switches_on_a_side(dim):
     x = fd.SpatialCoordinate(mesh)[0]
     for condition, left in (x <= 0, 5), (x < 0, 0):
         step = fd.conditional(condition, 5, 0)
-        for data in {"dirichlet": [1, 2], "boundary_value": step}, {"dirichlet": 2, "neumann": step}:
+        for data in (
+            {"dirichlet": [1, 2], "boundary_value": step},
+            {"dirichlet": 2, "neumann": step},
+        ):
             u_h, r = solved(fd_qi.Diffusion(**data), mesh)
             assert values(u_h) == pytest.approx(left * (1 - coordinates(mesh)[:, 0]))
             assert r.upper < 1e-11
@@ -83,7 +91,9 @@ def test_a_condition_that_switches_on_a_side(dim):
 
 def test_a_boundary_along_the_cut_of_an_angle():
     mesh = fd.RectangleMesh(4, 4, -1, 0, originX=-2, originY=-1)
-    near, far = (solved(fd_qi.Diffusion(boundary_value=f"{c} + atan2(y, x)"), mesh, 2) for c in (0, 1e3))
+    near, far = (
+        solved(fd_qi.Diffusion(boundary_value=f"{c} + atan2(y, x)"), mesh, 2) for c in (0, 1e3)
+    )
     assert values(near[0]).max() < 0 and near[1].upper == pytest.approx(far[1].upper, rel=1e-5)
     top = fd_qi.Diffusion(dirichlet=4, boundary_value="atan2(y, x)").galerkin(CG(mesh, 1))
     assert values(top) == pytest.approx(np.pi)
@@ -114,7 +124,9 @@ def test_the_error_in_the_mean_of_a_source_counts():
 
 def test_the_balance_of_a_floating_part():
     mesh, well = unit_box(2, 4), "exp(-((x - 0.51)^2 + (y - 0.42)^2) / 1e-6) / (pi * 1e-6)"
-    exact, off = (solved(fd_qi.Diffusion(f"sqrt(x) - 2/3 + {e}", dirichlet=None), mesh) for e in (0, 1e-6))
+    exact, off = (
+        solved(fd_qi.Diffusion(f"sqrt(x) - 2/3 + {e}", dirichlet=None), mesh) for e in (0, 1e-6)
+    )
     assert values(exact[0]) == pytest.approx(values(off[0]), abs=1e-7)
     assert solved(fd_qi.Diffusion(f"{well} - 1", dirichlet=None), mesh)[1].lower > 0.3
     for source in "sqrt(x) - 2/3 + 1e-5", f"{well} - 0.9999":

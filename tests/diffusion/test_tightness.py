@@ -39,7 +39,9 @@ def test_robin_conditions(alpha, degree):
 
 
 @settings(max_examples=40)
-@given(seeds, strategies.sampled_from([1, 2]), strategies.sampled_from([1, 2]), strategies.booleans())
+@given(
+    seeds, strategies.sampled_from([1, 2]), strategies.sampled_from([1, 2]), strategies.booleans()
+)
 def test_rough_data_with_any_contrast_reaction_and_boundary(seed, dim, degree, spoilt):
     rng, mesh = np.random.default_rng(seed), unit_box(dim, 4)
     exact = rough(rng, dim)

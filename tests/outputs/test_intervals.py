@@ -101,7 +101,10 @@ def test_solve_meets_each_tolerance_and_resumes(tmp_path):
     first = fd_qi.solve(problem, mesh, 2, wanted, max_steps=2, **options)
     run = fd_qi.solve(problem, mesh, 2, wanted, resume=True, **options)
     assert run.converged and run.steps[0] == first.steps[0] and not first.converged
-    truth = {"T": np.e * np.cos(1.6), "out": np.e / 2 * (np.sin(1) - np.sin(3) + np.cos(1) - np.cos(3))}
+    truth = {
+        "T": np.e * np.cos(1.6),
+        "out": np.e / 2 * (np.sin(1) - np.sin(3) + np.cos(1) - np.cos(3)),
+    }
     for name, value in truth.items():
         assert all(value in step.outputs[name] for step in run.steps)
         assert run.outputs[name].width <= wanted[name]
@@ -115,8 +118,13 @@ def test_solve_meets_each_tolerance_and_resumes(tmp_path):
 def test_relative_widths_and_rounding():
     problem, mesh = fd_qi.Diffusion(1e-9), unit_box(2, 2)
     run = fd_qi.solve(problem, mesh, 2, 1e-4, outputs={"mean": Mean()}, relative=True)
-    assert 1e-9 * SQUARE_MEAN in run.outputs["mean"] and 1e-5 < run.outputs["mean"].relative_width < 1e-4
-    assert fd_qi.solve(problem, mesh, 2, 0, outputs={"all": Flow("on_boundary")}).reason == "rounding"
+    assert (
+        1e-9 * SQUARE_MEAN in run.outputs["mean"]
+        and 1e-5 < run.outputs["mean"].relative_width < 1e-4
+    )
+    assert (
+        fd_qi.solve(problem, mesh, 2, 0, outputs={"all": Flow("on_boundary")}).reason == "rounding"
+    )
 
 
 @pytest.mark.parametrize(
@@ -147,7 +155,12 @@ def test_refusals(output, data, message):
 
 def test_points_with_no_value():
     with pytest.raises(fd_qi.FdQiError, match="Robin facet.*Mean"):
-        enclosed(PointValue((0, 0.5, 0.5)), fd_qi.Diffusion(1, dirichlet=None, robin=1), unit_box(3, 1), 1)
+        enclosed(
+            PointValue((0, 0.5, 0.5)),
+            fd_qi.Diffusion(1, dirichlet=None, robin=1),
+            unit_box(3, 1),
+            1,
+        )
     rods = mesh_of([[0], [1], [1], [2]], [[0, 1], [2, 3]])
     with pytest.raises(fd_qi.FdQiError, match="two values"):
         enclosed(PointValue(1), fd_qi.Diffusion(1, reaction=1, dirichlet=None), rods, 1)
@@ -172,7 +185,18 @@ def test_printing_rounds_outwards_by_less_than_the_width(lower, width):
 def test_commands(tmp_path, capsys):
     assert str(Interval(9.4914477523, 9.4914477598)) == "[9.491447752, 9.491447760]"
     mesh = str(Path(__file__).parents[2] / "meshes" / "square.mesh")
-    words = "--source 1 --flow on_boundary --mean all --integral -2 --point -0.0,0".split()
+    words = [
+        "--source",
+        "1",
+        "--flow",
+        "on_boundary",
+        "--mean",
+        "all",
+        "--integral",
+        "-2",
+        "--point",
+        "-0.0,0",
+    ]
     words += ["--output", str(tmp_path)]
     exact = [4, 4 * SQUARE_MEAN, -32 * SQUARE_MEAN, 4 * SQUARE_CENTRE]
     for command in (

@@ -1,5 +1,6 @@
 """Robin conditions, sheets and outputs do not depend on the ranks."""
 
+import firedrake as fd
 import numpy as np
 import pytest
 from one_rank import alone_and_together
@@ -8,7 +9,7 @@ from samples import unit_box
 import fd_qi
 from fd_qi.meshes.identity import fingerprint
 
-pytestmark = pytest.mark.parallel([2, 3])
+pytestmark = pytest.mark.parallel(fd.COMM_WORLD.size)
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])

@@ -152,6 +152,7 @@ def lagrange_element(ufl_element: FiniteElement) -> LagrangeElement:
     return LagrangeElement(ufl_element)
 
 
+@cache
 def polynomials(dim: int, degree: int) -> LagrangeElement:
     """Return the element of any ``degree`` from zero on, with the default nodes of "CG"."""
     family = "Lagrange" if degree else "Discontinuous Lagrange"

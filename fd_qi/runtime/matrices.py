@@ -4,10 +4,12 @@ import numpy as np
 from firedrake import assemble
 from firedrake.petsc import PETSc
 from mpi4py import MPI
-from scipy.sparse import coo_array, csr_array
+from scipy.sparse import csr_array
 from ufl import Form
 
+from fd_qi.runtime import native
 from fd_qi.runtime.exchange import Halo
+from fd_qi.runtime.native import run_kernel
 from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
 
 
@@ -65,12 +67,13 @@ def assembled(
 
     A ``fixed`` node keeps its diagonal entry alone.
     """
-    width = nodes.shape[1]
-    where = nodes.repeat(width, axis=1).ravel(), np.tile(nodes, width).ravel()
-    local = coo_array((blocks.ravel(), where), (halo.size,) * 2).tocsr()
-    del where
-    row = np.repeat(np.arange(halo.size, dtype=np.int32), np.diff(local.indptr))
-    local.data[(fixed[row] | fixed[local.indices]) & (row != local.indices)] = 0
+    kernels, nodes = native.load("runtime/assemble.c"), np.ascontiguousarray(nodes, np.int32)
+    cells = len(nodes), nodes.shape[1], nodes, halo.size, np.ascontiguousarray(fixed)
+    starts = np.zeros(halo.size + 1, np.int32)
+    run_kernel(kernels, "assemble", *cells, None, starts, None, None)
+    columns, entries = np.empty(starts[-1], np.int32), np.empty(starts[-1])
+    run_kernel(kernels, "assemble", *cells, np.ascontiguousarray(blocks), starts, columns, entries)
+    local = csr_array((entries, columns, starts), (halo.size,) * 2)
     local.eliminate_zeros()
     matrix = summed_matrix(local, halo, halo, comm)
     matrix.setOption(PETSc.Mat.Option.SPD, True)

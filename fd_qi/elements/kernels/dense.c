@@ -84,23 +84,38 @@ static inline void add_products(batch *out, int64_t step, double sign, const bat
 }
 
 /* Compute the first k columns of the Cholesky factor L, in place. Each row past the kth is
- * thereby multiplied by the inverse of the leading block of L. The first `banded` rows have no
- * entry further than `band` from the diagonal. */
-static inline void factor_banded(Matrix a, int rows, int k, int banded, int band)
+ * thereby multiplied by the inverse of the leading block of L. */
+static inline void factor(Matrix a, int rows, int k)
 {
     for (int j = 0; j < k; j++) {
-        const int first = j < banded && j > band ? j - band : 0;
-        const int gap = j + band + 1 < banded ? j + band + 1 : rows, rest = gap < rows ? banded : rows;
-        const batch *x = ROW(a, j) + first;
-        add_products(ROW(a, j) + j, a.stride, -1, x, a.stride, gap - j, x, j - first);
-        add_products(ROW(a, rest) + j, a.stride, -1, ROW(a, rest) + first, a.stride, rows - rest, x, j - first);
+        add_products(ROW(a, j) + j, a.stride, -1, ROW(a, j), a.stride, rows - j, ROW(a, j), j);
         const batch scale = 1 / root(ROW(a, j)[j]);
-        for (int i = j; i < gap; i++) ROW(a, i)[j] *= scale;
-        for (int i = rest; i < rows; i++) ROW(a, i)[j] *= scale;
+        for (int i = j; i < rows; i++) ROW(a, i)[j] *= scale;
     }
 }
 
-static inline void factor(Matrix a, int rows, int k) { factor_banded(a, rows, k, 0, 0); }
+/* Solve with the leading k x k block for row k, in place. Rows 4 g to 4 g + 3 are zero before
+ * column start[g], and so is their Cholesky factor. Those entries are never touched. */
+static inline void solve_in_envelope(Matrix a, int k, const int *start)
+{
+    for (int j = 0; j < k; j++) {
+        batch scale = ZERO;
+        for (int g = j / 4; 4 * g <= k; g++) {
+            if (start[g] > j) continue;
+            const int top = 4 * g > j ? 4 * g : j, rows = (4 * g + 3 < k ? 4 * g + 3 : k) + 1 - top;
+            const int first = start[g] > start[j / 4] ? start[g] : start[j / 4];
+            add_products(ROW(a, top) + j, a.stride, -1, ROW(a, top) + first, a.stride, rows,
+                         ROW(a, j) + first, j - first);
+            if (top == j) scale = 1 / root(ROW(a, j)[j]);
+            for (int i = top; i < top + rows; i++) ROW(a, i)[j] *= scale;
+        }
+    }
+    batch *restrict x = ROW(a, k);
+    for (int j = k - 1; j >= 0; j--) {
+        const batch value = x[j] /= ROW(a, j)[j];
+        for (int i = start[j / 4]; i < j; i++) x[i] -= value * ROW(a, j)[i];
+    }
+}
 
 /* After factor(), finish solving: each row past the kth becomes a solution of the leading block. */
 static inline void substitute_back(Matrix a, int rows, int k)

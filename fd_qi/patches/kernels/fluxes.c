@@ -124,17 +124,21 @@ static inline void add_cell(const Space *space, const double *tensor, const Leak
     }
 }
 
-/* How far apart two of the first `banded` cycles can be that pass through one cell. */
-static int bandwidth(const Star *stars, int filled, int banded)
+/* Return a matrix for the cycles and their load that is zero within its envelope. A cycle meets
+ * only those that pass through one of its cells. */
+static Matrix zero_envelope(Buffer *buffer, const Star *stars, int filled, int size, int *start)
 {
-    int band = 0;
+    for (int g = 0; 4 * g <= size; g++) start[g] = g == size / 4 ? 0 : 4 * g;
     for (const Star *star = stars; star < stars + filled; star++)
         for (int k = 0; k < star->patch.cells; k++) {
             const Passage *p = star->graph.passages + (int64_t)k * star->graph.flows;
-            for (int i = 0; i < star->graph.passage_count[k] && p[i].flow < banded; i++)
-                if (p[i].flow - p[0].flow > band) band = p[i].flow - p[0].flow;
+            for (int i = 1; i < star->graph.passage_count[k]; i++)
+                if (p[0].flow < start[p[i].flow / 4]) start[p[i].flow / 4] = p[0].flow;
         }
-    return band;
+    const Matrix h = {reserve(buffer, sizeof(batch) * (size + 1) * ((size + 1) | 1)), (size + 1) | 1};
+    for (int i = 0; h.entries && i <= size; i++)
+        memset(ROW(h, i) + start[i / 4], 0, sizeof(batch) * (i + 1 - start[i / 4]));
+    return h;
 }
 
 /* With `localize`, add the ports of each patch's flux for the residual `given` to `sum`. Without,
@@ -145,12 +149,12 @@ int fluxes(const Space *space, int64_t count, const int32_t *vertices, const dou
            double (*sum)[KEPT], int32_t *pinched)
 {
     Star stars[LANES] = {0};
-    Buffer buffer[2] = {{0}};
+    Buffer buffer[3] = {{0}};
     const Matrix scratch = zero_matrix(&buffer[0], SIZE, SIZE);
     int failed = 1;
     for (int64_t first = 0; first < count; first += LANES) {
         const int filled = count - first < LANES ? count - first : LANES;
-        int size = 0, cells = 0, banded = INT32_MAX;
+        int size = 0, cells = 0;
         for (Star *star = stars; star < stars + filled; star++) {
             const int32_t vertex = vertices[first + (star - stars)];
             Patch *patch = &star->patch;
@@ -169,16 +173,16 @@ int fluxes(const Space *space, int64_t count, const int32_t *vertices, const dou
                 if (leakage) memcpy(star->wanted[k], leakage->wanted[cell], sizeof *star->wanted);
             }
             if (star->graph.cycles > size) size = star->graph.cycles;
-            if (star->graph.short_cycles < banded) banded = star->graph.short_cycles;
             if (patch->cells > cells) cells = patch->cells;
         }
-        const Matrix h = zero_matrix(&buffer[1], size + 1, size);
+        int *start = reserve(&buffer[2], sizeof(int) * (size / 4 + 1));
+        if (!start) goto finish;
+        const Matrix h = zero_envelope(&buffer[1], stars, filled, size, start);
         if (!h.entries || !scratch.entries) goto finish;
         FOR_LANES(l) pad(h, l, l < filled ? stars[l].graph.cycles : 0, size);
         for (int k = 0; k < cells; k++)
             add_cell(space, tensor, leakage, stars, filled, k, scratch, h, size);
-        factor_banded(h, size + 1, size, banded, bandwidth(stars, filled, banded));
-        substitute_back(h, size + 1, size);
+        solve_in_envelope(h, size, start);
 
         for (int l = 0; l < filled; l++)
             for (int k = 0; k < stars[l].patch.cells; k++) {
@@ -199,6 +203,6 @@ finish:
         free(stars[l].patch.buffer.memory);
         free(stars[l].graph.graph.memory), free(stars[l].graph.paths.memory);
     }
-    free(buffer[0].memory), free(buffer[1].memory);
+    for (int i = 0; i < 3; i++) free(buffer[i].memory);
     return failed;
 }

@@ -36,7 +36,7 @@ typedef struct {
 } Passage;
 
 typedef struct {
-    int cycles, jumps, flows, edge_count, short_cycles;
+    int cycles, jumps, flows, edge_count;
     const Slot *slots;
     const Edge *edges;
     int32_t (*jump)[INNER]; /* of each inner slot, or -1 */
@@ -125,7 +125,7 @@ static inline void trace(Jumps *jumps, const Slot *slots, int32_t ground, int32_
 }
 
 /* With one slot a cell, a flow through one node of a facet can return through its last. Numbering
- * these cycles by their depth in the tree gives their matrix a narrow band. Return their count. */
+ * these cycles by their depth in the tree gives their matrix a narrow envelope. Return their count. */
 static int trace_within_facets(Jumps *jumps, int32_t ground)
 {
     const int count = jumps->edge_count / FACET_NODES * (FACET_NODES - 1);
@@ -174,7 +174,7 @@ static bool find_jumps(const Space *space, const Patch *patch, const Leaks *leak
     jumps->passages = reserve(&jumps->paths, sizeof(Passage) * cells * jumps->flows);
     if (!jumps->passages) return false;
 
-    int flow = jumps->short_cycles = SLOTS == 1 ? trace_within_facets(jumps, ground) : 0;
+    int flow = SLOTS == 1 ? trace_within_facets(jumps, ground) : 0;
     for (const Edge *edge = edges; edge < edges + count; edge++) {
         const int e = edge - edges;
         const bool within_facet = SLOTS == 1 && e < on_facets && e % FACET_NODES < FACET_NODES - 1;

@@ -90,6 +90,11 @@ def factors_of(nodes: np.ndarray, mean: FloatArray, integrals: Integrals) -> Fac
     return Factors(rotation, lower, pivots)
 
 
+def _weakest(mean: FloatArray) -> FloatArray:
+    """Return the size of each scalar, or of each matrix in its weakest direction."""
+    return np.abs(np.linalg.eigvalsh(mean)[:, 0] if mean.ndim > 1 else mean)
+
+
 def _averaged(name: str, nodes: np.ndarray, integrals: Integrals, region: Cells) -> Coefficient:
     """Return the coefficient with its mean in the place of its lower bound."""
     found = integrals.project(name, nodes, 1, region)
@@ -98,7 +103,7 @@ def _averaged(name: str, nodes: np.ndarray, integrals: Integrals, region: Cells)
     if found.element.degree:
         linear = measure * ((found.values - mean[..., None]) ** 2).mean(axis=2).sum(axis=1)
         spread = np.sqrt(found.rest.high + linear)
-        flat = spread <= _ROUNDING * np.sqrt(measure * (mean**2).sum(axis=1))
+        flat = spread <= _ROUNDING * np.sqrt(measure) * _weakest(mean.reshape(-1, *nodes.shape))
         varies = global_any(region.stars.comm, ~flat)
     mean = mean.reshape(len(region), *nodes.shape)
     return Coefficient(name, nodes, varies, mean, mean, spread, found.slip)

@@ -139,7 +139,8 @@ def cone_energies(
     def exponent(sizes: Sizes, cells: IntArray) -> FloatArray:
         """Let the cone fall off over the shorter of the lengths of e and of the reaction."""
         with np.errstate(all="ignore"):
-            return np.fmax(1, height[cells] * np.hypot(sizes.slope / sizes.value, decay[cells]) / 2)
+            rate = np.where(sizes.value > 0, sizes.slope / sizes.value, 0)
+            return np.fmax(1, height[cells] * np.hypot(rate, decay[cells]) / 2)
 
     def norms(sizes: Sizes, n: FloatArray, cells: IntArray, inner_dim: int) -> FloatArray:
         value, slope = _cone_sizes(sizes, n, diameter[cells], height[cells], inner_dim, dim)

@@ -18,7 +18,7 @@ from fd_qi.quadrature.hypotheses import nonzero_traces
 from fd_qi.quadrature.integrand import not_finite
 from fd_qi.quadrature.jumps import INSET, TOLERANCE
 from fd_qi.quadrature.regions import Facets, Sides
-from fd_qi.runtime.parallel import collective, global_any
+from fd_qi.runtime.parallel import collective, global_any, global_max
 from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
 
 NAME = "boundary_value"
@@ -61,6 +61,12 @@ def greatest(space: StarSpace, nodes: IntArray, values: FloatArray) -> FloatArra
     merged = np.full(space.node_halo.size, -np.inf)
     np.maximum.at(merged, nodes.ravel(), values.ravel())
     return space.node_halo.combine(merged, np.maximum)
+
+
+def polynomial(operator: Operator, space: StarSpace, nodal: FloatArray) -> Node:
+    """Return the function with ``nodal`` values at the local nodes, where −∞ stands for zero."""
+    values = np.nan_to_num(nodal, neginf=0)[space.nodes[operator.medium.own]]
+    return operator.integrals.scalar(space.element, values)
 
 
 def values_at(
@@ -137,6 +143,18 @@ class BoundaryValues:
         if len(self.given) > 1:
             self._refuse_jumps(space, merged - least, values, between_markers=True)
         return values
+
+    def interpolant(self, space: StarSpace) -> Node:
+        """Return the function that has the values of ``at_nodes``, and is zero at other nodes."""
+        return polynomial(self.operator, space, self.at_nodes(space))
+
+    def largest_join(self, space: StarSpace) -> float:
+        """Return how far ``at_nodes`` has moved a marker's value to make it meet another's."""
+        joined, moves = self.at_nodes(space), [0.0]
+        for nodal in self._by_marker(space):
+            own = np.isfinite(nodal.values)
+            moves.append((joined[own] - nodal.values[own]).max(initial=0))
+        return global_max(self.operator.comm, moves)
 
     def check(self, space: StarSpace) -> None:
         """Refuse values that jump from one facet to the next."""

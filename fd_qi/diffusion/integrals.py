@@ -1,6 +1,7 @@
 """Projections and norms of the data, by adaptive quadrature."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -14,13 +15,14 @@ from fd_qi.meshes.pieces import whole
 from fd_qi.quadrature.integrand import not_finite
 from fd_qi.quadrature.regions import Cells
 from fd_qi.quadrature.resolved import Miss, resolve
-from fd_qi.runtime.parallel import collective
+from fd_qi.runtime.parallel import collective, global_sum
 from fd_qi.runtime.types import FloatArray
 from fd_qi.targets.expression import ExpressionTarget
 from fd_qi.targets.inputs import Inputs
 from fd_qi.targets.piecewise import Piecewise
 
 _STRICTER = 0.1  # so that a bound loses far less to these norms than the tolerance
+_MIXED = 4  # tolerances: the share of a squared norm that its slips may put in doubt
 
 
 @dataclass(frozen=True)
@@ -46,12 +48,18 @@ class Projection:
         by_slip = self.element.size * self.slip / np.sqrt(self.region.measure)
         return np.minimum(by_slip, np.sqrt(self.rest.high))
 
+    @property
+    def mixed_doubt(self) -> FloatArray:
+        """What its product with the rest, which quadrature has found to be zero, may add."""
+        largest = np.sqrt(np.einsum("kcn,kcn->kn", self.values, self.values).max(axis=1))
+        return 2 * largest * self.slip
+
     def squares(self) -> Doubted[FloatArray]:
         """Return the squared norms of the function itself."""
         if self.element.degree == 0:
             return certain(self.region.measure * (self.means**2).sum(axis=1))
         own = squared_values(self.element, self.region.determinant, self.values)
-        return certain(own) + self.rest
+        return Doubted(own, self.mixed_doubt) + self.rest
 
 
 class Integrals:
@@ -143,4 +151,11 @@ class Integrals:
         finite: bool = False,
     ) -> Projection:
         """Project what is nearly a polynomial of ``degree``, for the sake of its norm."""
-        return self.project(name, nodes, degree, region, context=_STRICTER * context, finite=finite)
+        comm, earlier = self.stars.comm, len(self.misses)
+        project = partial(self.project, name, nodes, degree, region, context=_STRICTER * context)
+        found = project(finite=finite)
+        doubt = global_sum(comm, found.mixed_doubt)
+        allowed = _MIXED * self.tolerance * (global_sum(comm, found.squares().computed) + context)
+        if doubt <= allowed or len(self.misses) > earlier:
+            return found
+        return project(finite=True, slip=allowed / doubt * global_sum(comm, found.slip))

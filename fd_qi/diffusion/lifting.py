@@ -9,23 +9,27 @@ from functools import reduce
 import numpy as np
 
 from fd_qi.diffusion.cones import cone_energies
-from fd_qi.diffusion.dirichlet import NAME, BoundaryValues, extent_of, greatest, values_at
+from fd_qi.diffusion.dirichlet import NAME, BoundaryValues, extent_of, greatest, polynomial, values_at
 from fd_qi.diffusion.doubt import Doubted
 from fd_qi.diffusion.operator import Operator
 from fd_qi.diffusion.reader import Part, called
+from fd_qi.elements.lagrange import barycentric, quadrature_rule
 from fd_qi.elements.layout import StarSpace
 from fd_qi.errors import TargetError
 from fd_qi.expressions.graph import Node, Op
 from fd_qi.meshes.pieces import Pieces, joined
 from fd_qi.quadrature.hypotheses import check_continuity, nonzero_traces
-from fd_qi.quadrature.jumps import TOLERANCE
+from fd_qi.quadrature.jumps import TOLERANCE, inside
 from fd_qi.quadrature.regions import Cells, Facets
 from fd_qi.quadrature.rule import default_degree
-from fd_qi.runtime.parallel import collective, global_any
+from fd_qi.runtime.parallel import collective, global_any, global_sum
 from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
 
 _GRADIENT = f"The gradient of {NAME}"
 _SAME = 1e-12  # of the variation of g: a difference this small is rounding
+_BLEND_CONTEXT = 10  # a blend is singular where its parts meet, so its norm is found less closely
+_OVERSHOOT = 3  # of an interpolant between its nodes
+_POOR = 2  # an extension that multiplies the bound by this is compared with the cones
 
 
 class Lifting:
@@ -41,7 +45,9 @@ class Lifting:
         self._g, self._operator, self._space, self._context = g, g.operator, space, scale**2
         self._nodal = g.at_nodes(space)
         self._same = extent_of(g.operator, self._nodal).share(_SAME)
-        self._interpolant = self._polynomial(self._nodal)
+        if len(g.given) > 1:
+            self._same += _OVERSHOOT * g.largest_join(space)
+        self._interpolant = g.interpolant(space)
         self._rough = np.zeros(g.operator.is_open.size, bool)
         for part in g.parts:
             if part.node.op is not Op.CONSTANT and space.stars.dim > 1:
@@ -53,33 +59,57 @@ class Lifting:
         own = self._operator.energies(self._space.element, gap)
         if not self.needed:
             return own
-        given, decided = self._g.given, self._g.parts
+        comm, misses = self._operator.comm, self._operator.integrals.misses
+        given, decided, earlier = self._g.given, self._g.parts, len(misses)
+        context = self._context + global_sum(comm, own.computed)
         as_given = [part.node for part in given] == [part.node for part in decided]
         for parts in [] if by_cones else [given] if as_given else [given, decided]:
+            try:
+                found = self._by_extension(parts, gap, own, context)
+            except TargetError:
+                del misses[earlier:]
+                continue
+            # What g does inside the cells has no bearing on the problem, and may be wild.
+            energy, before_cones = global_sum(comm, found.high), len(misses)
             with suppress(TargetError):
-                return self._by_extension(parts, gap, own)
-        rough = [Part(p.facets[self._rough[p.facets]], p.node) for p in decided]
-        cones = cone_energies(self._g, rough, self._interpolant, self._nodal, self._context)
+                if energy > _POOR**2 * context:
+                    cones = self._by_cones(own, context)
+                    if global_sum(comm, cones.high) < energy:
+                        del misses[earlier:before_cones]
+                        return cones
+            return found
+        return self._by_cones(own, context)
+
+    def _by_cones(self, own: Doubted[FloatArray], context: float) -> Doubted[FloatArray]:
+        rough = [Part(p.facets[self._rough[p.facets]], p.node) for p in self._g.parts]
+        cones = cone_energies(self._g, rough, self._interpolant, self._nodal, context)
         computed, high = ((np.sqrt(x) + np.sqrt(cones)) ** 2 for x in (own.computed, own.high))
         return Doubted(computed, high - computed)
 
-    def _polynomial(self, nodal: FloatArray) -> Node:
-        values = np.nan_to_num(nodal, neginf=0)[self._space.nodes[self._operator.medium.own]]
-        return self._operator.integrals.scalar(self._space.element, values)
-
     def _differing(self, part: Part, other: Node) -> IntArray:
-        """Return the facets of ``part`` on which its limit from inside is not that of ``other``."""
+        """Return the facets of ``part`` on which its limit from inside is not that of ``other``.
+
+        That includes those beside which it has no value.
+        """
         stars, found = self._operator.stars, [part.facets[:0]]
+
+        def numbers(sides: Pieces) -> IntArray:
+            return sides.cells * (stars.dim + 1) + sides.facets()
+
         gap = self._operator.integrals.target(NAME, part.node - other)
         facets, degree = Facets(stars, part.facets), default_degree(self._space.element)
         with called(NAME), collective(stars.comm):
             roots = facets.lift(joined(facets.roots(gap)))
             for sides, sizes in nonzero_traces(gap, roots, self._same, degree):
-                found.append((sides.cells * (stars.dim + 1) + sides.facets())[sizes.any(axis=1)])
+                found.append(numbers(sides)[sizes.any(axis=1)])
+            if gap.may_break:
+                points = barycentric(quadrature_rule(facets.dim, degree)[0])
+                values = gap.sample(inside(gap, roots), points, 0)
+                found.append(numbers(roots)[np.isnan(values).any(axis=(1, 2, 3))])
         return np.concatenate(found)
 
     def _by_extension(
-        self, parts: list[Part], gap: FloatArray, own: Doubted[FloatArray]
+        self, parts: list[Part], gap: FloatArray, own: Doubted[FloatArray], context: float
     ) -> Doubted[FloatArray]:
         """Take z = χ (g − Ig) for each part, and blend those. Raise a TargetError if g fails."""
         operator, element = self._operator, self._space.element
@@ -90,14 +120,15 @@ class Lifting:
         for part in (part for part, is_rough in zip(parts, rough, strict=True) if is_rough):
             new, layer = self._extended(part, alone=sum(rough) == 1)
             if blended:  # Checking each part for a finite energy is far quicker than the blend.
-                operator.energies_of(_GRADIENT, new, element.degree, layer, self._context)
+                operator.energies_of(_GRADIENT, new, element.degree, layer, context)
             z = _blend(operator, z, np.concatenate(covered), new, part.facets) if covered else new
             covered.append(part.facets)
             layers.append(layer)
         layer = reduce(np.logical_or, layers)
         v = operator.integrals.scalar(element, gap) - z
-        inside = operator.energies_of(_GRADIENT, v, element.degree, layer, self._context, blended)
-        return own * (~layer).astype(float) + inside
+        context *= _BLEND_CONTEXT if blended else 1
+        near = operator.energies_of(_GRADIENT, v, element.degree, layer, context, blended)
+        return own * (~layer).astype(float) + near
 
     def _extended(self, part: Part, alone: bool) -> tuple[Node, BoolArray]:
         """Return χ (g − Ig) for one part, and the cells on which the cutoff χ is not zero."""
@@ -121,7 +152,8 @@ class Lifting:
         with called(NAME):
             allowed = extent_of(operator, inner).share(TOLERANCE)
             check_continuity(integrals.target(NAME, part.node), layer, allowed)
-        interpolant = self._polynomial(np.where(space.on_facets(part.facets), self._nodal, inner))
+        nodal = np.where(space.on_facets(part.facets), self._nodal, inner)
+        interpolant = polynomial(operator, space, nodal)
         z = integrals.scalar(linear.element, cutoff.astype(float)) * (part.node - interpolant)
         if not alone:  # g may have no value in the layers of the other parts
             z = integrals.constants(cutoff.any(axis=1)).item().pick(z, operator.reader.zero)

@@ -41,15 +41,19 @@ def mismatch(
     """Measure it for the nodal ``values`` of v, and the moments (cells, FluxMoments) of σ."""
     operator, degree = g.operator, basis.element.degree
     v, paired, largest = operator.integrals.scalar(element, values), Doubted(0.0, 0.0), 0.0
+    space = operator.medium.space(element.degree)
+    join = g.largest_join(space) if len(g.given) > 1 else 0.0
     for part in g.parts:
         facets = FacetSupport(operator.stars, part.facets)
         normal = facets.values(-facets.load_in(basis, sigma), degree)
         sizes = np.abs(normal).max(axis=1)
         slip = accuracy / len(g.parts) / (global_max(operator.comm, sizes) or 1)
-        found = operator.integrals.project(NAME, part.node - v, degree, facets.region, slip=slip)
+        # At a point, g may have nothing but a limit.
+        node = part.node if element.dim > 1 else g.interpolant(space)
+        found = operator.integrals.project(NAME, node - v, degree, facets.region, slip=slip)
         products = (facets.moments_of(found, degree) * normal).sum(axis=1)
         rounding = 8 * np.spacing(np.abs(facets.trace(element, values)).max(axis=1))
-        errors = found.slip + rounding * facets.region.measure
+        errors = found.slip + (rounding + join) * facets.region.measure
         paired += Doubted(products, errors * sizes).total(operator.comm)
         means = np.abs(found.means[:, 0]) + errors / facets.region.measure
         largest = max(largest, global_max(operator.comm, means))

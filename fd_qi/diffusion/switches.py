@@ -13,12 +13,13 @@ from fd_qi.expressions.graph import Node, Op, ancestry, replaced
 from fd_qi.meshes.pieces import Pieces, joined, whole
 from fd_qi.quadrature.jumps import INSET
 from fd_qi.quadrature.regions import Cells
-from fd_qi.runtime.parallel import collective, global_any
+from fd_qi.runtime.parallel import collective, global_any, global_sum
 from fd_qi.runtime.types import FloatArray, IntArray
 from fd_qi.targets.expression import ExpressionTarget
 from fd_qi.targets.inputs import Inputs
 
 _ROUNDINGS = 4  # a value within this many of its rounding errors counts as zero
+_MAJORITY = 0.75  # of such values: if more are positive, that is taken to be meant
 
 
 class Sign(IntEnum):
@@ -56,8 +57,7 @@ def _split(
         if (switch := next(switches, None)) is None:
             groups.append((rows, node))
             continue
-        with collective(comm), np.errstate(all="ignore"):
-            found = signs(switch, rows)
+        found = signs(switch, rows)
         for sign in Sign:
             if global_any(comm, found == sign):
                 new = switch if sign is Sign.VARYING else _decided(switch, sign)
@@ -82,7 +82,8 @@ def _signs_of(switch: Node, values: FloatArray) -> IntArray:
     return np.where(positive, Sign.POSITIVE, Sign.NEGATIVE)
 
 
-def _signs_on(switch: Node, facets: Cells, ties: Ties, inputs: Inputs) -> IntArray:
+def _plain_signs(switch: Node, facets: Cells, inputs: Inputs) -> tuple[IntArray, IntArray]:
+    """Return the signs that rounding leaves in no doubt, and the items that are tied."""
     target, opposite = (_target(sign * switch.arguments[0], inputs) for sign in (1.0, -1.0))
     roots = joined(facets.roots(target))
     above, below = (each.enclose(facets.lift(roots), 0) for each in (target, opposite))
@@ -95,12 +96,26 @@ def _signs_on(switch: Node, facets: Cells, ties: Ties, inputs: Inputs) -> IntArr
     linear = target.degree is not None and target.degree <= 1 and not target.overlays
     margin = -noise if linear else noise
     signs = np.select([low > margin, minus_high > margin], [Sign.POSITIVE, Sign.NEGATIVE], 0)
-    tied = np.flatnonzero((low >= -noise) & (minus_high >= -noise)).astype(np.int32)
-    pieces = facets.lift(whole(tied, facets.dim))
-    by_angle = switch.op is Op.ATAN2 and ties is Ties.ANGLES_FROM_INSIDE
-    if ties is Ties.FROM_INSIDE or by_angle or _is_theta(switch, inputs):
-        pieces = pieces.inset(INSET**2 * facets.stars.blur[pieces.cells])
-    signs[tied] = _signs_of(switch, target.evaluate(pieces, np.eye(facets.dim + 1), 0)[:, 0, 0])
+    return signs, np.flatnonzero((low >= -noise) & (minus_high >= -noise)).astype(np.int32)
+
+
+def _signs_on(switch: Node, facets: Cells, ties: Ties, inputs: Inputs) -> IntArray:
+    stars, by_angle = facets.stars, switch.op is Op.ATAN2 and ties is Ties.ANGLES_FROM_INSIDE
+    from_inside = ties is Ties.FROM_INSIDE or by_angle or _is_theta(switch, inputs)
+    with collective(stars.comm), np.errstate(all="ignore"):
+        signs, tied = _plain_signs(switch, facets, inputs)
+        pieces = facets.lift(whole(tied, facets.dim))
+        if from_inside:
+            pieces = pieces.inset(INSET**2 * stars.blur[pieces.cells])
+        target = _target(switch.arguments[0], inputs)
+        values = target.evaluate(pieces, np.eye(facets.dim + 1), 0)[:, 0, 0]
+    signs[tied] = _signs_of(switch, values)
+    if switch.op is Op.PICK and not from_inside:
+        # The corners of slanted facets are rounded to either side, so they decide together.
+        slanted = np.ptp(pieces.physical(stars), axis=1).all(axis=1)
+        votes = values[slanted] > 0
+        clear = global_sum(stars.comm, votes) > _MAJORITY * stars.comm.allreduce(votes.size)
+        signs[tied[slanted]] = Sign.POSITIVE if clear else Sign.NEGATIVE
     return signs
 
 
@@ -122,13 +137,13 @@ def limits(node: Node, points: Pieces, nearby: Pieces, inputs: Inputs) -> FloatA
     """Return the values at ``points``, with each switch as it is ``nearby``. Collective."""
 
     def evaluated(node: Node, where: Pieces) -> FloatArray:
-        return _target(node, inputs).evaluate(where, np.ones((1, 1)), 0).reshape(-1, 1)
+        with collective(inputs.stars.comm), np.errstate(all="ignore"):
+            return _target(node, inputs).evaluate(where, np.ones((1, 1)), 0).reshape(-1, 1)
 
     def signs(switch: Node, rows: IntArray) -> IntArray:
         return _signs_of(switch, evaluated(switch.arguments[0], nearby[rows]))
 
     values = np.empty(len(points))
     for rows, decided in _split(node, np.arange(len(points)), signs, inputs):
-        with collective(inputs.stars.comm), np.errstate(all="ignore"):
-            values[rows] = evaluated(decided, points[rows])[:, 0]
+        values[rows] = evaluated(decided, points[rows])[:, 0]
     return values

@@ -12,15 +12,17 @@ import sys
 
 from benchmarks.adaptive import adapt, growth, solve, speedup, tetrahedra, uncertified
 from benchmarks.best_constant import best, limits
+from benchmarks.matrix import matrix
 from benchmarks.measuring import cost, seconds
 from benchmarks.one_mesh import engines, estimate, operator, ranks, scale, traces, valence
+from benchmarks.outputs import outputs
 from benchmarks.samples import global_best, jittered, smooth
 
 # Other experiments and the tests import these from here.
 __all__ = ["cost", "global_best", "jittered", "seconds", "smooth"]
 
-USUAL = [operator, estimate, scale, engines, valence, traces, best]
-USUAL += [adapt, tetrahedra, solve, uncertified, growth]
+USUAL = [operator, estimate, scale, engines, valence, traces, best, matrix]
+USUAL += [adapt, tetrahedra, solve, uncertified, growth, outputs]
 ON_REQUEST = [limits, ranks, speedup]
 
 if __name__ == "__main__":

@@ -23,8 +23,8 @@ from fd_qi.errors import (
 
 if TYPE_CHECKING:
     from fd_qi.adaptivity.adapt import Adaptation, Step, adapt
-    from fd_qi.adaptivity.equation import SolveStep
     from fd_qi.adaptivity.eigenvalues import Eigenvalues, EigenvalueStep, eigenvalues
+    from fd_qi.adaptivity.equation import SolveStep
     from fd_qi.adaptivity.inequalities import InequalityConstant, poincare_constant, trace_constant
     from fd_qi.adaptivity.marking import mark
     from fd_qi.adaptivity.solve import Solution, solve

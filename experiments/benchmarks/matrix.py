@@ -1,20 +1,15 @@
-"""Time J.matrix_from(W) against one J(w), and see how it grows with the fine mesh.
-
-    ./run python experiments/matrix_benchmark.py
-
-Both start from meshes on which nothing is kept, and again with the overlay in place. The times are
-those of the process.
-"""
+"""J as a matrix between two meshes. The times are those of the process."""
 
 from collections.abc import Callable
 from time import process_time
 
 import firedrake as fd
 import numpy as np
-from benchmark import cost, jittered
 from firedrake.functionspaceimpl import WithGeometry
 
 import fd_qi
+from benchmarks.measuring import cost
+from benchmarks.samples import jittered
 from fd_qi.meshes.stars import forget
 from fd_qi.output.tables import aligned
 
@@ -87,7 +82,3 @@ def matrix() -> None:
     print(aligned(rows))
     header = ["fine vertices", "µs a vertex", "bytes a vertex", "entries in a row", "at most"]
     print(aligned([header, *map(growth_row, (80, 160, 320))]))
-
-
-if __name__ == "__main__":
-    matrix()

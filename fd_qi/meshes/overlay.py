@@ -13,6 +13,8 @@ from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
 
 _REACH = 1e-4  # how far a point may lie outside the other mesh, in units of the nearest cell
 _COVERED, _NEARLY_COVERED = 1e-10, 1e-6  # the parts of a piece that may be left over
+_BEHIND = 4 * _REACH  # how far past a boundary facet another host is looked for
+_HOLE = 1 / 4  # how far past it a hole is looked for, in least heights of its host
 _GAP_LEVELS = 24  # halvings that take a piece below the width of any gap that is refused
 _SNAP = 16  # barycentric coordinates within this many roundings of zero are zero
 
@@ -75,7 +77,7 @@ class Overlay:
 
     def _cut(self, pieces: Pieces) -> Pieces:
         x = pieces.physical(self._stars)
-        parents, hosts, corners = self._intersect(pieces, x, 0.0)
+        parents, hosts, corners = self._intersect(pieces, x)
         left_over = self._left_over(pieces, parents, corners)
         surplus = left_over[parents] < -_NEARLY_COVERED
         if surplus.any():
@@ -84,13 +86,10 @@ class Overlay:
         if lacking.any():
             # The two boundaries differ a little, so the outermost hosts are extended.
             kept, again = ~lacking[parents], np.flatnonzero(lacking)
-            more = self._intersect(pieces[again], x[again], _REACH)
+            more = self._intersect(pieces[again], x[again], extended=True)
             parents = np.append(parents[kept], again[more[0]])
             hosts, corners = np.append(hosts[kept], more[1]), np.vstack([corners[kept], more[2]])
-            for piece in np.flatnonzero(
-                self._left_over(pieces, parents, corners) > _NEARLY_COVERED
-            ):
-                raise _not_covered(self._gap_in(pieces[piece : piece + 1]))
+            self._check_filled(pieces[again], self._left_over(pieces, parents, corners)[again])
         known = np.empty((len(parents), 0), int) if pieces.hosts is None else pieces.hosts[parents]
         return Pieces(pieces.cells[parents], corners, np.column_stack([known, hosts]))
 
@@ -104,11 +103,63 @@ class Overlay:
                 "values there. Use a mesh that covers each point once."
             )
 
+    def _check_filled(self, pieces: Pieces, left_over: FloatArray) -> None:
+        """Refuse what the extended hosts leave over or count twice, but for wedges between them."""
+        refused, lacking = np.abs(left_over) > _NEARLY_COVERED, left_over > _COVERED
+        piece, host = self._tree.meeting(pieces.physical(self._stars))
+        piece, host = piece[lacking[piece]], host[lacking[piece]]
+        # However little is lacking, it is no wedge if it lies between two lips,
+        lips = self._exposed[host] & ~self._open_facets(pieces[piece], host)
+        refused[piece[lips.any(axis=1)]] = True
+        for first in np.flatnonzero(refused)[:1]:
+            raise _not_covered(self._gap_in(pieces[first : first + 1]))
+        # or if it is about as wide as a host beside it.
+        pair, facet = np.nonzero(self._exposed[host])
+        piece, host = piece[pair], host[pair]
+        step = _HOLE * self.hosts.least_height[host] / self.hosts.height[host, facet]
+        _, band = self._past(pieces[piece], host, facet, step, 2 * step)
+        x = band.physical(self._stars).mean(axis=1)
+        for point in x[~self._covers(x)][:1]:
+            raise _not_covered(point)
+
+    def _covers(self, x: FloatArray) -> BoolArray:
+        """Flag the points ``x`` that lie in a host."""
+        point, host, depth = self._depths(x)
+        return np.isin(np.arange(len(x)), point[depth > -_SNAP * self.hosts.blur[host]])
+
+    def _open_facets(self, pieces: Pieces, hosts: IntArray) -> BoolArray:
+        """Flag the boundary facets of each piece's host, but not a lip that faces other hosts."""
+        flags = self._exposed[hosts]
+        pair, facet = np.nonzero(flags)
+        which, band = self._past(pieces[pair], hosts[pair], facet, 0.0, _BEHIND)
+        covered = self._covers(band.physical(self._stars).mean(axis=1))
+        flags[pair, facet] = np.bincount(which, band.share * (0.5 - covered), len(pair)) >= 0
+        return flags
+
+    def _past(
+        self,
+        pieces: Pieces,
+        hosts: IntArray,
+        facets: IntArray,
+        near: float | FloatArray,
+        far: float | FloatArray,
+    ) -> tuple[IntArray, Pieces]:
+        """Cut each piece down to the band from ``near`` to ``far`` past a facet of its host.
+
+        Those are in heights of the host. Return the row that each part comes from, and the parts.
+        """
+        heights, rows = self.hosts.barycentric(hosts, pieces.physical(self._stars)), len(pieces)
+        past = -heights[np.arange(rows), :, facets]
+        heights[np.arange(rows), :, facets] = past - np.reshape(near, (-1, 1))
+        heights = np.dstack([heights, np.reshape(far, (-1, 1)) - past])
+        row, corners = _clip(pieces.each, heights, _SNAP * self.hosts.blur[hosts])
+        return row, Pieces(pieces.cells[row], corners)
+
     def _gap_in(self, piece: Pieces) -> FloatArray:
         """Return a point that no host covers, by following the child that lacks the most."""
         for _ in range(_GAP_LEVELS):
             children = piece.children()
-            parents, _, corners = self._intersect(children, children.physical(self._stars), 0.0)
+            parents, _, corners = self._intersect(children, children.physical(self._stars))
             worst = self._left_over(children, parents, corners).argmax()
             piece = children[worst : worst + 1]
             if worst not in parents:
@@ -120,15 +171,16 @@ class Overlay:
         return pieces.share - covered - 16 * _SNAP * self._stars.blur[pieces.cells]
 
     def _intersect(
-        self, pieces: Pieces, x: FloatArray, reach: float
+        self, pieces: Pieces, x: FloatArray, extended: bool = False
     ) -> tuple[IntArray, IntArray, FloatArray]:
         """Return the piece, the host and the corners of each simplex of the intersections."""
         stars, (piece, host) = self._stars, self._tree.meeting(x)
         cells, corners = pieces.cells[piece], pieces.each[piece]
-        heights = self.hosts.barycentric(host, x[piece]) + reach * self._exposed[host, None]
-        blur = self.hosts.blur[host]
+        heights, blur = self.hosts.barycentric(host, x[piece]), self.hosts.blur[host]
+        if extended:
+            heights += _REACH * self._open_facets(pieces[piece], host)[:, None]
         # Clipping the smaller simplex by the larger one makes the fewer parts.
-        whole = np.broadcast_to(pieces.share == 1, len(pieces))[piece] & (reach == 0)
+        whole = np.broadcast_to(pieces.share == 1, len(pieces))[piece] & (not extended)
         small = np.flatnonzero(whole & (self.hosts.volume[host] < stars.volume[cells]))
         corners[small] = heights[small] = stars.barycentric(
             cells[small], self._corners[host[small]]

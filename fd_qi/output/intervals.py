@@ -50,7 +50,7 @@ class Interval:
         place = max(Decimal(self.width).adjusted(), largest - _MOST_DIGITS + 1)
         with localcontext(prec=2 * _MOST_DIGITS):
             unit = Decimal(1).scaleb(place)
-            ends = lower.quantize(unit, ROUND_FLOOR) + 0, upper.quantize(unit, ROUND_CEILING) + 0
+            ends = +lower.quantize(unit, ROUND_FLOOR), +upper.quantize(unit, ROUND_CEILING)
         style = "f" if -4 <= largest <= 8 else "e"
         return format(ends[0], style), format(ends[1], style)
 

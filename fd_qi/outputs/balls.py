@@ -6,35 +6,17 @@ from math import comb
 
 import numpy as np
 from mpi4py import MPI
-from scipy.sparse.csgraph import connected_components
 
-from fd_qi.diffusion.dirichlet import BoundaryValues, values_at
-from fd_qi.diffusion.doubt import Doubted
 from fd_qi.diffusion.operator import Operator
-from fd_qi.errors import OptionError, TargetError, place
+from fd_qi.errors import TargetError
 from fd_qi.expressions.graph import Node, Op
-from fd_qi.meshes.pieces import Pieces
+from fd_qi.outputs.sites import Site
 from fd_qi.runtime.parallel import global_any
 from fd_qi.runtime.types import BoolArray, FloatArray
 
-_ROUNDINGS = 16  # of the coordinates: a point this near to a plane lies in it
 _SAME = 1e-13  # coefficients that differ by this share are one material
 _LEAST_RADIUS = 1e-9  # of the size of the coordinates
 _WAY_OUT = "Mark a small part around it, and ask for the Mean over that."
-
-
-@dataclass(frozen=True)
-class Site:
-    """Where a point lies in the mesh."""
-
-    point: FloatArray
-    coordinates: FloatArray  # (local cells, d + 1): barycentric, and zero where it is in a plane
-    cells: BoolArray  # (owned cells,): those that hold it
-    facets: BoolArray  # (owned cells, d + 1): likewise
-
-    @property
-    def name(self) -> str:
-        return f"the point {place(self.point)}"
 
 
 @dataclass(frozen=True)
@@ -45,53 +27,6 @@ class Ball:
     cells: BoolArray
     bump: Node
     green: Node
-
-
-def locate(operator: Operator, point: object) -> Site:
-    """Find a point, or refuse one at which u has no value, or two."""
-    stars, comm = operator.stars, operator.comm
-    try:
-        x = np.atleast_1d(np.asarray(point, float))
-    except (TypeError, ValueError):
-        x = np.empty(0)
-    if x.shape != (stars.dim,) or not np.isfinite(x).all():
-        raise OptionError(
-            f"A point of this mesh has {stars.dim} coordinates, and {point!r} has not."
-        )
-    every = np.arange(len(stars.cells))
-    coordinates = stars.barycentric(every, np.broadcast_to(x, (len(every), 1, stars.dim)))[:, 0]
-    rounding = _ROUNDINGS * stars.blur * np.abs(coordinates).max(axis=1, initial=1)
-    coordinates[np.abs(coordinates) <= rounding[:, None]] = 0
-    own = coordinates[stars.own_cells]
-    cells = (own >= 0).all(axis=1)
-    site = Site(x, coordinates, cells, cells[:, None] & (own == 0))
-
-    vertices = stars.vertex_halo.global_numbers()[stars.cells[stars.own_cells][cells]]
-    vertices = np.concatenate(comm.allgather(vertices))
-    if len(vertices) == 0:
-        raise TargetError(f"{site.name.capitalize()} is outside the domain. Choose one inside.")
-    shared = (vertices[:, None, :, None] == vertices[None, :, None, :]).sum(axis=(2, 3))
-    if connected_components(shared >= stars.dim)[0] > 1:
-        raise TargetError(
-            f"{site.name.capitalize()} lies on a slit, or where two parts of the domain touch, so "
-            "u has two values there. Move it into one part, or ask for the Mean over one lip."
-        )
-    return site
-
-
-def dirichlet_value(g: BoundaryValues, site: Site) -> Doubted[float] | None:
-    """Return g at a point on a Dirichlet facet, and None for any other."""
-    operator, dim, ends = g.operator, g.operator.stars.dim, []
-    for part in g.parts:
-        cells, local = np.divmod(part.facets[site.facets.flat[part.facets]], dim + 1)
-        if global_any(operator.comm, len(cells)):
-            points = Pieces(cells, site.coordinates[cells, None])
-            centres = (1 - np.eye(dim + 1)[local, None]) / dim
-            values, errors = values_at(operator, part.node, points, centres)
-            ends += [*np.concatenate(operator.comm.allgather([*values - errors, *values + errors]))]
-    if not ends:
-        return None
-    return Doubted(float(max(ends) + min(ends)) / 2, float(max(ends) - min(ends)) / 2)
 
 
 def ball_around(operator: Operator, site: Site, degree: int) -> Ball:

@@ -16,8 +16,9 @@ from fd_qi.errors import BoundaryError, OptionError
 from fd_qi.expressions.graph import Node
 from fd_qi.meshes.markers import WHOLE_BOUNDARY, marked_facets, resolve_markers
 from fd_qi.meshes.pieces import joined
-from fd_qi.outputs.balls import Ball, ball_around, dirichlet_value, locate
+from fd_qi.outputs.balls import Ball, ball_around
 from fd_qi.outputs.kinds import Flow, Integral, Mean, Output, PointValue
+from fd_qi.outputs.sites import dirichlet_value, doubt_at_ends, locate
 from fd_qi.quadrature.regions import Cells, Facets
 from fd_qi.runtime.parallel import collective, global_any, global_sum
 from fd_qi.runtime.types import BoolArray
@@ -33,11 +34,15 @@ class Known(NamedTuple):
 
 @dataclass(frozen=True)
 class Dual:
-    """Q(u) = ℓ*(u) − ⟨A∇u·n, g*⟩ for the ``load``, plus the ``known`` integrals and a constant."""
+    """Q(u) = ℓ*(u) − ⟨A∇u·n, g*⟩ for the ``load``, plus the ``known`` integrals and a constant.
+
+    For a point value with a ``ball``, ℓ(G) is to be added.
+    """
 
     load: Load
     known: Sequence[Known] = ()
     constant: Doubted[float] = field(default_factory=lambda: Doubted(0.0, 0.0))
+    ball: Ball | None = None
 
 
 def dual_of(output: Output, load: Load, degree: int) -> Dual:
@@ -139,7 +144,7 @@ def _weighted(load: Load, weight: Node, parts: list[Part]) -> Dual:
     free = [Part(part.facets[~fixed.flat[part.facets]], part.node) for part in parts]
     densities = {operator.cells: Density("weight", weight)}
     densities |= facet_densities(operator, "facet_weight", free)
-    known, outer = [], _outer(operator)
+    known, outer, doubt = [], _outer(operator), 0.0
     for part in (part for part in parts if not part.node.equals(0)):
         for facets, share in (fixed & outer, 1.0), (fixed & ~outer, 0.5):
             mine = Part(part.facets[facets.flat[part.facets]], share * part.node)
@@ -153,16 +158,24 @@ def _weighted(load: Load, weight: Node, parts: list[Part]) -> Dual:
                 )
                 region = Facets(operator.stars, mine.facets)
                 factor = operator.reader.joined("facet_weight", [mine])
-                operator.integrals.project("facet_weight", factor, 1, region)  # refuses outside L²
-                g = operator.reader.joined(NAME, load.values.parts)
-                known.append(Known("facet_weight", factor * g, region))
-    return Dual(_load(operator, densities), known)
+                # This also refuses a weight that is not in L².
+                size = operator.integrals.project("facet_weight", factor, 1, region).size
+                doubt += global_sum(operator.comm, size) * doubt_at_ends(load.values)
+                known.append(Known("facet_weight", factor * _on_facets(load.values), region))
+    return Dual(_load(operator, densities), known, Doubted(0.0, doubt))
+
+
+def _on_facets(g: BoundaryValues) -> Node:
+    """Return one node for g on all Dirichlet facets. At a point it may have nothing but a limit."""
+    if g.operator.stars.dim == 1:
+        return g.interpolant(g.operator.medium.space(1))
+    return g.operator.reader.joined(NAME, g.parts)
 
 
 def _point_value(output: PointValue, load: Load, degree: int) -> Dual:
     """Take κ u(x₀) = (a w − c G, u) − (α G, u)_∂ + ℓ(G)."""
     operator = load.operator
-    site = locate(operator, output.point)
+    site = locate(operator.stars, output.point)
     if (value := dirichlet_value(load.values, site)) is not None:
         return Dual(_load(operator, {}), constant=value)
     ball = ball_around(operator, site, degree)
@@ -172,19 +185,17 @@ def _point_value(output: PointValue, load: Load, degree: int) -> Dual:
             _refuse_facets(
                 operator,
                 _at(ball, support, term.coefficient.mean + term.coefficient.spread > 0),
-                f"{site.name} lies on the Robin facet at PLACE, where no energy bounds a point "
-                "value in 3D. Mark a small part around it, and ask for the Mean over that.",
+                f"{site.name.capitalize()} lies on the Robin facet at PLACE, where no energy "
+                "bounds a point value in 3D. Mark a small part around it, and ask for the Mean "
+                "over that.",
             )
         name, node = densities.get(support, (term.coefficient.name, operator.reader.zero))
         densities[support] = Density(name, node - term.node * ball.green)
 
-    known = []
-    for support, (name, node) in load.densities.items():
+    for support, density in load.densities.items():
         if support is not operator.cells and operator.stars.dim == 3:
-            _check_bounded(operator, ball, support, Density(name, node))
-        near = support.region.subset(np.flatnonzero(ball.cells[support.cells]))
-        known.append(Known(name, node * ball.green, near))
-    return Dual(_load(operator, densities), known)
+            _check_bounded(operator, ball, support, density)
+    return Dual(_load(operator, densities), ball=ball)
 
 
 def _at(ball: Ball, support: Support, items: BoolArray) -> BoolArray:

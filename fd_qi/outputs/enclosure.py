@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 from firedrake import Function
@@ -19,22 +18,29 @@ from fd_qi.diffusion.lower import mismatch
 from fd_qi.diffusion.problem import Diffusion
 from fd_qi.diffusion.reconstruction import Reconstruction, reconstruct
 from fd_qi.diffusion.residual import Residual
-from fd_qi.diffusion.upper import RELATIVE_ROUNDING, beyond_product, bound_on_all, product
+from fd_qi.diffusion.upper import RELATIVE_ROUNDING, bound_on_all
 from fd_qi.elements.lagrange import LagrangeElement
 from fd_qi.elements.spaces import cell_function
 from fd_qi.errors import BoundaryError
 from fd_qi.output.intervals import Interval
 from fd_qi.outputs.duals import Dual, dual_of
 from fd_qi.outputs.kinds import Output
+from fd_qi.outputs.points import near_value
+from fd_qi.outputs.products import SplitResidual, product_of_errors
+from fd_qi.outputs.sites import doubt_at_ends
+from fd_qi.outputs.terms import Term, integral, size_of, tested, total_of
 from fd_qi.quadrature.resolved import Miss, warn
 from fd_qi.quadrature.subdivision import DEFAULT_TOLERANCE
-from fd_qi.runtime.parallel import collective, global_max, global_sum
+from fd_qi.runtime.parallel import collective, global_any, global_sum
 from fd_qi.runtime.types import FloatArray
 
 _QUADRATURE_SHARE = 0.02  # of the width, for each of its integrals
 _SERIOUS = 0.5  # of the width: a doubt of the quadrature beyond this gives a warning
+# Of the size of the integrals, times the quadrature's tolerance:
+_HARMLESS = 2e-2  # a doubt that gives no warning
+_WHEN_EXACT = 1e-4  # the doubt to aim at if u_h or z_h is exact
 _NOISE = 10  # a width within this factor of its allowance for rounding cannot fall further
-_EPS = np.finfo(float).eps
+_ROUNDING = 8 * float(np.finfo(float).eps)
 
 
 @dataclass(frozen=True, repr=False)
@@ -56,34 +62,9 @@ class Outcome:
 
     interval: OutputInterval
     dual_bound: float  # η*
+    dual_slip: float  # what the next quadrature of ℓ* should ask for, so as to be done once
     at_rounding: bool
     miss: Miss | None
-
-
-@dataclass(frozen=True)
-class _Residual:
-    """A residual as a triple of fields X, and a bound o on what lies beyond them."""
-
-    fields: Reconstruction
-
-    @cached_property
-    def squares(self) -> FloatArray:
-        return np.maximum(product(self.fields, self.fields), 0)
-
-    @cached_property
-    def beyond(self) -> FloatArray:
-        return beyond_product(self.fields)
-
-    @cached_property
-    def norms(self) -> tuple[float, float]:
-        """‖X‖ and o."""
-        comm = self.fields.operator.comm
-        return root_of_sum(comm, self.squares), root_of_sum(comm, self.beyond)
-
-    def shares(self) -> FloatArray:
-        """Return each cell's share of the error."""
-        squares = self.squares + self.beyond + self.fields.potential.energies.high
-        return squares / (global_sum(self.fields.operator.comm, squares) or 1)
 
 
 class Encloser:
@@ -92,76 +73,102 @@ class Encloser:
     def __init__(self, fields: Reconstruction) -> None:
         if fields.potential.jump:
             fields = _of_potential(fields)
-        self._primal, self._operator = _Residual(fields), fields.operator
+        self._primal, self._operator = SplitResidual(fields), fields.operator
         self._residual, self._comm = fields.residual, fields.operator.comm
-        self._distance = root_of_sum(self._comm, fields.potential.energies.high)
-        self._size = global_max(self._comm, np.abs(fields.residual.values))
+        self._primal.check_underflow("u_h and the data")
 
     @PETSc.Log.EventDecorator("fd_qi.enclose")
     def outcome(self, output: Output, before: Outcome | None = None) -> Outcome:
         """Enclose ``output``. Its outcome on a coarser mesh tells how accurately to work."""
-        operator, element, u_h = self._operator, self._residual.element, self._residual.values
+        operator, element, primal = self._operator, self._residual.element, self._primal
         dual = dual_of(output, self._residual.load, element.degree)
         _check_determined(dual.load, element, output)
-        if before and self._size and before.interval.width:
-            dual.load.projected(element, _QUADRATURE_SHARE * before.interval.width / self._size / 4)
+        if before:
+            dual.load.projected(element, before.dual_slip)
         z_h = galerkin(
             dual.load, element, tolerated_error(operator, before.dual_bound if before else 0)
         )
-        second = _Residual(reconstruct(dual.load, element, z_h))
-        errors = _product_of_errors(self._primal, second)
+        second = SplitResidual(reconstruct(dual.load, element, z_h))
+        second.check_underflow("the output's weights")
+        rounding = primal.fields.flux.rounding * sum(second.norms)
+        rounding += second.fields.flux.rounding * sum(primal.norms)
+        errors = Term(product_of_errors(primal, second), rounding)
 
         # Q(u) = ℓ*(u_h) + R(z_h) + a(u − u_h, z − z_h) + R*(s* − u_h) + what is known
-        weights = Residual.of_zero(dual.load, element)
-        rounding = weights.rounding_at(u_h) + self._residual.rounding_at(z_h)
-        accuracy = _QUADRATURE_SHARE * 2 * errors.doubt + rounding
-        integrals = weights.at(u_h, accuracy) + self._residual.at(z_h, accuracy)
-        known, known_rounding = self._known(dual, accuracy)
-        total = errors + integrals + known + self._by_boundary_values(second.fields, accuracy)
+        size = self._size(dual, z_h)
+        accuracy = _QUADRATURE_SHARE * 2 * errors.value.doubt + rounding + _ROUNDING * size
+        if (primal.exact or second.exact) and not dual.ball:
+            accuracy = max(accuracy, self._enough(size, before))
+        total, at_point = self._integrals(dual, z_h, accuracy)
+        total += errors + self._by_boundary_values(second.fields, accuracy)
+        total += Term.of(0.0, _ROUNDING * abs(total.value.computed))
 
-        rounding += known_rounding + self._primal.fields.flux.rounding * sum(second.norms)
-        rounding += second.fields.flux.rounding * sum(self._primal.norms)
-        doubt = total.doubt + 8 * _EPS * abs(total.computed)
-        if not np.isfinite(total.computed + doubt):
+        value = total.value
+        if not np.isfinite(value.computed + value.doubt):
             raise operator.medium.breakdown("The interval cannot be computed")
-        shares = doubt * (self._primal.shares() + second.shares())
+        elsewhere = value.doubt - global_sum(self._comm, at_point)
+        shares = max(elsewhere, 0) * (primal.shares() + second.shares()) + 2 * at_point
         indicators = cell_function(operator.mesh, np.sqrt(shares), "indicators")
-        interval = OutputInterval(
-            float(total.computed - doubt), float(total.computed + doubt), indicators
-        )
-        at_rounding = bool(doubt <= _NOISE * (rounding + 8 * _EPS * abs(total.computed)))
-        share = 0.0 if at_rounding else (integrals.doubt + known.doubt) / doubt
-        return Outcome(interval, sum(second.norms), at_rounding, self._miss(dual, share))
+        interval = OutputInterval(float(value.low), float(value.high), indicators)
+        at_rounding = bool(value.doubt <= _NOISE * total.rounding)
+        miss = None if at_rounding else self._miss(dual, total, size)
+        return Outcome(interval, sum(second.norms), second.harmless_slip(), at_rounding, miss)
 
-    def _known(self, dual: Dual, accuracy: float) -> tuple[Doubted[float], float]:
-        """Return what the data alone add to the output, and the rounding within its doubt."""
-        total, rounding, integrals = dual.constant, dual.constant.doubt, self._operator.integrals
-        for name, node, region in dual.known:
-            misses, slip = len(integrals.misses), accuracy / len(dual.known)
-            found = integrals.project(
-                name, node, self._residual.element.degree, region, slip=slip, finite=True
-            )
-            del integrals.misses[misses:]  # They concern a square that need not be integrable.
-            own = 64 * _EPS * found.size
-            total += Doubted(found.means[:, 0] * region.measure, found.slip + own).total(self._comm)
-            rounding += global_sum(self._comm, own)
-        return total, rounding
+    def _size(self, dual: Dual, z_h: FloatArray) -> float:
+        """Return about the sum of the output's integrals, were all their integrands positive."""
+        operator, element, u_h = self._operator, self._residual.element, self._residual.values
+        size = size_of(Residual.of_zero(dual.load, element), u_h) + size_of(self._residual, z_h)
+        for known in dual.known:
+            size += global_sum(self._comm, integral(operator, known, element.degree, np.inf).size)
+        return size
 
-    def _by_boundary_values(self, second: Reconstruction, accuracy: float) -> Doubted[float]:
-        """Return R*(d) for d = s* − u_h, which has the trace g − u_h and the least energy."""
-        if self._distance == 0:
-            return Doubted(0.0, 0.0)
-        given, basis, distance = self._residual, second.residual.basis, self._distance
+    def _enough(self, size: float, before: Outcome | None) -> float:
+        """Return an aim for a width that is all quadrature. Each step of a run asks for more."""
+        last = before.interval.width if before else np.inf
+        first = _WHEN_EXACT * self._operator.integrals.tolerance * size
+        return min(first, _QUADRATURE_SHARE * last)
+
+    def _integrals(self, dual: Dual, z_h: FloatArray, accuracy: float) -> tuple[Term, FloatArray]:
+        """Return ℓ*(u_h) + R(z_h) + what is known, and each cell's doubt about a point value."""
+        given, element = self._residual, self._residual.element
+        if dual.ball:
+            total, at_point = near_value(given, dual.ball, accuracy)
+        else:
+            total = tested(Residual.of_zero(dual.load, element), given.values, accuracy)
+            at_point = np.zeros(len(z_h))
+        total += tested(given, z_h, accuracy) + Term(dual.constant, dual.constant.doubt)
+        for known in dual.known:
+            share = accuracy / len(dual.known)
+            total += total_of(integral(self._operator, known, element.degree, share))
+        return total, at_point
+
+    def _by_boundary_values(self, second: Reconstruction, accuracy: float) -> Term:
+        """Return R*(d) for d = s* − u_h, which has the trace g − u_h and the least energy.
+
+        That energy may be zero although d is not, where d is a constant.
+        """
+        given, potential = self._residual, self._primal.fields.potential
+        g, basis, stars = given.load.values, second.residual.basis, self._operator.stars
+        if g.constant and not global_any(self._comm, potential.gap):
+            return Term.of(0.0, 0.0)
         sigma = second.flux.moments - second.residual.moments
-        found = mismatch(given.load.values, given.element, given.values, basis, sigma, accuracy)
+        found = mismatch(g, given.element, given.values, basis, sigma, accuracy)
         local, masses = bound_on_all(second)
+        distance = root_of_sum(self._comm, potential.energies.high)
         means = self._operator.means.reach * distance + found.largest_mean
-        return found.paired + Doubted(
-            0.0, local * distance + global_sum(self._comm, masses * means)
-        )
+        rest = local * distance + global_sum(self._comm, masses * means)
 
-    def _miss(self, dual: Dual, share: float) -> Miss | None:
-        if share <= _SERIOUS:
+        # The samples of g are taken at rounded coordinates.
+        fixed = self._operator.medium.dirichlet.repeat(given.element.facet_nodes.shape[1], axis=1)
+        flows = (np.abs(sigma[:, basis.ports]) * fixed).sum(axis=1) * (not g.constant)
+        blur = stars.blur[stars.own_cells] * np.ptp(given.values, axis=1) + doubt_at_ends(g)
+        rounding = global_sum(self._comm, blur * flows)
+        return Term(found.paired + Doubted(0.0, rest + rounding), rounding)
+
+    def _miss(self, dual: Dual, total: Term, size: float) -> Miss | None:
+        """Return the shortfall of the quadrature, if it shows in the width and in the integrals."""
+        share, tolerance = total.quadrature / total.value.doubt, self._operator.integrals.tolerance
+        if share <= _SERIOUS or total.quadrature <= _HARMLESS * tolerance * size:
             return None
         stars, element = self._operator.stars, self._residual.element
         slips = [self._residual.projected.slip, dual.load.projected(element).slip]
@@ -199,18 +206,6 @@ def _check_determined(load: Load, element: LagrangeElement, output: Output) -> N
                 f"at {medium.stars.cell_place(cell)} has no Dirichlet facet, no reaction and no "
                 "Robin facet. Give it one, or ask for an Integral whose weights add up to zero."
             )
-
-
-def _product_of_errors(first: _Residual, second: _Residual) -> Doubted[float]:
-    """Enclose a(e, e*) = ¼ |||t e + e*/t|||² − ¼ |||t e − e*/t|||², by a bound on each square."""
-    (x, o), (y, p) = first.norms, second.norms
-    if x + o == 0 or y + p == 0:
-        return Doubted(0.0, 0.0)
-    t = np.sqrt((y + p) / (x + o))
-    mixed = global_sum(first.fields.operator.comm, product(first.fields, second.fields))
-    own = ((t * x) ** 2 + (y / t) ** 2) * (1 + RELATIVE_ROUNDING)
-    high, low = ((np.sqrt(max(own + s * mixed, 0)) + t * o + p / t) ** 2 / 4 for s in (2, -2))
-    return Doubted(float(high - low) / 2, float(high + low) / 2 * (1 + RELATIVE_ROUNDING))
 
 
 def _intervals(outputs: Mapping[str, Output], fields: Reconstruction) -> dict[str, OutputInterval]:

@@ -64,9 +64,9 @@ def test_a_wall_of_two_layers(dim):
         (PointValue([0.5, 0, 1][:dim]), 0.5),
         (PointValue([0.3, 1, 0.4][:dim]), 2.5),
         (PointValue([1, 0.3, 0.4][:dim]), 0),
-    ][: 9 if dim == 3 else None]:
+    ]:
         interval = fd_qi.enclose(output, u_h, problem)
-        assert exact in interval and interval.width < (1e-9 if dim < 3 else 1e-3), output
+        assert exact in interval and interval.width < 1e-9, output
 
 
 def test_a_point_in_a_constant_tensor():
@@ -184,6 +184,7 @@ def test_printing_rounds_outwards_by_less_than_the_width(lower, width):
 
 def test_commands(tmp_path, capsys):
     assert str(Interval(9.4914477523, 9.4914477598)) == "[9.491447752, 9.491447760]"
+    assert str(Interval(1.2345e12, 1.2361e12)) == "[1.234e+12, 1.237e+12]"
     mesh = str(Path(__file__).parents[2] / "meshes" / "square.mesh")
     words = [
         "--source",

@@ -5,7 +5,6 @@ from firedrake import DistributedMeshOverlapType
 from firedrake.mesh import MeshGeometry
 
 from fd_qi.meshes.markers import CELL_LABEL, group_names, set_group_names
-from fd_qi.runtime.parallel import global_any
 from fd_qi.runtime.types import FloatArray, IntArray
 
 
@@ -13,8 +12,8 @@ def distribution(mesh: MeshGeometry) -> dict:
     """Return the parameters with which a successor of ``mesh`` gets the same kind of overlap."""
     given = mesh._distribution_parameters
     overlap = given["overlap_type"]
-    # A submesh or a loaded mesh comes with a halo, and is told to add none.
-    if not overlap[1] and global_any(mesh.comm, mesh.cell_set.total_size > mesh.cell_set.size):
+    # A mesh that is loaded or cut from another is told to add no halo, whether it has one or not.
+    if not overlap[1] and given["partition"] is False:
         overlap = DistributedMeshOverlapType.FACET, 1
     chosen = given["partition"] is True and given["partitioner_type"] != "shell"
     return {

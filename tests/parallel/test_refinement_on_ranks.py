@@ -90,6 +90,16 @@ def test_the_overlap_is_what_was_asked_for(dim, kind, layers, shared):
     assert sorted(local) == sorted(expected)
 
 
+def test_a_loaded_mesh_that_needs_no_halo_has_successors_with_one(tmp_path):
+    path = str(WORLD.bcast(tmp_path) / "mesh.h5")
+    with fd.CheckpointFile(path, "w") as file:
+        file.save_mesh(mesh_of(np.eye(3, 2), [[0, 1, 2]], WORLD))
+    with fd.CheckpointFile(path, "r") as file:
+        mesh = refine(refine(file.load_mesh()))
+    facets = mesh.interior_facets
+    assert WORLD.allreduce((facets.facet_cell[: facets.set.size] >= 0).all(axis=1).sum()) == 18
+
+
 def test_a_label_that_one_rank_has():
     mesh = unit_box(2, 3)
     if WORLD.rank == 1:

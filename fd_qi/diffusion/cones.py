@@ -12,18 +12,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fd_qi.diffusion.dirichlet import NAME, BoundaryValues, edges_of, greatest
+from fd_qi.diffusion.dirichlet import NAME, edges_of, greatest
 from fd_qi.diffusion.operator import Operator
-from fd_qi.diffusion.reader import Part, called
+from fd_qi.diffusion.reader import Part
 from fd_qi.diffusion.supports import Support
 from fd_qi.errors import TargetError
 from fd_qi.expressions.derivatives import differentiate
 from fd_qi.expressions.graph import Node
-from fd_qi.meshes.pieces import joined
-from fd_qi.quadrature.hypotheses import check_continuity
-from fd_qi.quadrature.jumps import check_inside
 from fd_qi.quadrature.regions import Cells, Facets
-from fd_qi.runtime.parallel import collective, global_any, global_max
+from fd_qi.runtime.parallel import global_any, global_max
 from fd_qi.runtime.types import FloatArray, IntArray
 
 _DEGREE = 3  # of the projections from which the norms of e come
@@ -110,26 +107,14 @@ def _sizes(operator: Operator, e: Node, region: Cells, context: float) -> Sizes:
     return sizes
 
 
-def _check_within_facets(g: BoundaryValues, part: Part, nodal: FloatArray) -> None:
-    stars, target = g.operator.stars, g.operator.integrals.target(NAME, part.node)
-    facets, allowed = Facets(stars, part.facets), g.allowed_jump(nodal, False, closely=True)
-    with called(NAME):
-        if target.overlays:
-            check_continuity(target, Cells(stars, np.unique(facets.cells)), allowed)
-        with collective(stars.comm):
-            if target.may_break:
-                check_inside(target, facets.lift(joined(facets.roots(target))), allowed)
-
-
-def cone_energies(
-    g: BoundaryValues, parts: list[Part], interpolant: Node, nodal: FloatArray, context: float
-) -> FloatArray:
-    """Bound |||z|||² on each cell, for a z that lifts g − ``interpolant`` on the ``parts``."""
-    operator, stars, dim = g.operator, g.operator.stars, g.operator.stars.dim
+def cone_energies(operator: Operator, remainders: list[Part], context: float) -> FloatArray:
+    """Bound |||z|||² on each cell, for a z that lifts the ``remainders``."""
+    stars, dim = operator.stars, operator.stars.dim
     ceilings, volume = _ceilings(operator), operator.cells.region.measure
     diameter, height = stars.diameter[stars.own_cells], stars.least_height[stars.own_cells]
-    parts = [part for part in parts if global_any(operator.comm, len(part.facets))]
-    facets = [Facets(stars, part.facets) for part in parts]
+    remainders = [each for each in remainders if global_any(operator.comm, len(each.facets))]
+    facets = [Facets(stars, each.facets) for each in remainders]
+    rests = [each.node for each in remainders]
     touched = np.concatenate([region.cells for region in facets])
     stiffness = (ceilings.A * (diameter / height) ** 2 + ceilings.c * diameter**2) * volume
     context /= operator.comm.allreduce(stiffness[touched].sum())
@@ -149,15 +134,12 @@ def cone_energies(
             squares += ceilings.robin[cells] * _mean_power(2 * n, 1, 2) * sizes.value**2
         return np.bincount(cells, np.sqrt(squares), len(volume))
 
-    for part in parts:
-        _check_within_facets(g, part, nodal)
-    remainders = [part.node - interpolant for part in parts]
-    on_facets = [_sizes(operator, e, f, context) for e, f in zip(remainders, facets, strict=True)]
+    on_facets = [_sizes(operator, e, f, context) for e, f in zip(rests, facets, strict=True)]
     total = np.zeros(len(volume))
     if dim == 3:
         quadratic = operator.medium.space(2)
         edges, nodes = zip(*(edges_of(region, quadratic) for region in facets), strict=True)
-        found = [_sizes(operator, e, f, context) for e, f in zip(remainders, edges, strict=True)]
+        found = [_sizes(operator, e, f, context) for e, f in zip(rests, edges, strict=True)]
         exponents = [exponent(s, region.cells) for s, region in zip(found, edges, strict=True)]
         value, slope, n = (
             greatest(quadratic, np.concatenate(nodes), np.concatenate(column))

@@ -97,8 +97,12 @@ def values_at(
 def edges_of(facets: Facets, quadratic: StarSpace) -> tuple[Sides, IntArray]:
     """Return the three edges of each of some ``facets`` in 3D, and their nodes of degree two."""
     edges = Sides(facets, np.arange(3 * len(facets)))
-    middle = quadratic.element.hat.T[edges.corners()].prod(axis=1).argmax(axis=1)
-    return edges, quadratic.nodes[edges.cells, middle]
+    return edges, middles(quadratic, edges.cells, edges.corners())
+
+
+def middles(quadratic: StarSpace, cells: IntArray, ends: IntArray) -> IntArray:
+    """Return the nodes halfway between two corners of each cell, the ``ends`` (cells, 2)."""
+    return quadratic.nodes[cells, quadratic.element.hat.T[ends].prod(axis=1).argmax(axis=1)]
 
 
 class BoundaryValues:
@@ -144,16 +148,18 @@ class BoundaryValues:
             self._refuse_jumps(space, merged - least, values, between_markers=True)
         return values
 
-    def interpolant(self, space: StarSpace) -> Node:
-        """Return the function that has the values of ``at_nodes``, and is zero at other nodes."""
-        return polynomial(self.operator, space, self.at_nodes(space))
+    def unjoined(self, space: StarSpace) -> list[FloatArray]:
+        """Return the same values for each marker, before they are moved to meet the others'."""
+        return [nodal.values for nodal in self._by_marker(space)]
 
     def largest_join(self, space: StarSpace) -> float:
         """Return how far ``at_nodes`` has moved a marker's value to make it meet another's."""
+        if len(self.given) < 2:
+            return 0.0
         joined, moves = self.at_nodes(space), [0.0]
-        for nodal in self._by_marker(space):
-            own = np.isfinite(nodal.values)
-            moves.append((joined[own] - nodal.values[own]).max(initial=0))
+        for values in self.unjoined(space):
+            own = np.isfinite(values)
+            moves.append((joined[own] - values[own]).max(initial=0))
         return global_max(self.operator.comm, moves)
 
     def check(self, space: StarSpace) -> None:
@@ -215,7 +221,7 @@ class BoundaryValues:
         with collective(self.operator.comm):
             for row in np.flatnonzero(sizes)[:1]:
                 where = f"at an end of the facet at {space.stars.facet_place(facets[row])}"
-                raise _jump_error(sizes[row], where)
+                raise jump_error(sizes[row], where)
 
     def _check_edges(self, space: StarSpace, values: FloatArray) -> None:
         """Compare the parts all along the edges at which they meet."""
@@ -244,10 +250,11 @@ class BoundaryValues:
                 for pieces, sizes in nonzero_traces(gap, sides, allowed, 8):
                     for row in np.flatnonzero(sizes.any(axis=1))[:1]:
                         where = f"across the edge at {pieces.place(stars, row)}"
-                        raise _jump_error(sizes[row].max(), where)
+                        raise jump_error(sizes[row].max(), where)
 
 
-def _jump_error(size: float, where: str) -> BoundaryError:
+def jump_error(size: float, where: str) -> BoundaryError:
+    """Return the refusal for a jump of g."""
     return BoundaryError(
         f"{NAME} jumps by {size:.3g} {where}, so the solution has no finite energy. Make the "
         "values agree where they meet."

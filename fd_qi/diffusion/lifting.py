@@ -9,10 +9,18 @@ from functools import reduce
 import numpy as np
 
 from fd_qi.diffusion.cones import cone_energies
-from fd_qi.diffusion.dirichlet import NAME, BoundaryValues, extent_of, greatest, polynomial, values_at
+from fd_qi.diffusion.dirichlet import (
+    NAME,
+    BoundaryValues,
+    extent_of,
+    greatest,
+    polynomial,
+    values_at,
+)
 from fd_qi.diffusion.doubt import Doubted
 from fd_qi.diffusion.operator import Operator
 from fd_qi.diffusion.reader import Part, called
+from fd_qi.diffusion.seams import check_seams
 from fd_qi.elements.lagrange import barycentric, quadrature_rule
 from fd_qi.elements.layout import StarSpace
 from fd_qi.errors import TargetError
@@ -28,7 +36,6 @@ from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
 _GRADIENT = f"The gradient of {NAME}"
 _SAME = 1e-12  # of the variation of g: a difference this small is rounding
 _BLEND_CONTEXT = 10  # a blend is singular where its parts meet, so its norm is found less closely
-_OVERSHOOT = 3  # of an interpolant between its nodes
 _POOR = 2  # an extension that multiplies the bound by this is compared with the cones
 
 
@@ -45,13 +52,16 @@ class Lifting:
         self._g, self._operator, self._space, self._context = g, g.operator, space, scale**2
         self._nodal = g.at_nodes(space)
         self._same = extent_of(g.operator, self._nodal).share(_SAME)
-        if len(g.given) > 1:
-            self._same += _OVERSHOOT * g.largest_join(space)
-        self._interpolant = g.interpolant(space)
         self._rough = np.zeros(g.operator.is_open.size, bool)
-        for part in g.parts:
-            if part.node.op is not Op.CONSTANT and space.stars.dim > 1:
-                self._rough[self._differing(part, self._interpolant)] = True
+        self._remainders: list[Part] = []
+        # Each marker has its own interpolant, so that a join moves its values and leaves no jump.
+        for parts, nodal in zip(g.decided, g.unjoined(space), strict=True):
+            for part in parts:
+                if part.node.op is not Op.CONSTANT and space.stars.dim > 1:
+                    interpolant = polynomial(g.operator, space, nodal)
+                    rough = np.unique(self._differing(part, interpolant))
+                    self._remainders.append(Part(rough, part.node - interpolant))
+                    self._rough[rough] = True
         self.needed = global_any(g.operator.comm, self._rough)
 
     def distance(self, gap: FloatArray, by_cones: bool = False) -> Doubted[FloatArray]:
@@ -64,25 +74,29 @@ class Lifting:
         context = self._context + global_sum(comm, own.computed)
         as_given = [part.node for part in given] == [part.node for part in decided]
         for parts in [] if by_cones else [given] if as_given else [given, decided]:
-            try:
-                found = self._by_extension(parts, gap, own, context)
-            except TargetError:
-                del misses[earlier:]
-                continue
-            # What g does inside the cells has no bearing on the problem, and may be wild.
-            energy, before_cones = global_sum(comm, found.high), len(misses)
             with suppress(TargetError):
-                if energy > _POOR**2 * context:
-                    cones = self._by_cones(own, context)
-                    if global_sum(comm, cones.high) < energy:
-                        del misses[earlier:before_cones]
-                        return cones
-            return found
+                return self._or_cones(self._by_extension(parts, gap, own, context), own, context)
+            del misses[earlier:]
         return self._by_cones(own, context)
 
+    def _or_cones(
+        self, found: Doubted[FloatArray], own: Doubted[FloatArray], context: float
+    ) -> Doubted[FloatArray]:
+        """Replace a poor extension. What g does inside the cells is arbitrary, and may be wild."""
+        comm, misses = self._operator.comm, self._operator.integrals.misses
+        energy, earlier = global_sum(comm, found.high), len(misses)
+        if energy > _POOR**2 * context:
+            with suppress(TargetError):
+                cones = self._by_cones(own, context)
+                if global_sum(comm, cones.high) < energy:
+                    return cones
+        del misses[earlier:]
+        return found
+
     def _by_cones(self, own: Doubted[FloatArray], context: float) -> Doubted[FloatArray]:
-        rough = [Part(p.facets[self._rough[p.facets]], p.node) for p in self._g.parts]
-        cones = cone_energies(self._g, rough, self._interpolant, self._nodal, context)
+        allowed = self._g.allowed_jump(self._nodal, between_markers=False, closely=True)
+        check_seams(self._g, np.flatnonzero(self._rough), allowed)
+        cones = cone_energies(self._operator, self._remainders, context)
         computed, high = ((np.sqrt(x) + np.sqrt(cones)) ** 2 for x in (own.computed, own.high))
         return Doubted(computed, high - computed)
 
@@ -152,12 +166,18 @@ class Lifting:
         with called(NAME):
             allowed = extent_of(operator, inner).share(TOLERANCE)
             check_continuity(integrals.target(NAME, part.node), layer, allowed)
-        nodal = np.where(space.on_facets(part.facets), self._nodal, inner)
+        nodal = np.where(space.on_facets(part.facets), self._unjoined(part), inner)
         interpolant = polynomial(operator, space, nodal)
         z = integrals.scalar(linear.element, cutoff.astype(float)) * (part.node - interpolant)
         if not alone:  # g may have no value in the layers of the other parts
             z = integrals.constants(cutoff.any(axis=1)).item().pick(z, operator.reader.zero)
         return z, cutoff.any(axis=1)
+
+    def _unjoined(self, part: Part) -> FloatArray:
+        """Return the nodal values of the marker that ``part`` belongs to."""
+        g = self._g
+        pairs = zip(g.given, g.decided, g.unjoined(self._space), strict=True)
+        return next(n for whole, parts, n in pairs if any(part is p for p in (whole, *parts)))
 
 
 def _blend(

@@ -62,6 +62,14 @@ class Load:
         self._best: dict[LagrangeElement, Projected] = {}
 
     @property
+    def varies(self) -> bool:
+        """Whether any datum or coefficient changes within a cell or a facet."""
+        nodes = [self.operator.reader.zero, *(part.node for part in self.values.parts)]
+        nodes += [density.node for density in self.densities.values()]
+        degree = polynomial_degree(nodes, self.operator.reader.inputs.degree)
+        return degree > 0 or any(term.varies for term in self.operator.terms)
+
+    @property
     def has_switches(self) -> bool:
         """Whether a condition in the data may change within a cell or a facet."""
         nodes = ancestry(density.node for density in self.densities.values())

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fd_qi.diffusion.dirichlet import NAME, BoundaryValues
+from fd_qi.diffusion.dirichlet import NAME, BoundaryValues, polynomial
 from fd_qi.diffusion.doubt import Doubted, root_of_sum
 from fd_qi.diffusion.equilibration import equilibrate
 from fd_qi.diffusion.reconstruction import Reconstruction
@@ -42,14 +42,14 @@ def mismatch(
     operator, degree = g.operator, basis.element.degree
     v, paired, largest = operator.integrals.scalar(element, values), Doubted(0.0, 0.0), 0.0
     space = operator.medium.space(element.degree)
-    join = g.largest_join(space) if len(g.given) > 1 else 0.0
+    join = g.largest_join(space)
     for part in g.parts:
         facets = FacetSupport(operator.stars, part.facets)
         normal = facets.values(-facets.load_in(basis, sigma), degree)
         sizes = np.abs(normal).max(axis=1)
         slip = accuracy / len(g.parts) / (global_max(operator.comm, sizes) or 1)
         # At a point, g may have nothing but a limit.
-        node = part.node if element.dim > 1 else g.interpolant(space)
+        node = part.node if element.dim > 1 else polynomial(operator, space, g.at_nodes(space))
         found = operator.integrals.project(NAME, node - v, degree, facets.region, slip=slip)
         products = (facets.moments_of(found, degree) * normal).sum(axis=1)
         rounding = 8 * np.spacing(np.abs(facets.trace(element, values)).max(axis=1))

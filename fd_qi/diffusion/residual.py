@@ -52,10 +52,13 @@ class Residual:
 
     @cached_property
     def noise(self) -> FloatArray:
-        """The energy norm on each cell of the rounding errors in u_h and its gradient."""
-        size = np.einsum("kn,kn->k", self.values, self.values) / self.element.size
-        diagonal = self.operator.medium.diagonal()
-        return (self.element.degree + 1) ** 2 * _EPS * np.sqrt(diagonal * size)
+        """The energy norm on each cell of the rounding errors in u_h, its gradient and the data."""
+        medium, values = self.operator.medium, self.values
+        errors = _EPS * np.sqrt(np.einsum("kn,kn->k", values, values) / self.element.size)
+        if self.load.varies:
+            # Data are read at rounded points, which far from the origin is as if u were moved.
+            errors += medium.stars.blur[medium.own] * np.ptp(values, axis=1)
+        return (self.element.degree + 1) ** 2 * np.sqrt(medium.diagonal()) * errors
 
     def reference_flow(self) -> FloatArray:
         """Return G on the reference cell, with shape (cells, d, nodes)."""

@@ -9,17 +9,17 @@ from enum import Enum, IntEnum, auto
 
 import numpy as np
 
+from fd_qi.errors import TargetError
 from fd_qi.expressions.graph import Node, Op, ancestry, replaced
 from fd_qi.meshes.pieces import Pieces, joined, whole
 from fd_qi.quadrature.jumps import INSET
 from fd_qi.quadrature.regions import Cells
 from fd_qi.runtime.parallel import collective, global_any, global_sum
-from fd_qi.runtime.types import FloatArray, IntArray
+from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
 from fd_qi.targets.expression import ExpressionTarget
 from fd_qi.targets.inputs import Inputs
 
 _ROUNDINGS = 4  # a value within this many of its rounding errors counts as zero
-_MAJORITY = 0.75  # of such values: if more are positive, that is taken to be meant
 
 
 class Sign(IntEnum):
@@ -82,9 +82,9 @@ def _signs_of(switch: Node, values: FloatArray) -> IntArray:
     return np.where(positive, Sign.POSITIVE, Sign.NEGATIVE)
 
 
-def _plain_signs(switch: Node, facets: Cells, inputs: Inputs) -> tuple[IntArray, IntArray]:
+def _plain_signs(node: Node, facets: Cells, inputs: Inputs) -> tuple[IntArray, IntArray]:
     """Return the signs that rounding leaves in no doubt, and the items that are tied."""
-    target, opposite = (_target(sign * switch.arguments[0], inputs) for sign in (1.0, -1.0))
+    target, opposite = (_target(sign * node, inputs) for sign in (1.0, -1.0))
     roots = joined(facets.roots(target))
     above, below = (each.enclose(facets.lift(roots), 0) for each in (target, opposite))
     low, minus_high, noise = np.full((3, len(facets)), [[np.inf], [np.inf], [0]])
@@ -103,7 +103,7 @@ def _signs_on(switch: Node, facets: Cells, ties: Ties, inputs: Inputs) -> IntArr
     stars, by_angle = facets.stars, switch.op is Op.ATAN2 and ties is Ties.ANGLES_FROM_INSIDE
     from_inside = ties is Ties.FROM_INSIDE or by_angle or _is_theta(switch, inputs)
     with collective(stars.comm), np.errstate(all="ignore"):
-        signs, tied = _plain_signs(switch, facets, inputs)
+        signs, tied = _plain_signs(switch.arguments[0], facets, inputs)
         pieces = facets.lift(whole(tied, facets.dim))
         if from_inside:
             pieces = pieces.inset(INSET**2 * stars.blur[pieces.cells])
@@ -111,12 +111,27 @@ def _signs_on(switch: Node, facets: Cells, ties: Ties, inputs: Inputs) -> IntArr
         values = target.evaluate(pieces, np.eye(facets.dim + 1), 0)[:, 0, 0]
     signs[tied] = _signs_of(switch, values)
     if switch.op is Op.PICK and not from_inside:
-        # The corners of slanted facets are rounded to either side, so they decide together.
-        slanted = np.ptp(pieces.physical(stars), axis=1).all(axis=1)
-        votes = values[slanted] > 0
-        clear = global_sum(stars.comm, votes) > _MAJORITY * stars.comm.allreduce(votes.size)
-        signs[tied[slanted]] = Sign.POSITIVE if clear else Sign.NEGATIVE
+        # The corners of a slanted side are rounded both ways. Then no facet's own can be trusted.
+        positive = values > 0
+        if global_any(stars.comm, positive.any(axis=1) & ~positive.all(axis=1)):
+            _check_tie(switch, facets.subset(tied), positive, inputs)
+            signs[tied] = Sign.NEGATIVE
     return signs
+
+
+def _check_tie(switch: Node, facets: Cells, positive: BoolArray, inputs: Inputs) -> None:
+    """Refuse to read a condition as an equality against most corners, unless that is harmless."""
+    stars, (_, yes, no) = facets.stars, switch.arguments
+    if global_sum(stars.comm, positive) <= global_sum(stars.comm, ~positive):
+        return
+    with collective(stars.comm), np.errstate(all="ignore"):
+        _, alike = _plain_signs(yes - no, facets, inputs)
+        for item in np.setdiff1d(np.arange(len(facets)), alike)[:1]:
+            where = facets.lift(whole(item[None], facets.dim)).place(stars)
+            raise TargetError(
+                f"Rounding decides a condition on the facet at {where}. Give the datum by marker, "
+                "or move the condition clear of that side, say by 1e-10 of the coordinates."
+            )
 
 
 def on_facets(

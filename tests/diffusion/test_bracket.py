@@ -228,3 +228,26 @@ def test_rounding_does_not_cross_the_bracket(degree):
     problem = fd_qi.Diffusion(source="x - 0.5", dirichlet=None)  # u is a cubic
     result = fd_qi.estimate(problem.galerkin(CG(jittered(2, 7), degree)), problem)
     assert result.lower <= result.upper < 1e-12
+
+
+@pytest.mark.parametrize("dim", [1, 2])
+def test_data_that_are_rounded_far_from_the_origin(dim):
+    mesh = jittered(dim, 3)
+    mesh.coordinates.dat.data[:] += 5e6
+    x = fd.SpatialCoordinate(mesh)
+    problem = Known(x[0] - 5e6 + (x[dim - 1] - 5e6) ** 2, dirichlet=None, alpha=1e3).problem(mesh)
+    result = fd_qi.estimate(problem.galerkin(CG(mesh, 3)), problem)
+    assert result.lower <= result.upper < 1e-5
+
+
+def test_a_tensor_that_varies_in_its_weak_direction_alone():
+    problem = fd_qi.Diffusion(0, [[1e14, 0], [0, "1 + y"]], 0, (3, 4), {4: 1})
+    check(fd.Function(CG(unit_box(2, 4), 1)), problem, np.log(2) ** -0.5, 1.01, 0.99)
+
+
+@pytest.mark.parametrize("interface", [0.3, 0.37, 0.61])
+def test_the_quadrature_of_a_norm_when_nothing_else_is_slack(interface):
+    mesh = unit_box(2, 1)
+    A = fd.conditional(fd.SpatialCoordinate(mesh)[1] < interface, 1, 1.1)
+    problem = fd_qi.Diffusion(0, A, 0, (1, 2), {2: 1})  # u = x
+    check(fd.Function(CG(mesh, 1)).assign(1), problem, np.sqrt(1.1 - 0.1 * interface), 1.01, 0.9)

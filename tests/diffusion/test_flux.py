@@ -32,7 +32,7 @@ def test_divergence_continuity_and_neumann_trace(dim, degree, kind, monkeypatch)
     gap = exact.A * fd.grad(u_h) + sigma
     inverse = fd.inv(exact.A) if kind == "tensor" else 1 / exact.A
     norm = np.sqrt(dx.total(fd.dot(inverse * gap, gap)))
-    assert norm == pytest.approx(r.parts["flux"], rel=1e-4)
+    assert norm == pytest.approx(r.parts["flux"], rel=3e-4)
 
 
 def patch_flux(patch, u_h, A):

@@ -26,7 +26,7 @@ from fd_qi.output.intervals import Interval
 from fd_qi.outputs.duals import Dual, dual_of
 from fd_qi.outputs.kinds import Output
 from fd_qi.outputs.points import near_value
-from fd_qi.outputs.products import SplitResidual, product_of_errors
+from fd_qi.outputs.products import SplitResidual, product_of_errors, shares_of_product
 from fd_qi.outputs.sites import doubt_at_ends
 from fd_qi.outputs.terms import Term, integral, size_of, tested, total_of
 from fd_qi.quadrature.resolved import Miss, warn
@@ -107,7 +107,7 @@ class Encloser:
         if not np.isfinite(value.computed + value.doubt):
             raise operator.medium.breakdown("The interval cannot be computed")
         elsewhere = value.doubt - global_sum(self._comm, at_point)
-        shares = max(elsewhere, 0) * (primal.shares() + second.shares()) + 2 * at_point
+        shares = 2 * (max(elsewhere, 0) * shares_of_product(primal, second) + at_point)
         indicators = cell_function(operator.mesh, np.sqrt(shares), "indicators")
         interval = OutputInterval(float(value.low), float(value.high), indicators)
         at_rounding = bool(value.doubt <= _NOISE * total.rounding)

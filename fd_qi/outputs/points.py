@@ -14,7 +14,7 @@ from fd_qi.outputs.duals import Known
 from fd_qi.outputs.sites import value_at
 from fd_qi.outputs.terms import Term, blurred, integral, rounding_in
 from fd_qi.runtime.parallel import global_any, global_max, global_sum
-from fd_qi.runtime.types import FloatArray
+from fd_qi.runtime.types import FloatArray, IntArray
 
 _EPS = np.finfo(float).eps
 _NOISE = 64 * _EPS
@@ -52,21 +52,27 @@ def near_value(residual: Residual, ball: Ball, accuracy: float) -> tuple[Term, F
 
 
 def _densities(residual: Residual, cells: Support, sides: FacetSupport) -> list[FloatArray]:
-    """Return the polynomial part of R on cells and on sides. Each side takes half of a jump."""
-    stars, basis, element = residual.operator.stars, residual.basis, residual.element
-    space, shape = (
-        residual.operator.medium.space(element.degree),
-        (-1, element.facet_nodes.shape[1]),
-    )
-    ports = stars.cell_halo.extend(residual.moments[:, basis.ports]).reshape(shape)
-    behind = stars.across[stars.own_cells].ravel()
-    inner = np.intersect1d(np.flatnonzero(behind >= 0), sides.region.sides)
+    """Return the polynomial part of R on the cells, and on their sides."""
+    basis, degree, near = residual.basis, residual.element.degree, cells.region.cells
+    on_cells = cells.load_in(basis, residual.moments)[near]
+    on_sides = sides.load_in(basis, _shared_ports(residual, near))
+    return [cells.values(on_cells, degree), sides.values(on_sides, degree)]
+
+
+def _shared_ports(residual: Residual, cells: IntArray) -> FloatArray:
+    """Return the ports of the residual, with half of each jump on either side in some ``cells``."""
+    stars, element = residual.operator.stars, residual.element
+    space, halo = residual.operator.medium.space(element.degree), stars.cell_halo
+    own, behind = residual.moments[:, residual.basis.ports], stars.across.ravel()
+    ports = halo.extend(own).reshape(-1, element.facet_nodes.shape[1])
+    wanted = halo.extend(np.isin(np.arange(halo.owned), cells))
+    inner = np.flatnonzero((stars.across >= 0) & wanted[:, None])
     same = space.facet_nodes(inner)[:, :, None] == space.facet_nodes(behind[inner])[:, None]
-    shared = ports[: len(behind)].copy()
-    shared[inner] = (ports[inner] + (same * ports[behind[inner], None]).sum(axis=2)) / 2
-    on_cells = cells.load_in(basis, residual.moments)[cells.region.cells]
-    on_sides = sides.load_in(basis, shared.reshape(-1, element.facet_nodes.size))
-    return [cells.values(on_cells, element.degree), sides.values(on_sides, element.degree)]
+    halves = np.full(ports.shape, -np.inf)
+    halves[inner] = (ports[inner] + (same * ports[behind[inner], None]).sum(axis=2)) / 2
+    # The owner of a cell need not have its neighbours, but the owners of its vertices do.
+    halves = halo.reduce(halves.reshape(-1, own.shape[1]), np.maximum)
+    return np.where(halves > -np.inf, halves, own)
 
 
 def _projected_green(

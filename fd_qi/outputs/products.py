@@ -36,10 +36,11 @@ class SplitResidual:
         comm = self.fields.operator.comm
         return root_of_sum(comm, self.squares), root_of_sum(comm, self.beyond)
 
-    @property
+    @cached_property
     def exact(self) -> bool:
-        """Whether it is little but rounding."""
-        return sum(self.norms) <= _EXACT * self.fields.flux.rounding
+        """Whether the error is little but rounding."""
+        distance = root_of_sum(self.fields.operator.comm, self.fields.potential.energies.high)
+        return sum(self.norms) + distance <= _EXACT * self.fields.flux.rounding
 
     def check_underflow(self, name: str) -> None:
         """Refuse fields so small that their squares have vanished."""
@@ -74,3 +75,11 @@ def product_of_errors(first: SplitResidual, second: SplitResidual) -> Doubted[fl
     own = ((t * x) ** 2 + (y / t) ** 2) * (1 + RELATIVE_ROUNDING)
     high, low = ((np.sqrt(max(own + s * mixed, 0)) + t * o + p / t) ** 2 / 4 for s in (2, -2))
     return Doubted(float(high - low) / 2, float(high + low) / 2 * (1 + RELATIVE_ROUNDING))
+
+
+def shares_of_product(first: SplitResidual, second: SplitResidual) -> FloatArray:
+    """Return each cell's share of the product. Mere rounding does not tell where to refine."""
+    if shares := [residual.shares() for residual in (first, second) if not residual.exact]:
+        return np.mean(shares, axis=0)
+    count = len(first.squares)
+    return np.full(count, 1 / first.fields.operator.comm.allreduce(count))

@@ -1,5 +1,7 @@
 """The largest eigenvalues of a sparse symmetric pencil, and counts that prove their places."""
 
+from typing import NamedTuple
+
 import numpy as np
 from firedrake.petsc import PETSc
 from scipy.linalg import eigh
@@ -11,8 +13,13 @@ from fd_qi.runtime.parallel import on_root
 from fd_qi.runtime.types import FloatArray
 
 _DENSE = 60  # up to this many unknowns beyond three for each pair, a Krylov space is no use
-_RESIDUAL = 1e-10
+_RESIDUAL, _ROUGH = 1e-8, 0.02  # relative: for a pair, and for a look at whether one is missing
 _RESTARTS = 200
+
+
+class _Pair(NamedTuple):
+    value: float
+    vector: PETSc.Vec
 
 
 def _krylov_solver(A: PETSc.Mat, B: PETSc.Mat) -> SLEPc.EPS:
@@ -54,28 +61,44 @@ def dominant_eigenpair(
 def dominant_eigenpairs(A: PETSc.Mat, B: PETSc.Mat, count: int) -> tuple[FloatArray, FloatArray]:
     """Return up to ``count`` of the largest μ, falling, and their vectors (pairs, owned rows).
 
-    Only B needs entries. A pair may be skipped, above all one of a multiple eigenvalue. If B is not
-    definite to rounding, this raises a LinAlgError.
+    Only B needs entries. Nothing proves that no pair is skipped. If B is not definite to rounding,
+    this raises a LinAlgError.
     """
     if B.getSize()[0] <= _DENSE + 3 * count:
         first, second = _dense(A), _dense(B)
         values, vectors = on_root(B.comm.tompi4py(), lambda: eigh(first, second))
         return values[::-1][:count], vectors.T[::-1][:count, slice(*B.getOwnershipRange())]
-    solver, vector = _krylov_solver(A, B), B.createVecRight()
+    solver = _krylov_solver(A, B)
     try:
-        solver.setDimensions(count, 2 * count + 10)
-        solver.setTolerances(_RESIDUAL, _RESTARTS)
         solver.setPurify(False)
-        solver.solve()
-        found = min(solver.getConverged(), count)
-        values, vectors = np.empty(found), np.empty((found, vector.getLocalSize()))
-        for k in range(found):
-            values[k], vectors[k] = solver.getEigenpair(k, vector).real, vector.array_r
-        return values, vectors
-    except PETSc.Error as error:
+        pairs = _next_pairs(solver, count, _RESIDUAL, [])
+        # A Krylov space holds one vector of a multiple eigenvalue, and gets the others only by
+        # rounding. So start afresh beside the known ones, until nothing larger turns up.
+        for _ in range(len(pairs)):
+            rough = _next_pairs(solver, 1, _ROUGH, pairs)
+            if not (rough and rough[0].value > (1 + _ROUGH) * pairs[-1].value):
+                break
+            solver.setInitialSpace(rough[0].vector)
+            pairs += _next_pairs(solver, 1, _RESIDUAL, pairs)
+            pairs = sorted(pairs, key=lambda pair: -pair.value)[:count]
+        vectors = np.reshape([p.vector.array_r for p in pairs], (len(pairs), B.getLocalSize()[0]))
+        return np.array([pair.value for pair in pairs]), vectors
+    except (PETSc.Error, SystemError) as error:  # slepc4py wraps some of the first in the second
         raise np.linalg.LinAlgError("SLEPc has broken down.") from error
     finally:
         solver.destroy()
+
+
+def _next_pairs(solver: SLEPc.EPS, count: int, residual: float, known: list[_Pair]) -> list[_Pair]:
+    """Return up to ``count`` dominant pairs beside the ``known`` ones. The factors are kept."""
+    if known:
+        solver.setDeflationSpace([pair.vector for pair in known])
+    solver.setDimensions(count, 2 * count + 10)
+    solver.setTolerances(residual, _RESTARTS)
+    solver.solve()
+    B = solver.getOperators()[1]
+    vectors = [B.createVecRight() for _ in range(min(solver.getConverged(), count))]
+    return [_Pair(solver.getEigenpair(k, x).real, x) for k, x in enumerate(vectors)]
 
 
 def _dense(matrix: PETSc.Mat) -> FloatArray:

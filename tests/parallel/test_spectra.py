@@ -1,9 +1,10 @@
 """Eigenvalues on several ranks, some of which start with no cell."""
 
 import firedrake as fd
+import numpy as np
 import pytest
 from exact_spectra import assert_encloses, sines, steklov_square, sums
-from samples import unit_box
+from samples import mesh_of, unit_box
 
 import fd_qi
 
@@ -23,6 +24,14 @@ def test_ranks_agree_with_one(dirichlet, weights, exact):
     assert_encloses(shared, exact)
     assert shared.converged and shared.steps[0].lower == pytest.approx(alone.steps[0].lower)
     assert all(step == shared.steps[-1] for step in fd.COMM_WORLD.allgather(shared.steps[-1]))
+
+
+def test_a_multiple_eigenvalue_is_found_in_full():
+    points = [[10 * k + x] for k in range(9) for x in np.linspace(0, 1, 9)]
+    mesh = mesh_of(points, [[k, k + 1] for k in range(80) if k % 9 < 8])
+    run = fd_qi.eigenvalues(fd_qi.Diffusion(), mesh, 2, 2, 1e-3, max_steps=1)
+    assert_encloses(run, [np.pi**2] * 2)
+    assert run.converged
 
 
 def test_varying_data():

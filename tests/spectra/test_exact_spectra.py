@@ -141,7 +141,8 @@ def test_a_floating_part_with_no_weight_has_no_eigenvalue():
 
 
 def test_a_cluster_far_beyond_count():
-    check(Diffusion(), rods(*[1] * 9), [np.pi**2], 1, 3, 1e-6)
+    run = check(Diffusion(), rods(*[1] * 9), [np.pi**2], 1, 2, 1e-7)
+    assert all(step.separator for step in run.steps[1:])  # so the solver has found all nine
 
 
 @pytest.mark.parametrize("skipped", [0, 1, 3])

@@ -116,7 +116,8 @@ class Spectrum(Goal[EigenvalueStep, list[Function]]):
             bounds={self.norm_name: width},
             functions={mode.name(): mode for mode in modes},
             miss=None,  # whatever the quadrature misses is part of the widths
-            data_meshes=pencil.operator.reader.inputs.meshes,
+            # Bounds for a polygon on the way to a curved boundary would hold for neither domain.
+            data_meshes=[self.first],
         )
 
     def curves(self, step: EigenvalueStep) -> dict[str, float]:
@@ -141,7 +142,7 @@ class Spectrum(Goal[EigenvalueStep, list[Function]]):
         return columns
 
     def restored(self, record: dict[str, Any]) -> EigenvalueStep:
-        ends = {name: tuple(record[name]) for name in ("lower", "upper")}
+        ends: dict[str, Any] = {name: tuple(record[name]) for name in ("lower", "upper")}
         return EigenvalueStep(**record | ends)
 
 

@@ -2,6 +2,7 @@
 
 from argparse import Namespace
 from dataclasses import replace
+from typing import Any
 
 from fd_qi.adaptivity.eigenvalues import eigenvalues
 from fd_qi.cli.arguments import DATA, WEIGHTS
@@ -24,7 +25,7 @@ def _operator(arguments: Namespace, given: Problem) -> Diffusion:
 
 def run(arguments: Namespace) -> int:
     given = Problem(arguments)
-    weights = {
+    weights: dict[str, Any] = {
         name: datum_from(name, words, given.mesh)
         for name in WEIGHTS
         if (words := getattr(arguments, f"data_{name}"))

@@ -106,10 +106,9 @@ class Counter:
     def _shares(self, excess: dict[Support, FloatArray]) -> tuple[FloatArray, FloatArray]:
         """Return θ on each cell, and what the cell's own mean leaves of that."""
         cells = self._operator.cells
-        theta = _SAFE - sum(
-            support.gather(np.maximum(excess[support], 0) * constant)
-            for support, constant in self._constants.items()
-        )
+        theta = np.full(len(cells.region), _SAFE)
+        for support, constant in self._constants.items():
+            theta -= support.gather(np.maximum(excess[support], 0) * constant)
         return theta, theta - excess[cells] * cells.region.measure / self._bubble
 
     def _matrices(self, rho: float) -> tuple[FloatArray, BoolArray]:

@@ -127,7 +127,6 @@ def gram_of(pencil: Pencil, modes: Modes, accuracy: float) -> Gram:
             for computed, doubt in zip(on_one.computed, on_one.doubt, strict=True)
         ]
     )
-    with np.errstate(all="ignore"):
-        means = (totals / np.maximum(pencil.masses.low, 0)) @ totals.T
+    means = (totals / pencil.masses.low) @ totals.T
     less_means = matrices[1] + Doubted(np.zeros(means.shape), means)
     return Gram(matrices[0], less_means, totals.max(axis=1, initial=0), float(error))

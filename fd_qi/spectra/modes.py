@@ -8,6 +8,7 @@ from firedrake.petsc import PETSc
 from fd_qi.elements.lagrange import LagrangeElement
 from fd_qi.runtime.eigenvalues import dominant_eigenpairs
 from fd_qi.runtime.matrices import assembled
+from fd_qi.runtime.parallel import global_max
 from fd_qi.runtime.types import FloatArray
 from fd_qi.spectra.pencil import Pencil
 
@@ -88,6 +89,8 @@ class RitzProblem:
             if pencil.zeros:
                 means = pencil.over_parts((self._ones * mode).sum(axis=1)) / self._masses
                 mode -= pencil.on_parts(means)[:, None]
+            if global_max(pencil.comm, -mode) > global_max(pencil.comm, mode):
+                mode *= -1
         return Modes(space.element, 1 / inverses + self.shift, values)
 
     def up_to_a_gap(self, count: int) -> tuple[Modes, int]:

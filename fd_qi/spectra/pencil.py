@@ -14,9 +14,10 @@ from fd_qi.diffusion.load import Density, facet_densities
 from fd_qi.diffusion.operator import Operator, Statement
 from fd_qi.diffusion.reader import FacetKind, Reader, called
 from fd_qi.diffusion.terms import Absorption
-from fd_qi.errors import FdQiError, OptionError, TargetError
+from fd_qi.errors import FdQiError, LimitError, OptionError, TargetError
 from fd_qi.meshes.pieces import chunked, joined
-from fd_qi.runtime.parallel import collective, global_any, global_sum
+from fd_qi.quadrature.hypotheses import SMALLEST, check_underflow
+from fd_qi.runtime.parallel import collective, global_max, global_sum
 from fd_qi.runtime.types import FloatArray
 
 LOADS = "source", "boundary_value", "neumann", "ambient"
@@ -68,6 +69,27 @@ class Pencil:
         self.zeros, self.masses = int(weighty.sum()), Doubted(computed[weighty], doubt[weighty])
         self.part = np.append(np.where(weighty, np.cumsum(weighty) - 1, -1), -1)[parts]
         self.idle = (parts >= 0) & (self.part < 0)
+        self._check_zeros()
+        if not SMALLEST < self.scale < 1 / SMALLEST:
+            raise LimitError(
+                f"The coefficient, the weights and the mesh give eigenvalues of about "
+                f"{self.scale:.0e}, whose squares leave the range of doubles. Change the units."
+            )
+
+    def _check_zeros(self) -> None:
+        """Refuse a floating part of which the quadrature leaves open whether it has a zero."""
+        doubtful = {"the weight": self.on_parts(self.masses.low <= 0) > 0}
+        for support, term in self.operator.absorptions.items():
+            unseen = support.gather(term.coefficient.slip + term.coefficient.spread) > 0
+            doubtful[term.coefficient.name] = unseen & (self.part >= 0)
+        with collective(self.comm):
+            for name, flags in doubtful.items():
+                for cell in np.flatnonzero(flags)[:1]:
+                    raise TargetError(
+                        f"The quadrature cannot tell whether {name} vanishes on the part of the "
+                        f"domain at {self.operator.stars.cell_place(cell)}, and so whether zero is "
+                        "an eigenvalue. Make it plainly zero there, or let the mesh follow it."
+                    )
 
     @cached_property
     def integrals(self) -> Doubted[FloatArray]:
@@ -142,7 +164,8 @@ def _weights(operator: Operator, data: Eigenproblem) -> list[Absorption]:
     for support, (name, node) in densities.items():
         if not node.equals(0):
             weight = absorptivity(name, node, integrals, support.region)
-            if global_any(operator.comm, weight.mean + weight.slip):
+            if size := global_max(operator.comm, weight.mean + weight.slip):
+                check_underflow(name, size)
                 A = operator.conduction.coefficient
                 terms.append(Absorption(weight, support, integrals, A))
     return terms
@@ -153,15 +176,15 @@ def _most(operator: Operator, term: Absorption) -> FloatArray:
     weight, region = term.coefficient, term.support.region
     if not weight.varies:
         return weight.mean
-    # ``Coefficient.most`` stays off the items' sides, where it would not see a pole.
-    target, most = operator.integrals.target(weight.name, term.node), np.zeros(len(region))
+    # ``Coefficient.most`` is finite even at a pole, so it serves only to sharpen this bound.
+    target, most = operator.integrals.target(weight.name, -term.node), np.zeros(len(region))
     with called(weight.name), collective(operator.comm):
         roots = [joined([group]) for group in region.roots(target)]
         for pieces in chunked(roots, _FOLLOWED):
             while len(pieces):
-                high = target.enclose(region.lift(pieces), 0).high
-                finite = np.isfinite(high)
-                np.maximum.at(most, pieces.cells[finite], high[finite])
+                negated = target.enclose(region.lift(pieces), 0)
+                finite = np.isfinite(negated.low) & ~negated.singular
+                np.maximum.at(most, pieces.cells[finite], -negated.low[finite])
                 pieces = pieces[~finite]
                 if len(pieces) > 2 * _FOLLOWED or np.any(pieces.size < _NARROWEST):
                     raise TargetError(

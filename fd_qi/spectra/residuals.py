@@ -76,8 +76,6 @@ def distance_of_means(pencil: Pencil) -> float:
     """Return a C with Σ |mean of v by b − plain mean of v| ≤ C |||v|||, over the floating parts."""
     if not pencil.zeros:
         return 0.0
-    if not (pencil.masses.low > 0).all():
-        return np.inf
     operator, volumes = pencil.operator, pencil.operator.cells.region.measure
     by_mass = pencil.on_parts(1 / pencil.masses.low)
     masses = by_mass * pencil.integrals.high

@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 
 from fd_qi.elements.layout import lay_out
 from fd_qi.elements.spaces import cell_values, check_space, vertex_function
-
 from fd_qi.output.fields import Field
 from fd_qi.output.intervals import Interval
 from fd_qi.output.vtu import save_vtu

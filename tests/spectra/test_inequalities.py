@@ -4,7 +4,8 @@ import firedrake as fd
 import numpy as np
 import pytest
 from exact_spectra import steklov_square
-from samples import CG, HEXAGON, mesh_of, unit_box
+from netgen.occ import OCCGeometry, WorkPlane
+from samples import CG, HEXAGON, coordinates, mesh_of, unit_box
 
 import fd_qi
 from fd_qi.meshes.arrays import MeshArrays, build_mesh
@@ -48,6 +49,15 @@ def test_on_a_patch():
     constant = fd_qi.poincare_constant(patch.mesh, 1, **QUICK)
     assert_is(constant, 7.155339133926**-0.5)  # the regular hexagon's least eigenvalue
     assert fd_qi.trace_constant(patch.mesh, 1, **QUICK).converged
+
+
+def test_the_domain_stays_that_of_the_mesh():
+    disc = fd.Mesh(OCCGeometry(WorkPlane().Circle(1).Face(), dim=2).GenerateMesh(maxh=0.8))
+    polygon = mesh_of(coordinates(disc), disc.coordinates.function_space().cell_node_list)
+    first, second = (fd_qi.poincare_constant(mesh, **QUICK) for mesh in (disc, polygon))
+    assert len(first.run.steps) > 1 and max(first.lower, second.lower) <= min(
+        first.upper, second.upper
+    )
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from exact_spectra import assert_encloses, sines, steklov_square, sums
-from samples import unit_box
+from samples import mesh_of, unit_box
 
 import fd_qi
 from fd_qi import Diffusion
@@ -29,6 +29,10 @@ ROOT = Path(__file__).parents[2]
         ({}, {"weight": "x-0.3"}, fd_qi.TargetError, "weight is negative"),
         ({"dirichlet": 1}, {"facet_weight": -1}, fd_qi.TargetError, "facet_weight is negative"),
         ({}, {"weight": "x^(-0.25)"}, fd_qi.TargetError, "weight cannot be shown to be bounded"),
+        ({}, {"weight": "-log(abs(x-0.3))"}, fd_qi.TargetError, r"bounded near \(0.3"),
+        ({}, {"weight": "1e-170*(1+x)"}, fd_qi.LimitError, "weight is only .* units"),
+        ({}, {"weight": 1e300}, fd_qi.LimitError, "eigenvalues of about 1e-300"),
+        ({"reaction": 1e-12, "dirichlet": None}, {"count": 3}, fd_qi.LimitError, "times weaker"),
         ({}, {"weight": 0}, fd_qi.OptionError, "vanish everywhere"),
         ({}, {"weight": 0, "facet_weight": 1}, fd_qi.OptionError, "vanish everywhere"),
         ({}, {"count": 101}, fd_qi.LimitError, "limit of 100"),
@@ -40,6 +44,14 @@ ROOT = Path(__file__).parents[2]
 def test_refusals(data, options, error, words):
     with pytest.raises(error, match=words):
         fd_qi.eigenvalues(Diffusion(**data), unit_box(1, 3), **options)
+
+
+def test_a_zero_that_rests_on_rounding_is_refused():
+    apart = mesh_of([[0], [1], [10], [12]], [[0, 1], [2, 3]])
+    x = fd.SpatialCoordinate(apart)[0]
+    weight = fd.conditional(x < 5, 1, abs(fd.sin(x) ** 2 + fd.cos(x) ** 2 - 1))
+    with pytest.raises(fd_qi.TargetError, match=r"whether the weight vanishes .* \(11\)"):
+        fd_qi.eigenvalues(Diffusion(dirichlet=None), apart, 2, weight=weight)
 
 
 def test_a_weight_with_no_effect_gets_a_warning():
@@ -62,6 +74,12 @@ def test_functions_are_the_normalized_modes():
     exact = 0.5**0.5 + 0 * x, np.cos(np.pi * x), np.cos(2 * np.pi * x)
     for mode, values in zip(run.functions, exact, strict=True):
         assert np.abs(cell_values(mode)[:, 0]) == pytest.approx(np.abs(values), abs=1e-4)
+
+
+@pytest.mark.parametrize("size", [3, 4, 50])
+def test_the_ground_state_is_positive(size):
+    (mode,) = fd_qi.eigenvalues(Diffusion(dirichlet=1), unit_box(1, size), max_steps=1).functions
+    assert mode.dat.data_ro.min() == 0
 
 
 def test_resuming(tmp_path):
@@ -96,3 +114,6 @@ def test_the_page_of_the_docs(capsys):
     exec(code, {})
     printed = capsys.readouterr().out.splitlines()
     assert len(printed) == 3 and all(f"# {line}\n" in code for line in printed)
+    exact = 5 * np.pi**2, 1 / np.pi, steklov_square()[1] ** -0.5
+    for (lower, upper), value in zip(map(json.loads, printed), exact, strict=True):
+        assert lower <= value <= upper

@@ -1,25 +1,15 @@
-"""Enclose three spectra, and time that against the SLEPc solves on the same meshes alone.
+"""Enclosing eigenvalues, against the SLEPc solves alone."""
 
-    ./run python experiments/eigenvalue_benchmark.py [FIGURE]
-
-The baseline reads the data, assembles both matrices and asks SLEPc for the wanted pairs, with no
-further ones. The times are those of the process, and the memory is the peak on the last mesh.
-FIGURE is a file for the modes of the L-shape.
-"""
-
-import sys
 from collections.abc import Callable
 from functools import partial
-from pathlib import Path
 from time import process_time
 from typing import Any
 
 import firedrake as fd
-from benchmarks.measuring import cost
 
 import fd_qi
+from benchmarks.measuring import cost
 from fd_qi.elements.lagrange import polynomials
-from fd_qi.output.graphs import save_figure
 from fd_qi.output.tables import aligned
 from fd_qi.spectra.modes import RitzProblem
 from fd_qi.spectra.pencil import Eigenproblem, Pencil
@@ -40,6 +30,7 @@ def targets() -> dict[str, dict[str, Any]]:
 
 
 def solve_alone(given: dict[str, Any], mesh: fd.MeshGeometry) -> None:
+    """Read the data, assemble both matrices, and find the wanted pairs and no further ones."""
     pencil = Pencil(Eigenproblem(given["problem"], given["weight"], given["facet_weight"]), mesh)
     element = polynomials(mesh.topological_dimension, given["degree"])
     RitzProblem(pencil, element).lowest(given["count"] - pencil.zeros)
@@ -50,16 +41,17 @@ def enclose_once(given: dict[str, Any], mesh: fd.MeshGeometry) -> None:
 
 
 def least_time(work: Callable[[], object]) -> float:
+    """Return the processor's time for ``work``, at best."""
     times = []
-    for _ in range(2):
+    for _ in range(3):
         start = process_time()
         work()
         times.append(process_time() - start)
     return min(times)
 
 
-def measured(given: dict[str, Any]) -> tuple[fd_qi.Eigenvalues, list[str]]:
-    """Return a run and its row of the table."""
+def measured(given: dict[str, Any]) -> dict[str, str]:
+    """Return a run's row of the table. The memory is the peak on the last mesh."""
     meshes: list[fd.MeshGeometry] = []
     run = fd_qi.eigenvalues(
         **given, callback=lambda _, modes: meshes.append(modes[0].function_space().mesh())
@@ -70,22 +62,18 @@ def measured(given: dict[str, Any]) -> tuple[fd_qi.Eigenvalues, list[str]]:
         cost(partial(work, given, run.mesh), run.mesh, repeats=0)[1]
         for work in (solve_alone, enclose_once)
     )
-    last = run.steps[-1]
-    figures = (f"{figure:.2f}" for figure in (whole, whole / alone, large / small))
-    return run, [
-        str(given["degree"]),
-        str(len(meshes)),
-        str(last.dofs),
-        f"{last.width:.1e}",
-        *figures,
-    ]
+    return {
+        "p": str(given["degree"]),
+        "meshes": str(len(meshes)),
+        "unknowns": str(run.steps[-1].dofs),
+        "width": f"{run.steps[-1].width:.1e}",
+        "seconds": f"{whole:.2f}",
+        "over SLEPc": f"{whole / alone:.2f}",
+        "memory over SLEPc": f"{large / small:.2f}",
+    }
 
 
-if __name__ == "__main__":
-    rows = [["", "p", "meshes", "unknowns", "width", "seconds", "over SLEPc", "memory over SLEPc"]]
-    for name, given in targets().items():
-        run, row = measured(given)
-        rows.append([name, *row])
-        if name == "L-shape" and sys.argv[1:]:
-            save_figure(run.plot_modes(), run.mesh.comm, Path(sys.argv[1]))
-    print(aligned(rows))
+def spectra() -> None:
+    """eigenvalues against the SLEPc solves on the same meshes, for three spectra."""
+    rows = [{"": name} | measured(given) for name, given in targets().items()]
+    print(aligned([[*rows[0]], *([*row.values()] for row in rows)]))

@@ -1,14 +1,19 @@
 /* Problems on single cells, with matrices from reference tensors. Follows dense.c.
  * A packed tensor has shape (entries of the lower triangle, terms). */
 
-static inline void expand(Matrix a, int n, const double *tensor, int terms, const batch *metric)
+static inline batch entry_of(const double *tensor, int i, int j, int terms, const batch *metric)
+{
+    batch sum = ZERO;
+    for (int t = 0; t < terms; t++) sum += tensor[(i * (i + 1) / 2 + j) * terms + t] * metric[t];
+    return sum;
+}
+
+/* Write the first columns of the lower triangle. */
+static inline void expand(Matrix a, int n, int columns, const double *tensor, int terms,
+                          const batch *metric)
 {
     for (int i = 0; i < n; i++)
-        for (int j = 0; j <= i; j++, tensor += terms) {
-            batch sum = ZERO;
-            for (int t = 0; t < terms; t++) sum += tensor[t] * metric[t];
-            ROW(a, i)[j] = sum;
-        }
+        for (int j = 0; j <= i && j < columns; j++) ROW(a, i)[j] = entry_of(tensor, i, j, terms, metric);
 }
 
 /* Macros: SIZE, the order of the matrix; KEPT; TERMS; and METRIC, the row length of metric. */
@@ -19,9 +24,14 @@ static inline Matrix least_energy(Matrix a, const double *tensor, const double *
 {
     batch terms[TERMS];
     FOR_LANES(l) for (int t = 0; t < TERMS; t++) LANE(terms[t], l) = metric[l][t];
-    expand(a, SIZE, tensor, TERMS, terms);
-    if (FREE) eliminate(a, SIZE, FREE);
-    mirror(trailing(a, FREE), KEPT);
+    expand(a, SIZE, FREE, tensor, TERMS, terms);
+    factor(a, SIZE, FREE);
+    for (int i = FREE; i < SIZE; i++) {
+        batch coupling[FREE + 1];
+        for (int k = 0; k < FREE; k++) coupling[k] = ROW(a, i)[k];
+        for (int j = FREE; j <= i; j++)
+            ROW(a, i)[j] = ROW(a, j)[i] = entry_of(tensor, i, j, TERMS, terms) - dot(coupling, ROW(a, j), FREE);
+    }
     return trailing(a, FREE);
 }
 
@@ -102,7 +112,7 @@ int solve(int64_t count, const int32_t *cells, const double *tensor,
                 for (int i = 0; i < SIZE; i++)
                     LANE(ROW(a, SIZE + s)[i], l) = values[item * sides + s][i];
         }
-        expand(a, SIZE, tensor, TERMS, terms);
+        expand(a, SIZE, SIZE, tensor, TERMS, terms);
         factor(a, SIZE + sides, SIZE);
         substitute_back(a, SIZE + sides, SIZE);
         for (int l = 0; l < filled; l++)

@@ -94,21 +94,39 @@ static inline void factor(Matrix a, int rows, int k)
     }
 }
 
-/* Solve with the leading k x k block for row k, in place. Rows 4 g to 4 g + 3 are zero before
- * column start[g], and so is their Cholesky factor. Those entries are never touched. */
+/* Turn four rows' entries in columns j and j + 1 into those of the Cholesky factor. Their products
+ * start at column `first`. If the rows hold the `diagonal` entries, those are found first. */
+static inline void factor_tile(Matrix a, int top, int j, int first, batch inverses[2], bool diagonal)
+{
+    batch *r0 = ROW(a, top), *r1 = r0 + a.stride, *r2 = r1 + a.stride, *r3 = r2 + a.stride;
+    batch *x = ROW(a, j), *y = x + a.stride;
+    batch s0 = r0[j], s1 = r1[j], s2 = r2[j], s3 = r3[j];
+    batch t0 = r0[j + 1], t1 = r1[j + 1], t2 = r2[j + 1], t3 = r3[j + 1];
+    for (int m = first; m < j; m++) {
+        s0 -= r0[m] * x[m], s1 -= r1[m] * x[m], s2 -= r2[m] * x[m], s3 -= r3[m] * x[m];
+        t0 -= r0[m] * y[m], t1 -= r1[m] * y[m], t2 -= r2[m] * y[m], t3 -= r3[m] * y[m];
+    }
+    if (diagonal) inverses[0] = 1 / root(top == j ? s0 : s2);
+    r0[j] = s0 *= inverses[0], r1[j] = s1 *= inverses[0];
+    r2[j] = s2 *= inverses[0], r3[j] = s3 *= inverses[0];
+    const batch between = y[j];
+    t0 -= s0 * between, t1 -= s1 * between, t2 -= s2 * between, t3 -= s3 * between;
+    if (diagonal) inverses[1] = 1 / root(top == j ? t1 : t3);
+    r0[j + 1] = t0 * inverses[1], r1[j + 1] = t1 * inverses[1];
+    r2[j + 1] = t2 * inverses[1], r3[j + 1] = t3 * inverses[1];
+}
+
+/* Solve with the leading k x k block for row k, in place. Rows 4 g to 4 g + 3 form a group, which
+ * has entries from the even column start[g] to the end of its diagonal block. No others are touched,
+ * since the Cholesky factor has none either. The last group is whole, and k is even. */
 static inline void solve_in_envelope(Matrix a, int k, const int *start)
 {
-    for (int j = 0; j < k; j++) {
-        batch scale = ZERO;
-        for (int g = j / 4; 4 * g <= k; g++) {
-            if (start[g] > j) continue;
-            const int top = 4 * g > j ? 4 * g : j, rows = (4 * g + 3 < k ? 4 * g + 3 : k) + 1 - top;
-            const int first = start[g] > start[j / 4] ? start[g] : start[j / 4];
-            add_products(ROW(a, top) + j, a.stride, -1, ROW(a, top) + first, a.stride, rows,
-                         ROW(a, j) + first, j - first);
-            if (top == j) scale = 1 / root(ROW(a, j)[j]);
-            for (int i = top; i < top + rows; i++) ROW(a, i)[j] *= scale;
-        }
+    for (int j = 0; j < k; j += 2) {
+        batch inverses[2];
+        factor_tile(a, j / 4 * 4, j, start[j / 4], inverses, true);
+        for (int g = j / 4 + 1; 4 * g <= k; g++)
+            if (start[g] <= j)
+                factor_tile(a, 4 * g, j, start[g] > start[j / 4] ? start[g] : start[j / 4], inverses, false);
     }
     batch *restrict x = ROW(a, k);
     for (int j = k - 1; j >= 0; j--) {

@@ -133,11 +133,12 @@ static Matrix zero_envelope(Buffer *buffer, const Star *stars, int filled, int s
         for (int k = 0; k < star->patch.cells; k++) {
             const Passage *p = star->graph.passages + (int64_t)k * star->graph.flows;
             for (int i = 1; i < star->graph.passage_count[k]; i++)
-                if (p[0].flow < start[p[i].flow / 4]) start[p[i].flow / 4] = p[0].flow;
+                if (p[0].flow < start[p[i].flow / 4]) start[p[i].flow / 4] = p[0].flow / 2 * 2;
         }
-    const Matrix h = {reserve(buffer, sizeof(batch) * (size + 1) * ((size + 1) | 1)), (size + 1) | 1};
-    for (int i = 0; h.entries && i <= size; i++)
-        memset(ROW(h, i) + start[i / 4], 0, sizeof(batch) * (i + 1 - start[i / 4]));
+    const int rows = size / 4 * 4 + 4;
+    const Matrix h = {reserve(buffer, sizeof(batch) * rows * (rows | 1)), rows | 1};
+    for (int i = 0; h.entries && i < rows; i++)
+        memset(ROW(h, i) + start[i / 4], 0, sizeof(batch) * (i / 4 * 4 + 4 - start[i / 4]));
     return h;
 }
 
@@ -175,6 +176,7 @@ int fluxes(const Space *space, int64_t count, const int32_t *vertices, const dou
             if (star->graph.cycles > size) size = star->graph.cycles;
             if (patch->cells > cells) cells = patch->cells;
         }
+        size += size % 2;
         int *start = reserve(&buffer[2], sizeof(int) * (size / 4 + 1));
         if (!start) goto finish;
         const Matrix h = zero_envelope(&buffer[1], stars, filled, size, start);

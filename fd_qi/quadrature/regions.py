@@ -4,12 +4,15 @@ from math import factorial
 
 import numpy as np
 
+from fd_qi.errors import TargetError
 from fd_qi.meshes.pieces import Pieces, joined, ordered
 from fd_qi.meshes.stars import Stars
 from fd_qi.runtime.types import FloatArray, IntArray
 from fd_qi.targets.base import Target
 
 _SKEW = np.sqrt([1, 0.2, 0.03])  # a direction in which no two vertices of a cell are level
+_LAYERS = 1e-12, 1e-9, 1e-7  # barycentric distances within which a piece may count as on a side
+_TILED, _NEARLY_TILED = 1e-10, 1e-3  # the parts of a side that may be missed or counted twice
 
 
 class Cells:
@@ -110,12 +113,30 @@ class Sides(Cells):
         roots = joined(self.parent.subset(items).roots(target))
         if len(roots) == len(items) and not target.overlays:
             return self.whole()
-        sides = Pieces(items[roots.cells], roots.corners, roots.hosts).sides()
-        local = sides.facets()
-        numbers = sides.cells * (self.dim + 2) + local
-        kept = np.flatnonzero((local >= 0) & np.isin(numbers, self.sides))
-        corners = sides.corners[kept] @ self._embedding[local[kept]].swapaxes(1, 2)
-        return [Pieces(np.searchsorted(self.sides, numbers[kept]), corners, sides[kept].hosts)]
+        parts = Pieces(items[roots.cells], roots.corners, roots.hosts)
+        # Another mesh may run within a hair of a side. The slivers between them have to be left
+        # out, so each side takes the layer whose pieces cover it most nearly once.
+        tilings = [self._tiling(parts, layer) for layer in _LAYERS]
+        covered = np.array([np.bincount(t.cells, t.share, len(self)) for t in tilings])
+        misfits = np.maximum(np.abs(covered - 1), _TILED)
+        for item in np.flatnonzero(misfits.min(axis=0) > _NEARLY_TILED)[:1]:
+            raise TargetError(
+                f"{target.name} lives on a mesh whose cells do not fit the side of the cell at "
+                f"{self.stars.cell_place(self.cells[item])}. Interpolate it onto this mesh first."
+            )
+        best = misfits.argmin(axis=0)
+        return [joined([t[best[t.cells] == layer] for layer, t in enumerate(tilings)])]
+
+    def _tiling(self, parts: Pieces, layer: float) -> Pieces:
+        """Return the sides within a ``layer`` of the items, of the ``parts`` that reach past it."""
+        within = np.abs(parts.each) < layer  # (parts, corners, sides of the parent's item)
+        part, local = np.nonzero(within.sum(axis=1) == self.dim + 1)
+        numbers = parts.cells[part] * (self.dim + 2) + local
+        kept = np.isin(numbers, self.sides)
+        parts, local, within = parts[part[kept]], local[kept], within[part[kept], :, local[kept]]
+        corners = parts.each[within].reshape(-1, self.dim + 1, self.dim + 2)
+        corners = corners @ self._embedding[local].swapaxes(1, 2)
+        return Pieces(np.searchsorted(self.sides, numbers[kept]), corners, parts.hosts)
 
     def subset(self, items: IntArray) -> "Sides":
         return Sides(self.parent, self.sides[items])

@@ -11,6 +11,8 @@ import petsctools
 from mpi4py import MPI
 from pyop2.compilation import LinuxGnuCompiler, set_default_compiler, sniff_compiler
 
+from fd_qi.runtime.compiler import guard_kernels
+
 CC = petsctools.get_petscvariables()["CC"]
 # Each kernel that Firedrake generates begins like this, and none of fd_qi's own does.
 OPENING = "complex.h", "math.h", "petsc.h"
@@ -27,6 +29,7 @@ def precompile_headers(folder):
     Reading it is half of the work on a kernel. GCC takes complex.h.gch in the place of complex.h,
     and passes over one that does not fit.
     """
+    guard_kernels()  # A kernel takes on the flags that its header was compiled with.
     includes = petsctools.get_petsc_dirs(prefix="-I", subdir="include")
     compiler = sniff_compiler(CC, MPI.COMM_SELF)(includes)
     if not isinstance(compiler, LinuxGnuCompiler):

@@ -10,9 +10,13 @@ from numpy.typing import NDArray
 from pyop2 import compilation
 from pyop2.mpi import COMM_SELF
 
+from fd_qi.runtime.compiler import guard_kernels
+
 Argument = NDArray | int | tuple[NDArray, ...] | None
 _DTYPES = (np.float64, np.int32, np.int64, np.bool_)
 _EXACT = ("-fno-fast-math", "-ffp-contract=off", "-fno-math-errno", "-fno-trapping-math")
+
+guard_kernels()  # on import, since all ranks must compile Firedrake's kernels with the same flags
 
 
 class Library:

@@ -1,8 +1,15 @@
 """Compiling C, and calling it with arrays."""
 
+from functools import partial
+
 import numpy as np
 import pytest
+from firedrake import parameters
+from packaging.version import Version
+from pyop2.compilation import LinuxClangCompiler, LinuxGnuCompiler
+from pyop2.configuration import configuration
 
+from fd_qi.runtime import compiler
 from fd_qi.runtime.native import Library, load, run_kernel
 
 SOURCE = """
@@ -54,3 +61,21 @@ def test_a_kernel_that_fails_is_reported(library):
 def test_only_the_kernel_that_is_asked_for_is_compiled():
     library = load("meshes/simplices.c", only="measure", DIM=2)._library
     assert hasattr(library, "measure") and not hasattr(library, "pair_facets")
+
+
+@pytest.mark.parametrize(
+    ("family", "version", "flags"),
+    [
+        (LinuxGnuCompiler, "14.4.0", "-g"),
+        (LinuxGnuCompiler, "15.3.0", "-g -fno-tree-loop-vectorize"),
+        (LinuxClangCompiler, "19.1", "-g"),
+    ],
+)
+def test_the_vectorizer_of_gcc_15_is_switched_off(monkeypatch, family, version, flags):
+    found, options = partial(family, version=Version(version)), parameters["pyop2_options"]
+    monkeypatch.setattr(compiler, "sniff_compiler", lambda *_: found)
+    monkeypatch.setitem(options, "cflags", "-g")
+    for _ in range(2):
+        compiler.guard_kernels()
+    # Firedrake copies its options to PyOP2 once more when the first mesh is made.
+    assert options["cflags"] == configuration["cflags"] == flags

@@ -148,3 +148,13 @@ def test_any_text_gives_an_expression_or_a_formula_error(cube, words):
     except fd_qi.FormulaError as error:
         outcome = error
     assert isinstance(outcome, Expr) or "column" in str(outcome)
+
+
+def test_a_flux_element_is_read_rightly():
+    """GCC 15 miscompiles Firedrake's kernel for this, unless its vectorizer is off."""
+    mesh = unit_box(2, 2)
+    x, y = fd.SpatialCoordinate(mesh)
+    J = fd_qi.QuasiInterpolator(CG(mesh, 2), dirichlet=None)
+    field = fd.as_vector([1 + x + 2 * y, 3 * x - y])
+    w = fd.Function(fd.FunctionSpace(mesh, "RT", 2)).interpolate(field)
+    assert values(J(w)) == pytest.approx(values(J(field)), abs=1e-12)

@@ -23,7 +23,8 @@ build_system() {
     local series=${petsc_version%.*}
     local packages=(
         python=3.12 pip "petsc=$series.*=real_*" "slepc=$series.*=real_*" openmpi
-        c-compiler cxx-compiler fortran-compiler pkg-config make
+        # GCC 15 miscompiles some kernels; see fd_qi/runtime/compiler.py.
+        gcc=14 gxx=14 gfortran=14 conda-gcc-specs pkg-config make
         # Gmsh and VTK link to these.
         libgl libglu fontconfig xorg-libx11 xorg-libxcursor xorg-libxext xorg-libxfixes
         xorg-libxft xorg-libxinerama xorg-libxrender

@@ -11,11 +11,12 @@ from fd_qi.diffusion.operator import Operator
 from fd_qi.errors import TargetError
 from fd_qi.expressions.graph import Node, Op
 from fd_qi.outputs.sites import Site
-from fd_qi.runtime.parallel import global_any
+from fd_qi.runtime.parallel import global_any, global_max
 from fd_qi.runtime.types import BoolArray, FloatArray
 
 _SAME = 1e-13  # coefficients that differ by this share are one material
-_LEAST_RADIUS = 1e-9  # of the size of the coordinates
+_LEAST_RADIUS = 1e-9  # of the size of the coordinates, and of the cells that meet the ball
+_SMALL_RADIUS = 1e-5  # of such a cell
 _WAY_OUT = "Mark a small part around it, and ask for the Mean over that."
 
 
@@ -41,23 +42,30 @@ def ball_around(operator: Operator, site: Site, degree: int) -> Ball:
     kept = np.arange(dim) + (np.arange(dim) >= local[:, None])
     nearest = _distances(corners[cells[:, None], kept]).min(initial=np.inf)
     radius = operator.comm.allreduce(nearest, MPI.MIN)
-    if radius < _LEAST_RADIUS * np.abs(site.point).max():
+    own, holding = corners[stars.own_cells], np.flatnonzero(site.cells)
+    extents = np.linalg.norm(np.ptp(own, axis=1), axis=1)
+    near = np.linalg.norm(own, axis=2).min(axis=1) < radius + extents
+    large = np.flatnonzero(near & (_SMALL_RADIUS * extents > radius))
+    around = global_max(operator.comm, extents[large][_distances(own[large]) < 2 * radius])
+    if radius < _LEAST_RADIUS * max(np.abs(site.point).max(), around):
         raise TargetError(
             f"{site.name.capitalize()} is only {radius:.1e} away from the boundary or from another "
             "material, and yet not on it. Move it there, or further away."
         )
 
-    own, holding = corners[stars.own_cells], np.flatnonzero(site.cells)
     angles = [_angle(own[cell], site.coordinates[cell] > 0) for cell in holding]
     kappa = operator.comm.allreduce(float(scalars[holding] @ angles))
     x = [operator.reader.inputs.graph.node(Op.INPUT, (), float(axis)) for axis in range(dim)]
     shifted = [x[axis] - site.point[axis] for axis in range(dim)]
-    turned = (_combination(shifted, column / radius) for column in to_round.T)
+    turned = [_combination(shifted, column / radius) for column in to_round.T]
+    if around > 0:
+        # The rounding of their squares at the far corners would hide the ball from the quadrature.
+        outside = x[0].graph.lift(-2.0)
+        turned = [(-y.maximum(outside)).maximum(outside) for y in turned]
     bump, green = _profiles(_combination([y**2 for y in turned], np.ones(dim)), dim, degree)
-    lengths = np.linalg.norm(own, axis=2).min(axis=1)
     return Ball(
         site=site,
-        cells=lengths < radius + np.linalg.norm(np.ptp(own, axis=1), axis=1),
+        cells=near,
         bump=operator.integrals.constants(scalars / (kappa * radius**dim)).item() * bump,
         green=radius ** (2 - dim) / kappa * green,
     )

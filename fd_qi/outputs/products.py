@@ -13,7 +13,8 @@ from fd_qi.runtime.parallel import global_max, global_sum
 from fd_qi.runtime.types import FloatArray
 
 _EXACT = 1e3  # a residual within this factor of its allowance for rounding is that of a solution
-_SLIP_SHARE = 0.05  # of the residual, over the quadrature's tolerance
+# Of the residual, over the quadrature's tolerance. At a jump the slips fall slowly.
+_SMOOTH_SHARE, _JUMP_SHARE = 0.1, 1
 
 
 @dataclass(frozen=True)
@@ -56,7 +57,8 @@ class SplitResidual:
         fields, comm = self.fields, self.fields.operator.comm
         if self.exact or not (effect := root_of_sum(comm, fields.slip)):
             return np.inf
-        allowed = _SLIP_SHARE * fields.operator.integrals.tolerance * sum(self.norms)
+        share = _JUMP_SHARE if fields.residual.load.has_switches else _SMOOTH_SHARE
+        allowed = share * fields.operator.integrals.tolerance * sum(self.norms)
         return global_sum(comm, fields.residual.projected.slip) * allowed / effect
 
     def shares(self) -> FloatArray:

@@ -29,6 +29,16 @@ def test_a_point_that_only_one_of_two_cells_rounds_onto_their_facet():
         assert 1 + x in interval and interval.width < 1e-9
 
 
+@pytest.mark.parametrize("dim", [1, 2])
+def test_a_ball_that_is_tiny_beside_its_cell(dim):
+    problem = Diffusion(2, dirichlet=1)
+    u_h = problem.galerkin(CG(unit_box(dim, 2), 1))
+    for x in 1e-8, 1 - 1e-8:
+        assert 2 * x - x**2 in fd_qi.enclose(PointValue([x, 0.3][:dim]), u_h, problem)
+    with pytest.raises(fd_qi.TargetError, match="1.0e-12 away"):
+        fd_qi.enclose(PointValue([1e-12, 0][:dim]), u_h, problem)
+
+
 def test_data_that_are_read_far_from_the_origin():
     square, V = "(x - 1e6)^2", CG(far_square(1e6), 1)
     one = fd.Function(V).assign(1)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fd_qi.diffusion.dirichlet import NAME, BoundaryValues
+from fd_qi.diffusion.dirichlet import NAME, BoundaryValues, polynomial
 from fd_qi.diffusion.doubt import Doubted
 from fd_qi.diffusion.load import Density, Load, facet_densities
 from fd_qi.diffusion.operator import Operator
@@ -168,7 +168,8 @@ def _weighted(load: Load, weight: Node, parts: list[Part]) -> Dual:
 def _on_facets(g: BoundaryValues) -> Node:
     """Return one node for g on all Dirichlet facets. At a point it may have nothing but a limit."""
     if g.operator.stars.dim == 1:
-        return g.interpolant(g.operator.medium.space(1))
+        linear = g.operator.medium.space(1)
+        return polynomial(g.operator, linear, g.at_nodes(linear))
     return g.operator.reader.joined(NAME, g.parts)
 
 

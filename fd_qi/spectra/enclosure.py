@@ -7,6 +7,7 @@ from firedrake.petsc import PETSc
 
 from fd_qi.diffusion.upper import RELATIVE_ROUNDING
 from fd_qi.elements.lagrange import LagrangeElement
+from fd_qi.runtime.parallel import global_any
 from fd_qi.runtime.types import FloatArray
 from fd_qi.spectra import lehmann
 from fd_qi.spectra.counting import Counter
@@ -121,10 +122,11 @@ def enclosure_of(pencil: Pencil, element: LagrangeElement, count: int) -> Enclos
     trials = [float(start + place * (end - start)) for place in _PLACES]
     proved = (rho for rho in trials if counter.at_most(rho) <= zeros + below)
     separator = next(proved, None) if below >= positive and start < trials[-1] else None
-    if separator is None:
+    found = None if separator is None else _sharp(pencil, modes.first(below), positive, separator)
+    if found is None or global_any(pencil.comm, ~np.isfinite(found.squares)):
+        # A residual has no finite bound while the quadrature doubts the c or α that holds a part.
         found = _crude(pencil, modes.first(below + 1), positive, counter, trials[-1])
-    else:
-        found = _sharp(pencil, modes.first(below), positive, separator)
+        separator = None
 
     lower[zeros:] = np.maximum(found.lower[:positive], pencil.floor) * (1 - RELATIVE_ROUNDING)
     upper[zeros:] = found.upper[:positive] * (1 + RELATIVE_ROUNDING)

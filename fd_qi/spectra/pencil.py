@@ -165,7 +165,8 @@ def _weights(operator: Operator, data: Eigenproblem) -> list[Absorption]:
         if not node.equals(0):
             weight = absorptivity(name, node, integrals, support.region)
             if size := global_max(operator.comm, weight.mean + weight.slip):
-                check_underflow(name, size)
+                largest = global_max(operator.comm, support.region.measure)
+                check_underflow(name, size * min(largest, 1) ** 0.5)
                 A = operator.conduction.coefficient
                 terms.append(Absorption(weight, support, integrals, A))
     return terms

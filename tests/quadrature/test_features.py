@@ -45,6 +45,22 @@ def test_peaks_of_known_energy(name, dim, stretch, seed):
     assert local_best_error(u, mesh) == pytest.approx((sphere(dim) * integral(dim)) ** 0.5, 5e-3)
 
 
+@pytest.mark.parametrize("centre", [0.31, 0.5])
+@pytest.mark.parametrize(("power", "radius"), [(2, 1e-9), (4, 1e-5), (8, 1e-3)])
+def test_an_inclusion_whose_level_is_below_the_rounding_of_a_cell(centre, power, radius):
+    mesh = unit_box(2, 2)
+    level = sum((x - centre) ** power for x in fd.SpatialCoordinate(mesh))
+    area = 4 * gamma(1 + 1 / power) ** 2 / gamma(1 + 2 / power)
+    sources = [
+        (fd.conditional(level < radius**power, 1, 0), area),
+        (fd.conditional(level > radius**power, 0, 1), area),
+        (fd.max_value(1 - level / radius**power, 0), area * power / (power + 2)),
+    ]
+    for source, total in sources:
+        problem = fd_qi.Diffusion(source / radius**2, reaction=1, dirichlet=None)
+        assert values(problem.galerkin(CG(mesh, 1))).mean() == pytest.approx(total, rel=0.05)
+
+
 @settings(max_examples=6)
 @given(seed=seeds)
 def test_ridges_are_integrated_or_reported(seed):

@@ -35,8 +35,11 @@ static Verdict decide(const Model *c, Cut *cut, bool is_switch)
     const Range range = c->range, corners = corner_range(c);
     const double zero = fuzz(c), span = width(corners);
     if (range.high <= 0) return (Verdict){-1, range.high >= -zero && range.low < 0, 0};
-    if (range.low >= -zero) return (Verdict){1, range.low <= zero, 0};
-    if (range.high <= zero) return (Verdict){-1, true, 0};
+    /* An argument that passes zero by a rounding does so in a sliver, unless it is flat there. Then
+     * it may do so in a whole ball, as r^8 - x^8 does. */
+    const bool flat = is_switch && width(c->rest) > span / 10;
+    if (range.low >= -zero) return (Verdict){1, range.low <= zero, flat && range.low < 0};
+    if (range.high <= zero) return (Verdict){-1, true, flat};
     if (corners.high <= zero || corners.low >= -zero) {
         const int sign = corners.high > zero ? 1 : -1;
         const double depth = sign > 0 ? -c->rest.low - corners.low : c->rest.high + corners.high;

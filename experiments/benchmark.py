@@ -17,12 +17,13 @@ from benchmarks.measuring import cost, seconds
 from benchmarks.one_mesh import engines, estimate, operator, ranks, scale, traces, valence
 from benchmarks.outputs import outputs
 from benchmarks.samples import global_best, jittered, smooth
+from benchmarks.spectra import spectra
 
 # Other experiments and the tests import these from here.
 __all__ = ["cost", "global_best", "jittered", "seconds", "smooth"]
 
 USUAL = [operator, estimate, scale, engines, valence, traces, best, matrix]
-USUAL += [adapt, tetrahedra, solve, uncertified, growth, outputs]
+USUAL += [adapt, tetrahedra, solve, uncertified, growth, outputs, spectra]
 ON_REQUEST = [limits, ranks, speedup]
 
 if __name__ == "__main__":

@@ -79,14 +79,22 @@ class Flux:
 
 @PETSc.Log.EventDecorator("fd_qi.equilibrate")
 def equilibrate(
-    medium: Medium, means: Means, basis: FluxMoments, residual: FloatArray, noise: float = 0.0
+    medium: Medium,
+    means: Means,
+    basis: FluxMoments,
+    residual: FloatArray,
+    noise: float = 0.0,
+    masses: FloatArray | float = 0.0,
 ) -> Flux:
-    """Return the flux for a ``residual`` (cells, FluxMoments) with a rounding of ``noise``."""
+    """Return the flux for a ``residual`` (cells, FluxMoments).
+
+    Its rounding errors are a ``noise`` in the energy norm, and ``masses`` on the cells.
+    """
     comm, energy, degree = medium.stars.comm, FluxEnergy(medium, basis), basis.element.degree
     moments, corrected = _balanced(medium, basis, energy, residual)
     small = _SMALL if comm.allreduce(len(residual)) > _FEW_CELLS else 1e-10
     scale = root_of_sum(comm, corrected)
-    rounding = _rounding(basis, residual)
+    rounding = _rounding(basis, residual) + masses
     noise += root_of_sum(comm, means.bound(rounding, 1e-3 * small * scale + noise))
 
     correction, enough = None, small * scale + noise

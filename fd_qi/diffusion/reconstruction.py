@@ -110,7 +110,14 @@ def reconstruct(load: Load, element: LagrangeElement, values: FloatArray) -> Rec
     noise = root_of_sum(comm, residual.noise**2)
     share = (_JUMP_SHARE if load.has_switches else _SMOOTH_SHARE) * operator.integrals.tolerance
     for round_ in range(1, _ROUNDS + 1):
-        flux = equilibrate(operator.medium, operator.means, residual.basis, residual.moments, noise)
+        flux = equilibrate(
+            operator.medium,
+            operator.means,
+            residual.basis,
+            residual.moments,
+            noise,
+            residual.load_rounding,
+        )
         scale = root_of_sum(comm, np.maximum(flux.energies, flux.corrected)) + flux.rounding
         scale += oscillation_of(operator, residual.projected)
         allowed = share * scale + flux.rounding

@@ -18,6 +18,7 @@ from fd_qi.runtime.types import FloatArray
 
 _EPS = np.finfo(float).eps
 _ROUNDS = 3
+_LOAD_ROUNDINGS = 8
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,20 @@ class Residual:
             # Data are read at rounded points, which far from the origin is as if u were moved.
             errors += medium.stars.blur[medium.own] * np.ptp(values, axis=1)
         return (self.element.degree + 1) ** 2 * np.sqrt(medium.diagonal()) * errors
+
+    @property
+    def load_rounding(self) -> FloatArray:
+        """What rounding may have done to the load on each cell, even if u_h cancels that load."""
+        masses = np.zeros(len(self.values))
+        for support, found in self.projected.projections.items():
+            errors = _LOAD_ROUNDINGS * _EPS * found.size
+            if found.element.degree:
+                rise = np.ptp(found.values[:, 0], axis=1)
+                errors += support.stars.blur[support.cells] * rise * support.region.measure
+            if term := self.operator.absorptions.get(support):
+                errors *= term.frozen.leak == 0  # A strong c or α takes them, within the noise.
+            masses += support.gather(errors)
+        return masses
 
     def reference_flow(self) -> FloatArray:
         """Return G on the reference cell, with shape (cells, d, nodes)."""

@@ -20,14 +20,17 @@ _STEP = 64 * INSET  # roundings of the coordinates: how far from an edge its lim
 
 
 def check_seams(g: BoundaryValues, rough: IntArray, allowed: float) -> None:
-    """Refuse a part of g that jumps within the ``rough`` facets, or in 3D between its facets."""
+    """Refuse a part of g that jumps within the ``rough`` facets, or between its facets."""
     stars = g.operator.stars
     for part in g.parts:
         numbers = np.intersect1d(part.facets, rough)
         if not global_any(stars.comm, len(numbers)):
             continue
         target, facets = g.operator.integrals.target(NAME, part.node), Facets(stars, numbers)
+        inner = part.facets[stars.across[np.divmod(part.facets, stars.dim + 1)] >= 0]
         with called(NAME):
+            if not target.continuous:  # A Function may have two values on an inner facet.
+                check_continuity(target, Cells(stars, np.unique(inner // (stars.dim + 1))), allowed)
             if target.overlays:
                 check_continuity(target, Cells(stars, np.unique(facets.cells)), allowed)
             with collective(stars.comm):

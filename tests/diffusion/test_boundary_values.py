@@ -3,8 +3,10 @@
 import firedrake as fd
 import numpy as np
 import pytest
+from closed_forms import marked
 from manufactured import Known, jittered
 from samples import CG, mesh_of, unit_box
+from sampling import interpolated
 
 import fd_qi
 
@@ -82,3 +84,11 @@ def test_a_curved_condition_that_jumps_along_an_edge():
     bump = fd.max_value(0.01 - abs(y - 0.33), 0) ** 2
     with pytest.raises(fd_qi.BoundaryError, match=r"jumps .* across the edge at \(0.5, 0.3"):
         bracket(mesh, dirichlet=5, boundary_value=fd.conditional(x**3 > 0.125, bump, 0))
+
+
+def test_two_values_on_an_inner_facet():
+    mesh = marked(unit_box(2, 2), facets=[lambda x: x[0] == 0.5])
+    x, y = fd.SpatialCoordinate(mesh)
+    left = interpolated(fd.FunctionSpace(mesh, "DG", 0), fd.conditional(x < 0.5, 1.0, 0.0))
+    with pytest.raises(fd_qi.TargetError, match="boundary_value jumps"):
+        bracket(mesh, dirichlet=11, boundary_value=left * fd.max_value(0.01 - abs(y - 0.31), 0))

@@ -5,9 +5,10 @@ from math import prod
 import firedrake as fd
 import numpy as np
 import pytest
+from closed_forms import marked
 from hypothesis import given, settings, strategies
 from manufactured import KINDS, Known, by_global_solves, halves, jittered, known
-from samples import CG, mesh_of, random_mesh, seeds, smooth, unit_box, values
+from samples import CG, coordinates, mesh_of, random_mesh, seeds, smooth, unit_box, values
 from sampling import integral, projected
 
 import fd_qi
@@ -251,3 +252,20 @@ def test_the_quadrature_of_a_norm_when_nothing_else_is_slack(interface):
     A = fd.conditional(fd.SpatialCoordinate(mesh)[1] < interface, 1, 1.1)
     problem = fd_qi.Diffusion(0, A, 0, (1, 2), {2: 1})  # u = x
     check(fd.Function(CG(mesh, 1)).assign(1), problem, np.sqrt(1.1 - 0.1 * interface), 1.01, 0.9)
+
+
+@pytest.mark.parametrize("alpha", [1e-5, 1e-8, 1e-11])
+def test_the_rounding_of_large_flows_through_a_weak_hold(alpha):
+    mesh = marked(unit_box(1, 2), facets=[lambda x: x[0] == 0.5])
+    flows = {"neumann": {(1, 2): 1.25, 11: -2.5}, "robin": alpha, "ambient": 100.625}
+    problem = fd_qi.Diffusion(dirichlet=None, **flows)  # u = 100 + 1.25 |x − 1/2|
+    for shift in -0.125, 0.125:
+        u_h = fd.Function(CG(mesh, 1))
+        u_h.dat.data[:] = 100 + shift + 1.25 * np.abs(coordinates(mesh)[:, 0] - 0.5)
+        check(u_h, problem, abs(shift) * np.sqrt(2 * alpha), 1.1, 0.9)
+
+
+def test_a_robin_coefficient_that_serves_as_a_penalty():
+    V, penalty = CG(unit_box(2, 4), 2), fd_qi.Diffusion(1, dirichlet=None, robin=1e16, ambient=300)
+    u_h = fd_qi.Diffusion(1, boundary_value=300).galerkin(V)
+    check(u_h, penalty, np.sqrt(0.035144253738788 - integral(u_h - 300)), 1.2, 0.6)

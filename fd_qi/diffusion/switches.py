@@ -6,6 +6,7 @@ then not its limit from inside, and rounding must not choose between the two.
 
 from collections.abc import Callable
 from enum import Enum, IntEnum, auto
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from fd_qi.runtime.parallel import collective, global_any, global_sum
 from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
 from fd_qi.targets.expression import ExpressionTarget
 from fd_qi.targets.inputs import Inputs
+from fd_qi.targets.narrowing import narrowed
 
 _ROUNDINGS = 4  # a value within this many of its rounding errors counts as zero
 
@@ -82,8 +84,19 @@ def _signs_of(switch: Node, values: FloatArray) -> IntArray:
     return np.where(positive, Sign.POSITIVE, Sign.NEGATIVE)
 
 
-def _plain_signs(node: Node, facets: Cells, inputs: Inputs) -> tuple[IntArray, IntArray]:
-    """Return the signs that rounding leaves in no doubt, and the items that are tied."""
+class _Range(NamedTuple):
+    """What a node may be on each item, and a few of its rounding errors."""
+
+    low: FloatArray
+    high: FloatArray
+    noise: FloatArray
+
+    @property
+    def is_zero(self) -> BoolArray:
+        return (self.low >= -self.noise) & (self.high <= self.noise)
+
+
+def _range_of(node: Node, facets: Cells, inputs: Inputs) -> _Range:
     target, opposite = (_target(sign * node, inputs) for sign in (1.0, -1.0))
     roots = joined(facets.roots(target))
     above, below = (each.enclose(facets.lift(roots), 0) for each in (target, opposite))
@@ -91,12 +104,20 @@ def _plain_signs(node: Node, facets: Cells, inputs: Inputs) -> tuple[IntArray, I
     np.minimum.at(low, roots.cells, above.low)
     np.minimum.at(minus_high, roots.cells, below.low)
     np.maximum.at(noise, roots.cells, _ROUNDINGS * above.noise)
+    return _Range(low, -minus_high, noise)
 
+
+def _plain_signs(node: Node, facets: Cells, inputs: Inputs) -> tuple[IntArray, IntArray]:
+    """Return the signs that rounding leaves in no doubt, and the items that are tied."""
+    target, found = _target(node, inputs), _range_of(node, facets, inputs)
     # A linear function that only touches zero does so in a set of measure zero.
     linear = target.degree is not None and target.degree <= 1 and not target.overlays
-    margin = -noise if linear else noise
-    signs = np.select([low > margin, minus_high > margin], [Sign.POSITIVE, Sign.NEGATIVE], 0)
-    return signs, np.flatnonzero((low >= -noise) & (minus_high >= -noise)).astype(np.int32)
+    margin, tied = -found.noise if linear else found.noise, found.is_zero
+    signs = np.select([found.low > margin, found.high < -margin], [Sign.POSITIVE, Sign.NEGATIVE], 0)
+    if not linear:  # Intervals alone cannot see that y / x is constant along a ray.
+        items = np.flatnonzero((signs == Sign.VARYING) & ~tied)
+        tied[items] = _range_of(narrowed(node, inputs), facets.subset(items), inputs).is_zero
+    return signs, np.flatnonzero(tied).astype(np.int32)
 
 
 def _signs_on(switch: Node, facets: Cells, ties: Ties, inputs: Inputs) -> IntArray:

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from closed_forms import marked
 from manufactured import Known, jittered
-from samples import CG, mesh_of, unit_box
+from samples import CG, coordinates, mesh_of, unit_box
 from sampling import interpolated
 
 import fd_qi
@@ -92,3 +92,18 @@ def test_two_values_on_an_inner_facet():
     left = interpolated(fd.FunctionSpace(mesh, "DG", 0), fd.conditional(x < 0.5, 1.0, 0.0))
     with pytest.raises(fd_qi.TargetError, match="boundary_value jumps"):
         bracket(mesh, dirichlet=11, boundary_value=left * fd.max_value(0.01 - abs(y - 0.31), 0))
+
+
+def test_a_curved_condition_that_switches_on_a_ray():
+    mesh, angle = unit_box(2, 3), 0.6
+    radius, share = (coordinates(mesh) + np.array([1, 0])).T
+    ray = np.array([np.cos(angle), np.sin(angle)])
+    mesh.coordinates.dat.data[:] = np.outer(radius * share, ray)
+    mesh.coordinates.dat.data[:, 0] += radius * (1 - share)
+    x, y = fd.SpatialCoordinate(mesh)
+    g = (x / ray[0] - 1) * (2 - x / ray[0])
+    found, by_marker = (
+        bracket(mesh, dirichlet=(3, 4), boundary_value=value)
+        for value in (fd.conditional(fd.atan2(y, x) >= angle, g, 0), {4: g})
+    )
+    assert found == pytest.approx(by_marker, rel=1e-3)

@@ -68,7 +68,8 @@ def lower_bound(upper: UpperBound) -> float:
     if root_of_sum(fields.operator.comm, fields.potential.energies.high) > _SMALL * upper.value:
         parts[1] = _distance(fields, accuracy)
     size = float(np.hypot(*np.maximum(parts, 0)))
-    return max(size * (1 - RELATIVE_ROUNDING) - upper.noise, 0.0)
+    margin = global_max(fields.operator.comm, fields.residual.relative_rounding)
+    return max(size * (1 - max(margin, RELATIVE_ROUNDING)) - upper.noise, 0.0)
 
 
 def _residual(fields: Reconstruction, accuracy: float) -> float:

@@ -66,6 +66,12 @@ class Stiffness:
         dim = self._stars.dim
         return self._own @ np.pad(np.eye(dim)[np.triu_indices(dim)], (0, dim * (dim + 1) // 2 + 1))
 
+    @cached_property
+    def condition(self) -> FloatArray:
+        """About the ratio of Ā's eigenvalues on the reference cell, which magnifies rounding."""
+        mask = np.eye(self._stars.dim)[np.triu_indices(self._stars.dim)]
+        return self.diagonal() * (self._own @ np.pad(mask, (len(mask), 1)))
+
     def add_action(self, element: LagrangeElement, values: FloatArray, loads: FloatArray) -> None:
         rises = values - values[:, :1]
         for weight, matrix in zip(self._own.T, reference.stiffness(element), strict=False):

@@ -18,7 +18,7 @@ from fd_qi.elements.flux_moments import flux_moments
 from fd_qi.elements.lagrange import LagrangeElement, polynomials
 from fd_qi.elements.spaces import check_degree
 from fd_qi.errors import LimitError, SpaceError, TargetError
-from fd_qi.runtime.parallel import collective, global_sum
+from fd_qi.runtime.parallel import collective, global_any, global_sum
 from fd_qi.runtime.types import FloatArray
 from fd_qi.targets.functions import as_piecewise
 
@@ -107,6 +107,8 @@ def reconstruct(load: Load, element: LagrangeElement, values: FloatArray) -> Rec
     """Return the fields for the u_h with nodal ``values`` (cells, nodes). Collective."""
     operator, comm = load.operator, load.operator.comm
     residual = residual_of(load, element, values)
+    if global_any(comm, residual.relative_rounding > 1):
+        raise operator.medium.breakdown("The energy on some cells cannot be found")
     noise = root_of_sum(comm, residual.noise**2)
     share = (_JUMP_SHARE if load.has_switches else _SMOOTH_SHARE) * operator.integrals.tolerance
     for round_ in range(1, _ROUNDS + 1):

@@ -18,6 +18,7 @@ from fd_qi.runtime.types import FloatArray
 
 _EPS = np.finfo(float).eps
 _ROUNDS = 3
+_WELL_SHAPED = 1e3  # up to this condition of a cell, the plain allowance for rounding suffices
 _LOAD_ROUNDINGS = 8
 
 
@@ -59,7 +60,19 @@ class Residual:
         if self.load.varies:
             # Data are read at rounded points, which far from the origin is as if u were moved.
             errors += medium.stars.blur[medium.own] * np.ptp(values, axis=1)
-        return (self.element.degree + 1) ** 2 * np.sqrt(medium.diagonal()) * errors
+        errors *= np.sqrt(medium.diagonal())
+        # The rounding of a flow in the strong direction spills into the weak one.
+        condition = medium.stiffness.condition
+        if len(cells := np.flatnonzero(condition > _WELL_SHAPED)):
+            gain = np.sqrt(medium.stiffness.diagonal()[cells] * condition[cells])
+            errors[cells] += _EPS * gain * np.ptp(values[cells], axis=1)
+        return (self.element.degree + 1) ** 2 * errors
+
+    @property
+    def relative_rounding(self) -> FloatArray:
+        """The share by which rounding may change an energy norm on each cell."""
+        condition = self.operator.medium.stiffness.condition
+        return (2 * self.element.degree + 2) ** 2 * _EPS * condition
 
     @property
     def load_rounding(self) -> FloatArray:

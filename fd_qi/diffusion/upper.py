@@ -190,7 +190,8 @@ def upper_bound(fields: Reconstruction) -> UpperBound:
     bound, distance = residual_bound(fields, _WITH_DOUBT), fields.potential.energies
     weights = operator.means.bound(bound.masses)
     squares = added(fields, bound.local, flux.remainder, fields.slip, weights) + distance.high
-    squares *= (1 + RELATIVE_ROUNDING) ** 2
+    margin = (1 + np.maximum(fields.residual.relative_rounding, RELATIVE_ROUNDING)) ** 2
+    squares *= margin
     value = root_of_sum(comm, squares)
     if not np.isfinite(value):
         raise operator.medium.breakdown("The bound cannot be computed")
@@ -200,9 +201,10 @@ def upper_bound(fields: Reconstruction) -> UpperBound:
         check_underflow("u_h and the data", global_max(comm, sizes))
 
     plain = added(fields, residual_bound(fields, _COMPUTED).local, flux.remainder)
-    plain_value = root_of_sum(comm, plain + distance.computed) * (1 + RELATIVE_ROUNDING)
+    plain_value = root_of_sum(comm, (plain + distance.computed) * margin)
     share = max(1 - plain_value / value, 0.0) if value else 0.0
     parts = _parts(fields, bound, root_of_sum(comm, weights))
+    parts["solver"] += value - root_of_sum(comm, squares / margin)
     return UpperBound(fields, value, squares, parts, share, _miss(fields, value, share))
 
 

@@ -9,9 +9,10 @@ from closed_forms import marked
 from hypothesis import given, settings, strategies
 from manufactured import KINDS, Known, by_global_solves, halves, jittered, known
 from samples import CG, coordinates, mesh_of, random_mesh, seeds, smooth, unit_box, values
-from sampling import integral, projected
+from sampling import integral, interpolated, projected
 
 import fd_qi
+from fd_qi.diffusion.operator import Operator
 from fd_qi.meshes.arrays import build_mesh
 from fd_qi.refinement.refine import refine
 from fd_qi.studies.generate import lshape
@@ -242,8 +243,23 @@ def test_data_that_are_rounded_far_from_the_origin(dim):
 
 
 def test_a_tensor_that_varies_in_its_weak_direction_alone():
-    problem = fd_qi.Diffusion(0, [[1e14, 0], [0, "1 + y"]], 0, (3, 4), {4: 1})
-    check(fd.Function(CG(unit_box(2, 4), 1)), problem, np.log(2) ** -0.5, 1.01, 0.99)
+    problem = fd_qi.Diffusion(coefficient=[[1e12, 0], [0, "1 + y / 10"]])
+    assert Operator(problem, unit_box(2, 4)).conduction.coefficient.least.min() <= 1
+
+
+@pytest.mark.parametrize(("ratio", "width"), [(1e11, 1), (1, 3e-6)])
+def test_rounding_in_the_weak_direction(ratio, width):
+    mesh = jittered(2, 4, 1)
+    mesh.coordinates.dat.data[:, 0] *= width
+    y, A = fd.SpatialCoordinate(mesh)[1], np.diag([ratio, 1.0])
+    for data in {"dirichlet": 3, "neumann": {4: 1}}, {"dirichlet": (3, 4), "boundary_value": y}:
+        problem = fd_qi.Diffusion(coefficient=A, **data)  # u = y
+        for degree, slope in (1, 0.875), (2, 0.875), (2, -1.0):
+            u_h = interpolated(CG(mesh, degree), slope * y)
+            check(u_h, problem, (1 - slope) * np.sqrt(width), 1.1, 0.9)
+    mesh.coordinates.dat.data[:, 0] /= 1e3
+    with pytest.raises(fd_qi.LimitError, match="contrast" if ratio > 1 else "stretched"):
+        fd_qi.estimate(u_h, problem)
 
 
 @pytest.mark.parametrize("interface", [0.3, 0.37, 0.61])

@@ -9,7 +9,7 @@ from fd_qi.diffusion.reader import called
 from fd_qi.errors import TargetError
 from fd_qi.expressions.graph import Node
 from fd_qi.meshes.pieces import whole
-from fd_qi.quadrature.floors import Floor, floor_of
+from fd_qi.quadrature.floors import Floor, floor_of, floor_with_poles
 from fd_qi.quadrature.regions import Cells
 from fd_qi.runtime.parallel import collective, global_any
 from fd_qi.runtime.types import BoolArray, FloatArray
@@ -36,7 +36,7 @@ class Coefficient:
         if not self.varies:
             return self.largest_of_mean
         size = np.trace(self.nodes) if self.nodes.shape else self.nodes.item()
-        return -floor_of(integrals.target(self.name, -size), region).bound
+        return -floor_with_poles(integrals.target(self.name, -size), region)
 
     @property
     def largest_of_mean(self) -> FloatArray:

@@ -58,10 +58,6 @@ def ball_around(operator: Operator, site: Site, degree: int) -> Ball:
     x = [operator.reader.inputs.graph.node(Op.INPUT, (), float(axis)) for axis in range(dim)]
     shifted = [x[axis] - site.point[axis] for axis in range(dim)]
     turned = [_combination(shifted, column / radius) for column in to_round.T]
-    if around > 0:
-        # The rounding of their squares at the far corners would hide the ball from the quadrature.
-        outside = x[0].graph.lift(-2.0)
-        turned = [(-y.maximum(outside)).maximum(outside) for y in turned]
     bump, green = _profiles(_combination([y**2 for y in turned], np.ones(dim)), dim, degree)
     return Ball(
         site=site,

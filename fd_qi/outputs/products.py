@@ -73,10 +73,12 @@ def product_of_errors(first: SplitResidual, second: SplitResidual) -> Doubted[fl
     if x + o == 0 or y + p == 0:
         return Doubted(0.0, 0.0)
     t = np.sqrt((y + p) / (x + o))
-    mixed = global_sum(first.fields.operator.comm, product(first.fields, second.fields))
-    own = ((t * x) ** 2 + (y / t) ** 2) * (1 + RELATIVE_ROUNDING)
+    comm, rounding = first.fields.operator.comm, first.fields.residual.relative_rounding
+    margin = (1 + max(global_max(comm, rounding), RELATIVE_ROUNDING)) ** 2
+    mixed = global_sum(comm, product(first.fields, second.fields))
+    own = ((t * x) ** 2 + (y / t) ** 2) * margin
     high, low = ((np.sqrt(max(own + s * mixed, 0)) + t * o + p / t) ** 2 / 4 for s in (2, -2))
-    return Doubted(float(high - low) / 2, float(high + low) / 2 * (1 + RELATIVE_ROUNDING))
+    return Doubted(float(high - low) / 2, float(high + low) / 2 * margin)
 
 
 def shares_of_product(first: SplitResidual, second: SplitResidual) -> FloatArray:

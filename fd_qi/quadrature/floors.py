@@ -13,6 +13,7 @@ from fd_qi.targets.expression import ExpressionTarget
 
 _FOLLOWED = 2**14  # pieces at each scale
 _NARROWEST = 2.0**-30  # of a cell
+_POLE_WIDTH = 2.0**-20  # of a cell: a piece this small that may still hold a pole is given up
 
 
 class Floor(NamedTuple):
@@ -32,6 +33,26 @@ def floor_of(target: ExpressionTarget, region: Cells) -> Floor:
                 pieces = pieces.inset(INSET * region.stars.blur[region.cells[pieces.cells]])
             _descend(target, region, pieces, floor)
     return floor
+
+
+def floor_with_poles(target: ExpressionTarget, region: Cells) -> FloatArray:
+    """Return a lower bound that allows for poles: it is −∞ on an item that may hold one.
+
+    ``floor_of`` follows a pole only part of the way, which suits one that points upwards.
+    """
+    bound = np.full(len(region), np.inf)
+    with collective(region.stars.comm):
+        roots = [joined([group]) for group in region.roots(target)]
+        for pieces in chunked(roots, _FOLLOWED):
+            while len(pieces):
+                between = target.enclose(region.lift(pieces), 0)
+                finite = np.isfinite(between.low) & ~between.singular
+                np.minimum.at(bound, pieces.cells[finite], between.low[finite])
+                pieces = pieces[~finite]
+                given_up = (pieces.size < _POLE_WIDTH) | (len(pieces) > 2 * _FOLLOWED)
+                bound[pieces.cells[given_up]] = -np.inf
+                pieces = pieces[~given_up].children()
+    return np.where(bound > -np.inf, np.fmax(bound, floor_of(target, region).bound), bound)
 
 
 def _descend(target: ExpressionTarget, region: Cells, pieces: Pieces, floor: Floor) -> None:

@@ -15,13 +15,11 @@ from fd_qi.diffusion.operator import Operator, Statement
 from fd_qi.diffusion.reader import FacetKind, Reader, called
 from fd_qi.diffusion.terms import Absorption
 from fd_qi.errors import FdQiError, LimitError, OptionError, TargetError
-from fd_qi.meshes.pieces import chunked, joined
 from fd_qi.quadrature.hypotheses import SMALLEST, check_underflow
 from fd_qi.runtime.parallel import collective, global_max, global_sum
 from fd_qi.runtime.types import FloatArray
 
 LOADS = "source", "boundary_value", "neumann", "ambient"
-_FOLLOWED, _NARROWEST = 2**14, 2.0**-20  # pieces at once, and the least as a share of its cell
 
 
 @dataclass(frozen=True)
@@ -175,23 +173,13 @@ def _weights(operator: Operator, data: Eigenproblem) -> list[Absorption]:
 def _most(operator: Operator, term: Absorption) -> FloatArray:
     """Return an upper bound on a weight on each item, or refuse one that has none."""
     weight, region = term.coefficient, term.support.region
-    if not weight.varies:
-        return weight.mean
-    # ``Coefficient.most`` is finite even at a pole, so it serves only to sharpen this bound.
-    target, most = operator.integrals.target(weight.name, -term.node), np.zeros(len(region))
-    with called(weight.name), collective(operator.comm):
-        roots = [joined([group]) for group in region.roots(target)]
-        for pieces in chunked(roots, _FOLLOWED):
-            while len(pieces):
-                negated = target.enclose(region.lift(pieces), 0)
-                finite = np.isfinite(negated.low) & ~negated.singular
-                np.maximum.at(most, pieces.cells[finite], -negated.low[finite])
-                pieces = pieces[~finite]
-                if len(pieces) > 2 * _FOLLOWED or np.any(pieces.size < _NARROWEST):
-                    raise TargetError(
-                        f"{weight.name} cannot be shown to be bounded near "
-                        f"{region.lift(pieces).place(operator.stars)}, so no lower bound would "
-                        "hold. Pass a bounded one."
-                    )
-                pieces = pieces.children()
-    return np.fmin(most, weight.most(operator.integrals, region)).clip(min=0)
+    with called(weight.name):
+        most = weight.most(operator.integrals, region)
+    with collective(operator.comm):
+        for cell in region.cells[~np.isfinite(most)][:1]:
+            raise TargetError(
+                f"{weight.name} cannot be shown to be bounded in the cell at "
+                f"{operator.stars.cell_place(cell)}, so no lower bound would hold. Pass a bounded "
+                "one."
+            )
+    return most.clip(min=0)

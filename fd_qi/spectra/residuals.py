@@ -12,6 +12,7 @@ from fd_qi.diffusion.load import Density, Load, Projected
 from fd_qi.diffusion.reconstruction import reconstruct
 from fd_qi.elements.flux_moments import flux_moments
 from fd_qi.elements.lagrange import LagrangeElement
+from fd_qi.runtime.parallel import global_max
 from fd_qi.runtime.types import FloatArray
 from fd_qi.spectra.modes import Modes
 from fd_qi.spectra.pencil import Pencil
@@ -26,11 +27,12 @@ class Residuals:
     products: FloatArray  # (X_i, X_j)
     beyond: FloatArray  # o_i
     squares: FloatArray  # (modes, cells): where the bound on each R_i comes from
+    rounding: float  # the share by which ‖X_i‖ may be wrong
 
     def matrix(self, more: FloatArray) -> Doubted[FloatArray]:
         """Return E with ‖Σ c_i R_i‖² ≤ cᵀ E c + |c|ᵀ doubt |c|, after adding ``more`` to o."""
         fields = np.sqrt(np.abs(np.diag(self.products)))
-        whole = fields * (1 + _ROUNDING) + self.beyond + more
+        whole = fields * (1 + self.rounding) + self.beyond + more
         return Doubted(self.products, np.outer(whole, whole) - np.outer(fields, fields))
 
 
@@ -58,18 +60,19 @@ class _ModeLoad(Load):
 
 def residuals_of(pencil: Pencil, modes: Modes) -> Residuals:
     """Reconstruct each mode. On a floating part, its load loses its plain mean."""
-    element, count, fields = modes.element, len(modes.ritz), []
+    comm, element, count, fields = pencil.comm, modes.element, len(modes.ritz), []
     for ritz, mode in zip(modes.ritz, modes.values, strict=True):
         fields.append(reconstruct(_ModeLoad(pencil, element, ritz * mode), element, mode))
 
     squares = np.array([*map(upper.beyond_product, fields)])
-    beyond, products = np.sqrt(pencil.comm.allreduce(squares.sum(axis=1))), np.zeros((count, count))
+    beyond, products = np.sqrt(comm.allreduce(squares.sum(axis=1))), np.zeros((count, count))
     for i, j in combinations_with_replacement(range(count), 2):
         on_cells = upper.product(fields[i], fields[j])
         products[i, j] = products[j, i] = on_cells.sum()
         if i == j:
             squares[i] = upper.added(fields[i], np.maximum(on_cells, 0), squares[i])
-    return Residuals(pencil.comm.allreduce(products), beyond, squares)
+    rounding = max(_ROUNDING, global_max(comm, fields[0].residual.relative_rounding))
+    return Residuals(comm.allreduce(products), beyond, squares, rounding)
 
 
 def distance_of_means(pencil: Pencil) -> float:

@@ -54,6 +54,8 @@ def test_an_inclusion_whose_level_is_below_the_rounding_of_a_cell(centre, power,
     sources = [
         (fd.conditional(level < radius**power, 1, 0), area),
         (fd.conditional(level > radius**power, 0, 1), area),
+        (fd.conditional(fd.max_value(radius**power - level, 0) > 0, 1, 0), area),
+        (fd.conditional(fd.eq(fd.conditional(level < radius**power, 1, 2), 2), 0, 1), area),
         (fd.max_value(1 - level / radius**power, 0), area * power / (power + 2)),
     ]
     for source, total in sources:

@@ -29,7 +29,7 @@ ROOT = Path(__file__).parents[2]
         ({}, {"weight": "x-0.3"}, fd_qi.TargetError, "weight is negative"),
         ({"dirichlet": 1}, {"facet_weight": -1}, fd_qi.TargetError, "facet_weight is negative"),
         ({}, {"weight": "x^(-0.25)"}, fd_qi.TargetError, "weight cannot be shown to be bounded"),
-        ({}, {"weight": "-log(abs(x-0.3))"}, fd_qi.TargetError, r"bounded near \(0.3"),
+        ({}, {"weight": "-log(abs(x-0.3))"}, fd_qi.TargetError, r"bounded in the cell at \(0.16"),
         ({}, {"weight": "1e-170*(1+x)"}, fd_qi.LimitError, "weight is only .* units"),
         ({}, {"weight": 1e300}, fd_qi.LimitError, "eigenvalues of about 1e-300"),
         ({"reaction": 1e-12, "dirichlet": None}, {"count": 3}, fd_qi.LimitError, "times weaker"),

@@ -22,7 +22,10 @@ static Model model_of(int op, const Model *a, const Model *b, const Model *c, do
         return multiply(a, &reciprocal);
     }
     case PICK: {
-        const Verdict verdict = decide(a, cut, true);
+        Verdict verdict = decide(a, cut, true);
+        /* An argument that is never negative may still be zero on a whole part, as max(t, 0) is. */
+        const bool may_rest_at_zero = a->range.low <= 0 && a->wild && !(a->flags & SINGULAR);
+        if (verdict.sign > 0 && !verdict.other && may_rest_at_zero) verdict.other = 1;
         Model m = pick(verdict, a, b, c);
         m.flags |= BREAKS * verdict.near;
         return m;

@@ -68,9 +68,7 @@ class Solution(Run[SolveStep, Estimate]):
 
     def _save_fields(self, directory: Path) -> list[Path]:
         paths = save_fields(self.estimate, directory)
-        if self.outputs:
-            paths.append(save_intervals(directory, self.outputs, self.mesh.comm))
-        return paths
+        return paths + save_intervals(directory, self.outputs, self.mesh.comm)
 
 
 def solve(

@@ -78,9 +78,10 @@ class Store(Generic[StepType, ResultType]):
                 # Format 1 may know a mesh that Firedrake has refined without its group names.
                 same = value == fingerprint(self._first, names=False)
             if not same:
+                how = f"another {name} ({value}, not {self._settings[name]})"
                 raise OptionError(
-                    f"The run in {directory} has another {name} ({value}, not "
-                    f"{self._settings[name]}). Repeat its options, {_START_AGAIN}"
+                    f"The run in {directory} has {'other outputs' if name == 'outputs' else how}. "
+                    f"Repeat its options, {_START_AGAIN}"
                 )
         return mesh, [self._goal.restored(step) for step in run["steps"]]
 

@@ -50,6 +50,5 @@ def run(arguments: Namespace) -> int:
     paths = result.save(given.output)
     if intervals:
         say(f"\n{table_of(intervals, case)}")
-        paths.append(save_intervals(given.output, intervals, given.mesh.comm))
-    report_files(paths)
+    report_files(paths + save_intervals(given.output, intervals, given.mesh.comm))
     return 0

@@ -2,6 +2,7 @@
 
 import re
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
 
 # A message writes a keyword as name= or name=value. One with an underscore may also stand bare.
@@ -32,7 +33,9 @@ def in_flags(message: object, arguments: Namespace) -> str:
     """Put flags for keywords, except in quotes, in paths and in what the user has typed."""
     kept = [*_PHRASES, *sorted(_typed(arguments), key=len, reverse=True)]
     pattern = "|".join([*map(re.escape, kept), _QUOTED, _KEYWORD])
-    return re.sub(pattern, _replacement, str(message), flags=re.VERBOSE)
+    # Where there are outputs, a weight on facets can only be that of an integral.
+    flags = FLAGS | ({"facet_weight": "--integral"} if "integral" in arguments else {})
+    return re.sub(pattern, partial(_replacement, flags), str(message), flags=re.VERBOSE)
 
 
 def _typed(arguments: Namespace) -> set[str]:
@@ -43,12 +46,12 @@ def _typed(arguments: Namespace) -> set[str]:
     return {word for word in spellings if any(keyword in word for keyword in FLAGS)}
 
 
-def _replacement(match: re.Match) -> str:
+def _replacement(flags: dict[str, str], match: re.Match) -> str:
     keyword, value = match["keyword"], match["value"]
     if keyword is None:
         return _PHRASES.get(match[0], match[0])
     if value is None and "_" not in keyword:  # a word of the prose
         return keyword
     if value in (None, "", "True"):
-        return FLAGS[keyword]
-    return FLAGS[keyword] + " " + ("none" if value == "None" else value.strip('"'))
+        return flags[keyword]
+    return flags[keyword] + " " + ("none" if value == "None" else value.strip('"'))

@@ -16,7 +16,7 @@ from fd_qi.quadrature.integrand import not_finite
 from fd_qi.quadrature.regions import Cells
 from fd_qi.quadrature.resolved import Miss, resolve
 from fd_qi.runtime.parallel import collective, global_sum
-from fd_qi.runtime.types import FloatArray
+from fd_qi.runtime.types import FloatArray, IntArray
 from fd_qi.targets.expression import ExpressionTarget
 from fd_qi.targets.inputs import Inputs
 from fd_qi.targets.piecewise import Piecewise
@@ -53,6 +53,18 @@ class Projection:
         """What its product with the rest, which quadrature has found to be zero, may add."""
         largest = np.sqrt(np.einsum("kcn,kcn->kn", self.values, self.values).max(axis=1))
         return 2 * largest * self.slip
+
+    def padded(self, region: Cells, items: IntArray) -> "Projection":
+        """Extend it by zero to a ``region``, of whose ``items`` its own consists."""
+
+        def pad(rows: FloatArray) -> FloatArray:
+            padded = np.zeros((len(region), *rows.shape[1:]))
+            padded[items] = rows
+            return padded
+
+        rest = Doubted(pad(self.rest.computed), pad(self.rest.doubt))
+        values, slip, size = map(pad, (self.values, self.slip, self.size))
+        return Projection(region, self.element, values, rest, slip, size)
 
     def squares(self) -> Doubted[FloatArray]:
         """Return the squared norms of the function itself."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +17,7 @@ from fd_qi.elements.lagrange import LagrangeElement
 from fd_qi.errors import BoundaryError
 from fd_qi.expressions.graph import Node, Op, ancestry, polynomial_degree
 from fd_qi.runtime.parallel import collective, global_any, global_sum
-from fd_qi.runtime.types import FloatArray
+from fd_qi.runtime.types import BoolArray, FloatArray
 
 BALANCED = 1e-5  # of the size of the data: an imbalance up to this is removed as a constant
 _ROUNDS = 3
@@ -27,6 +28,8 @@ class Density(NamedTuple):
 
     name: str
     node: Node
+    finite: bool = False  # whether it is known to be in L², and needs no check
+    cells: BoolArray | None = None  # the owned cells outside which it is known to vanish
 
 
 @dataclass(frozen=True)
@@ -86,8 +89,8 @@ class Load:
         densities = dict(self.densities)
         for support, term in self.operator.absorptions.items():
             if term.varies:
-                name, node = densities.get(support, (term.coefficient.name, 0.0))
-                densities[support] = Density(name, -(term.node * u) + node)
+                given = densities.get(support, Density(term.coefficient.name, u.graph.lift(0.0)))
+                densities[support] = Density(given.name, -(term.node * u) + given.node)
         return self._balanced(element, self._project(densities, element, slip))
 
     def imbalance(self, element: LagrangeElement) -> Imbalance | None:
@@ -127,14 +130,29 @@ class Load:
         operator, basis, degree = self.operator, flux_moments(element), element.degree
         count, projections = len(operator.cells.region), {}
         moments, (slips, size) = np.zeros((count, basis.size)), np.zeros((2, count))
-        for support, (name, node) in densities.items():
-            share = slip / len(densities)
-            found = operator.integrals.project(name, node, degree, support.region, slip=share)
+        for support, density in densities.items():
+            found = self._projection(density, support, degree, slip / len(densities))
             support.add_load(basis, moments, support.moments_of(found, degree))
             slips += support.gather(found.slip)
             size += support.gather(found.size)
             projections[support] = found
         return Projected(moments, projections, slips, size, global_sum(operator.comm, slips) > slip)
+
+    def _projection(
+        self, density: Density, support: Support, degree: int, slip: float
+    ) -> Projection:
+        project = partial(
+            self.operator.integrals.project,
+            density.name,
+            density.node,
+            degree,
+            slip=slip,
+            finite=density.finite,
+        )
+        if density.cells is None:
+            return project(support.region)
+        items = np.flatnonzero(density.cells[support.cells])
+        return project(support.region.subset(items)).padded(support.region, items)
 
     @staticmethod
     def _integrals(element: LagrangeElement, load: Projected) -> FloatArray:

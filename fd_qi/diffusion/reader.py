@@ -91,10 +91,9 @@ class Reader:
             raise TargetError(f"{name} has values of shape {nodes.shape}. Pass {wanted}.")
         return nodes
 
-    def cells_of(self, name: str, key: object) -> BoolArray:
+    def cells_of(self, name: str, key: object, way_out: str) -> BoolArray:
         """Flag the owned cells of a marker or a group, or of a tuple of them."""
         items = key if isinstance(key, tuple | list) else [key]
-        way_out = "pass one value for all cells"
         markers = [
             m for item in items for m in look_up(self._mesh, item, CELL_LABEL, name, way_out)
         ]
@@ -110,7 +109,7 @@ class Reader:
             return self._nodes(name, datum, coefficient)
         which, branches = np.zeros(stars.cell_halo.owned), []
         for number, (key, value) in enumerate(datum.items(), start=1):
-            cells = self.cells_of(name, key)
+            cells = self.cells_of(name, key, "pass one value for all cells")
             self._check_once(name, key, cells & (which > 0))
             which[cells] = number
             with self.inputs.reading(cells):

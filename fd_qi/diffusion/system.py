@@ -16,6 +16,8 @@ from fd_qi.runtime.types import FloatArray, IntArray
 # Up to this many unknowns, times the degree, a factorization is quicker than multigrid.
 _DIRECT = {1: np.inf, 2: 10_000, 3: 2_000}
 _MAX_ITERATIONS = 300
+# In 2D, factorizing so many unknowns takes about as long as so many iterations.
+_TYPICAL_SIZE, _TYPICAL_ITERATIONS = 50_000, 40
 
 
 class _Borrowed:
@@ -55,7 +57,11 @@ class System:
             self.fixed |= np.isin(numbers, first[:-1])
 
         self.matrix = assembled(matrices, nodes, halo, self.fixed, stars.comm)
-        self._direct = self.matrix.getSize()[0] <= _DIRECT[stars.dim] * space.element.degree
+        size = self.matrix.getSize()[0]
+        self._direct = size <= _DIRECT[stars.dim] * space.element.degree
+        # Many loads, or a slow iteration, make a factorization pay after all.
+        growth = max(size / _TYPICAL_SIZE, 1) ** 0.5
+        self._iterations_left = _TYPICAL_ITERATIONS * growth if stars.dim == 2 else np.inf
 
     @cached_property
     def _solver(self) -> PETSc.KSP:
@@ -104,8 +110,10 @@ class System:
             return np.zeros(len(right.array))
         if not np.isfinite(right.norm()):
             raise self._breakdown("The load overflows")
-        self._solver.setTolerances(relative, absolute, max_it=_MAX_ITERATIONS)
+        most = int(np.clip(self._iterations_left, 1, _MAX_ITERATIONS))
+        self._solver.setTolerances(relative, absolute, max_it=most)
         self._solver.solve(right, solution)
+        self._iterations_left -= self._solver.getIterationNumber()
         if self._solver.getConvergedReason() > 0:
             return solution.array * ~self.fixed[: self.space.node_halo.owned]
         if self._direct:

@@ -12,6 +12,7 @@ from mpi4py import MPI
 
 from fd_qi.output.graphs import curve, label_unknowns, slope_triangle
 from fd_qi.runtime.files import write_json
+from fd_qi.runtime.parallel import on_root
 
 _MOST_DIGITS = 17
 _MOST_PANELS = 3
@@ -65,11 +66,17 @@ class Interval:
 Series = Mapping[str, Sequence[tuple[int, Interval]]]
 
 
-def save_intervals(directory: Path, intervals: Mapping[str, Interval], comm: MPI.Comm) -> Path:
-    """Write outputs.json, and return its path."""
+def save_intervals(
+    directory: Path, intervals: Mapping[str, Interval], comm: MPI.Comm
+) -> list[Path]:
+    """Write outputs.json. With no ``intervals`` remove it, lest it pass for this run's."""
+    path = directory / "outputs.json"
+    if not intervals:
+        on_root(comm, lambda: path.unlink(missing_ok=True))
+        return []
     record = {name: {"lower": i.lower, "upper": i.upper} for name, i in intervals.items()}
-    write_json(path := directory / "outputs.json", {"outputs": record}, comm)
-    return path
+    write_json(path, {"outputs": record}, comm)
+    return [path]
 
 
 def closing_figure(

@@ -125,7 +125,7 @@ def _mean(output: Mean, load: Load) -> Dual:
         return _weighted(load, operator.reader.zero, [Part(facets, lift(1 / area))])
     volumes, cells = operator.cells.region.measure, np.ones(len(operator.cells.region), bool)
     if output.cells is not None:
-        cells = operator.reader.cells_of("mean", output.cells)
+        cells = operator.reader.cells_of("mean", output.cells, "take Mean() over the domain")
     if (volume := global_sum(operator.comm, volumes[cells])) == 0:
         raise BoundaryError(f"The mean marker {output.cells!r} has no cell. Choose one that has.")
     return _weighted(load, operator.integrals.constants(cells / volume).item(), [])
@@ -180,7 +180,8 @@ def _point_value(output: PointValue, load: Load, degree: int) -> Dual:
     if (value := dirichlet_value(load.values, site)) is not None:
         return Dual(_load(operator, {}), constant=value)
     ball = ball_around(operator, site, degree)
-    densities = {operator.cells: Density("the weight of a point value", ball.bump)}
+    weight = Density("the weight of a point value", ball.bump, finite=True, cells=ball.cells)
+    densities = {operator.cells: weight}
     for support, term in operator.absorptions.items():
         if support is operator.boundary and operator.stars.dim == 3:
             _refuse_facets(
@@ -190,8 +191,9 @@ def _point_value(output: PointValue, load: Load, degree: int) -> Dual:
                 "bounds a point value in 3D. Mark a small part around it, and ask for the Mean "
                 "over that.",
             )
-        name, node = densities.get(support, (term.coefficient.name, operator.reader.zero))
-        densities[support] = Density(name, node - term.node * ball.green)
+        given = densities.get(support, Density(term.coefficient.name, operator.reader.zero))
+        node = given.node - term.node * ball.green
+        densities[support] = Density(given.name, node, finite=not term.varies, cells=ball.cells)
 
     for support, density in load.densities.items():
         if support is not operator.cells and operator.stars.dim == 3:

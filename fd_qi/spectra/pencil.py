@@ -159,12 +159,12 @@ def _weights(operator: Operator, data: Eigenproblem) -> list[Absorption]:
     densities = {operator.cells: Density("weight", reader.on_cells("weight", data.weight).item())}
     densities |= facet_densities(operator, "facet_weight", parts)
     terms = []
-    for support, (name, node) in densities.items():
-        if not node.equals(0):
-            weight = absorptivity(name, node, integrals, support.region)
+    for support, density in densities.items():
+        if not density.node.equals(0):
+            weight = absorptivity(density.name, density.node, integrals, support.region)
             if size := global_max(operator.comm, weight.mean + weight.slip):
                 largest = global_max(operator.comm, support.region.measure)
-                check_underflow(name, size * min(largest, 1) ** 0.5)
+                check_underflow(density.name, size * min(largest, 1) ** 0.5)
                 A = operator.conduction.coefficient
                 terms.append(Absorption(weight, support, integrals, A))
     return terms

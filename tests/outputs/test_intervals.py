@@ -111,7 +111,7 @@ def test_solve_meets_each_tolerance_and_resumes(tmp_path):
     assert run.steps[-2].outputs["T"].width > wanted["T"]
     last = [*csv.DictReader((tmp_path / "steps.csv").read_text().splitlines())][-1]
     assert float(last["T_lower"]) == run.outputs["T"].lower
-    with pytest.raises(fd_qi.OptionError, match="another outputs"):
+    with pytest.raises(fd_qi.OptionError, match="has other outputs"):
         fd_qi.solve(problem, mesh, 2, outputs={"T": Mean()}, checkpoint=tmp_path, resume=True)
 
 
@@ -186,19 +186,9 @@ def test_commands(tmp_path, capsys):
     assert str(Interval(9.4914477523, 9.4914477598)) == "[9.491447752, 9.491447760]"
     assert str(Interval(1.2345e12, 1.2361e12)) == "[1.234e+12, 1.237e+12]"
     mesh = str(Path(__file__).parents[2] / "meshes" / "square.mesh")
-    words = [
-        "--source",
-        "1",
-        "--flow",
-        "on_boundary",
-        "--mean",
-        "all",
-        "--integral",
-        "-2",
-        "--point",
-        "-0.0,0",
-    ]
-    words += ["--output", str(tmp_path)]
+    plain = ["--source", "1", "--output", str(tmp_path)]
+    words = [*plain, "--flow", "on_boundary", "--mean", "all", "--integral", "-2"]
+    words += ["--point", "-0.0,0"]
     exact = [4, 4 * SQUARE_MEAN, -32 * SQUARE_MEAN, 4 * SQUARE_CENTRE]
     for command in (
         ["solve", mesh, "--degree", "2", "--tolerance", "1e-3", "--relative"],
@@ -213,3 +203,6 @@ def test_commands(tmp_path, capsys):
             low, high = map(float, line.split()[-3:-1])
             assert low <= ends["lower"] <= value <= ends["upper"] <= high < low + 2e-3 * abs(value)
     assert main(["solve", mesh, "--source", "1", "--point", "a,b"]) == 1
+    assert main([*command, *plain]) == 0 and not (tmp_path / "outputs.json").exists()
+    assert main([*command, *plain, "--integral", "facets:sin("]) == 1
+    assert "In --integral:" in capsys.readouterr().err

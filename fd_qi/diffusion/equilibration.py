@@ -85,10 +85,12 @@ def equilibrate(
     residual: FloatArray,
     noise: float = 0.0,
     masses: FloatArray | float = 0.0,
+    improve: bool = True,
 ) -> Flux:
     """Return the flux for a ``residual`` (cells, FluxMoments).
 
-    Its rounding errors are a ``noise`` in the energy norm, and ``masses`` on the cells.
+    Its rounding errors are a ``noise`` in the energy norm, and ``masses`` on the cells. Unless
+    it is to ``improve``, it is the plain sum of the patches' fluxes.
     """
     comm, energy, degree = medium.stars.comm, FluxEnergy(medium, basis), basis.element.degree
     moments, corrected = _balanced(medium, basis, energy, residual)
@@ -102,7 +104,7 @@ def equilibrate(
         correction, residual = _corrected(medium, means, basis, residual, small, scale, noise)
         moments, corrected = _balanced(medium, basis, energy, residual)
         rounding += _rounding(basis, residual)
-    for _ in range(_MAX_PASSES):
+    for _ in range(_MAX_PASSES if improve else 0):
         share, corrected = _improve(medium, energy, moments, residual, corrected)
         if share > _WORTHWHILE:
             break

@@ -103,7 +103,9 @@ def _as_a_source(operator: Operator, masses: FloatArray) -> float:
     return sum(root_of_sum(operator.comm, term) for term in terms)
 
 
-def reconstruct(load: Load, element: LagrangeElement, values: FloatArray) -> Reconstruction:
+def reconstruct(
+    load: Load, element: LagrangeElement, values: FloatArray, improve: bool = True
+) -> Reconstruction:
     """Return the fields for the u_h with nodal ``values`` (cells, nodes). Collective."""
     operator, comm = load.operator, load.operator.comm
     residual = residual_of(load, element, values)
@@ -119,6 +121,7 @@ def reconstruct(load: Load, element: LagrangeElement, values: FloatArray) -> Rec
             residual.moments,
             noise,
             residual.load_rounding,
+            improve,
         )
         scale = root_of_sum(comm, np.maximum(flux.energies, flux.corrected)) + flux.rounding
         scale += oscillation_of(operator, residual.projected)

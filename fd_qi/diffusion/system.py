@@ -68,7 +68,7 @@ class System:
         solver = PETSc.KSP().create(self.matrix.comm)
         solver.setOperators(self.matrix)
         if self._direct:
-            return use_cholesky(solver)
+            return use_cholesky(solver, minimum_fill=self.space.stars.dim < 3)
         solver.setType("cg")
         solver.setNormType(PETSc.KSP.NormType.NATURAL)
         multigrid = solver.getPC()
@@ -79,6 +79,10 @@ class System:
         multigrid.setType("mg")
         multigrid.setMGLevels(2)
         multigrid.setMGInterpolation(1, self._embedding(coarse))
+        smoother = multigrid.getMGSmoother(1)  # one symmetric sweep of Gauss and Seidel
+        smoother.setType("richardson")
+        smoother.setTolerances(max_it=1)
+        smoother.getPC().setType("sor")
         bottom = multigrid.getMGCoarseSolve()
         bottom.setOperators(coarse.matrix)
         bottom.getPC().setType("python")

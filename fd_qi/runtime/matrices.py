@@ -88,10 +88,17 @@ def upper_half(matrix: PETSc.Mat) -> PETSc.Mat:
     return half
 
 
-def use_cholesky(solver: PETSc.KSP) -> PETSc.KSP:
-    """Make ``solver`` a sparse factorization, and return it."""
+def use_cholesky(solver: PETSc.KSP, minimum_fill: bool = False) -> PETSc.KSP:
+    """Make ``solver`` a sparse factorization, and return it.
+
+    Ordering by ``minimum_fill`` needs the operators set. In 2D it saves far more time than a nested
+    dissection would, which takes longer to find than the factors.
+    """
     solver.setType("preonly")
     solver.getPC().setType("cholesky")
     if PETSc.Sys.hasExternalPackage("mumps"):
         solver.getPC().setFactorSolverType("mumps")
+        if minimum_fill:
+            solver.getPC().setFactorSetUpSolverType()
+            solver.getPC().getFactorMatrix().setMumpsIcntl(7, 2)
     return solver

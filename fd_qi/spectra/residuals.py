@@ -17,6 +17,7 @@ from fd_qi.runtime.types import FloatArray
 from fd_qi.spectra.modes import Modes
 from fd_qi.spectra.pencil import Pencil
 
+_PLUMP = 6  # the diameter of a cell over its least height, times the contrast of A
 _ROUNDING = 1e-9  # of the product of two fields, which is itself of the size of the widths
 
 
@@ -58,11 +59,20 @@ class _ModeLoad(Load):
         return Projected(moments, {}, slip, size, exhausted=True)
 
 
+def _is_plain(pencil: Pencil) -> bool:
+    """Tell whether this is the Laplacian on plump cells, whose first flux is all but the best."""
+    operator, stars = pencil.operator, pencil.operator.stars
+    A, stretch = operator.conduction.coefficient, stars.diameter / stars.least_height
+    contrast = global_max(pencil.comm, A.largest_of_mean) * global_max(pencil.comm, 1 / A.least)
+    return not operator.absorptions and global_max(pencil.comm, stretch) * contrast < _PLUMP
+
+
 def residuals_of(pencil: Pencil, modes: Modes) -> Residuals:
     """Reconstruct each mode. On a floating part, its load loses its plain mean."""
     comm, element, count, fields = pencil.comm, modes.element, len(modes.ritz), []
+    improve = not _is_plain(pencil)
     for ritz, mode in zip(modes.ritz, modes.values, strict=True):
-        fields.append(reconstruct(_ModeLoad(pencil, element, ritz * mode), element, mode))
+        fields.append(reconstruct(_ModeLoad(pencil, element, ritz * mode), element, mode, improve))
 
     squares = np.array([*map(upper.beyond_product, fields)])
     beyond, products = np.sqrt(comm.allreduce(squares.sum(axis=1))), np.zeros((count, count))

@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 from functools import partial
+from time import perf_counter
+from typing import NamedTuple
 
 import firedrake as fd
 
@@ -10,6 +12,8 @@ from benchmarks.measuring import cost
 from fd_qi.output.tables import aligned
 from fd_qi.outputs.kinds import Output
 from fd_qi.runtime.types import BoolArray
+
+_DEGREE, _MAX_DOFS = 2, 120_000
 
 
 def marks_of(case: fd_qi.ProblemCase, degree: int, max_dofs: int) -> list[BoolArray]:
@@ -26,37 +30,49 @@ def marks_of(case: fd_qi.ProblemCase, degree: int, max_dofs: int) -> list[BoolAr
     return marks[: len(run.steps) - 1]
 
 
+class Cost(NamedTuple):
+    """The seconds of a whole run and of its last step, and its peak memory."""
+
+    whole: float
+    last_step: float
+    gigabytes: float
+
+
 def replay(
     case: fd_qi.ProblemCase, degree: int, marks: list[BoolArray], asked: Mapping[str, Output] | None
-) -> int:
-    """Solve on the meshes that ``marks`` give, and return the unknowns of the last."""
-    left = iter(marks)
-    run = fd_qi.solve(
-        case.problem,
-        case.mesh(),
-        degree,
-        tolerance=0,
-        outputs=asked,
-        marking=lambda _: next(left),
-        max_steps=len(marks) + 1,
-    )
-    return run.steps[-1].dofs
+) -> tuple[int, Cost]:
+    """Solve on the meshes that ``marks`` give. Return the last one's unknowns, and the cost."""
+    dofs, times = [], []
+
+    def clock(step: fd_qi.SolveStep, _: object) -> None:
+        dofs.append(step.dofs)
+        times.append(perf_counter())
+
+    def run(steps: int) -> None:
+        left = iter(marks)
+        solve = partial(fd_qi.solve, case.problem, case.mesh(), degree, tolerance=0, outputs=asked)
+        solve(marking=lambda _: next(left), max_steps=steps, callback=clock)
+
+    run(2)
+    whole, gigabytes = cost(partial(run, len(marks) + 1), None, repeats=0)
+    return dofs[-1], Cost(whole, times[-1] - times[-2], gigabytes)
 
 
 def outputs() -> None:
-    """Whole runs with one output and with ten, over a run with none."""
-    rows = [["problem", "p", "unknowns", "plain, s", "outputs", "time", "memory"]]
-    for name, degree, choices in (
-        ("iso-10211-2", 2, [["flow"], ["D"], ["flow", *"ABCDEFGHI"]]),
-        ("iso-10211-4", 2, [["flow"]]),
+    """solve with one output and with ten, over solve with none."""
+    rows = [["problem", "unknowns", "outputs", "whole run", "last step", "memory"]]
+    for name, choices in (
+        ("iso-10211-2", [["flow"], ["D"], ["flow", *"ABCDEFGHI"]]),
+        ("nafems-t4", [["E"]]),
+        ("iso-10211-4", [["flow"]]),
     ):
         case = fd_qi.case(name)
         assert isinstance(case, fd_qi.ProblemCase) and case.outputs
-        work = partial(replay, case, degree, marks_of(case, degree, 60_000))
-        dofs, (seconds, gigabytes) = work(None), cost(partial(work, None), None, repeats=1)
+        work = partial(replay, case, _DEGREE, marks_of(case, _DEGREE, _MAX_DOFS))
+        dofs, plain = min(work(None) for _ in range(2))
         for chosen in choices:
-            time, memory = cost(partial(work, {k: case.outputs[k] for k in chosen}), None, 1)
+            _, taken = min(work({k: case.outputs[k] for k in chosen}) for _ in range(2))
             label = chosen[0] if len(chosen) == 1 else f"all {len(chosen)}"
-            ratios = f"{time / seconds:.2f}", f"{memory / gigabytes:.2f}"
-            rows.append([name, str(degree), str(dofs), f"{seconds:.2f}", label, *ratios])
+            ratios = (f"{a / b:.2f}" for a, b in zip(taken, plain, strict=True))
+            rows.append([name, str(dofs), label, *ratios])
     print(aligned(rows))

@@ -66,7 +66,7 @@ def test_links_and_commands(page):
         assert (page.parent / file).exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", (page.parent / file).read_text(), re.M)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [re.sub(r"[^\w-]", "", h.lower().replace(" ", "-")) for h in headings]
     for command in re.findall(r"^    .*\bfd-qi (.*)", text, re.M):
         source = parse(shlex.split(command)).source
         assert (

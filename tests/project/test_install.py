@@ -74,13 +74,14 @@ def test_the_conda_route_needs_no_root_and_resumes(bare_system, manager):
     add_tools(bare_system, **{manager: 'mkdir "$4"'})
     done, calls = build(bare_system)
     assert done.returncode and "The stage 'h5py' failed" in done.stderr
-    assert "--override-channels --channel conda-forge python" in calls and "slepc4py" in calls
+    assert "--override-channels --channel conda-forge python" in calls and "petsc4py" in calls
     assert "apt-get" not in calls and "sudo" not in calls
 
     add_tools(bare_system, pip="")
     done, calls = build(bare_system, "bash", "-c", "echo $PETSC_DIR $OMPI_CC")
     assert done.stdout.split() == [str(bare_system.parent / "home" / "conda"), "gcc"]
     assert "h5py" in calls and "petsc4py" not in calls and "create" not in calls
+    assert calls.index("slepc4py") < calls.index("requirements.txt")
     assert build(bare_system)[1] == ""
     assert "is from the conda route" in build(bare_system, route="apt")[0].stderr
 

@@ -1,5 +1,6 @@
 """Meshes and functions for the tests, and errors measured by a quadrature that is not fd_qi's."""
 
+from functools import partial
 from math import prod
 
 import firedrake as fd
@@ -11,6 +12,8 @@ from scipy.spatial import Delaunay
 from fd_qi.meshes.arrays import MeshArrays, build_mesh
 
 seeds = strategies.integers(0, 2**31)
+# Up to GCC 12, loading one of Firedrake's kernels turns subnormals off for the whole process.
+floats = partial(strategies.floats, allow_subnormal=False)
 CONDITIONS = ["on_boundary", 1, None]
 
 _ANGLES = np.arange(6) * np.pi / 3

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 from closed_forms import marked, over_cells, over_sides, rough, smooth
 from hypothesis import given, settings, strategies
-from samples import CG, mesh_of, seeds, unit_box, values
+from samples import CG, floats, mesh_of, seeds, unit_box, values
 
 import fd_qi
 from fd_qi import Flow, Integral, Interval, Mean, PointValue
@@ -173,7 +173,7 @@ def test_an_output_that_ignores_the_free_constant():
 
 
 @settings(max_examples=200)
-@given(strategies.floats(-1e12, 1e12), strategies.floats(1e-20, 1e3))
+@given(floats(-1e12, 1e12), floats(1e-20, 1e3))
 def test_printing_rounds_outwards_by_less_than_the_width(lower, width):
     interval = Interval(lower, lower + width)
     low, high = map(Fraction, interval.rounded())

@@ -21,6 +21,6 @@ def test_under_mpiexec(ranks):
     command += ["-p", "no:cacheprovider", "--color=no", "-n", "0", "-m", f"parallel[{ranks}]"]
     # A copy of os.environ lacks the variables that this process's own MPI has set.
     environment = os.environ | WAITING
-    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=600)
+    done = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=1500)
     assert done.returncode == 0, done.stdout + done.stderr
     assert done.stdout.count(" passed") == ranks

@@ -3,15 +3,16 @@
 import numpy as np
 from hypothesis import given, settings, strategies
 from mpi4py import MPI
+from samples import floats
 
 from fd_qi.runtime.selection import thresholds
 
-_VALUES = strategies.floats(allow_nan=False) | strategies.sampled_from([-1.0, 1.0, 1 + 2e-16])
+_VALUES = floats(allow_nan=False) | strategies.sampled_from([-1.0, 1.0, 1 + 2e-16])
 _ITEMS = strategies.tuples(_VALUES, strategies.integers(1, 9), strategies.integers(0, 2))
 
 
 @settings(max_examples=40)
-@given(strategies.lists(_ITEMS, min_size=1), strategies.floats(0, 1.1))
+@given(strategies.lists(_ITEMS, min_size=1), floats(0, 1.1))
 def test_thresholds_are_those_of_sorting(items, share):
     values, weights, groups = map(np.array, zip(*items, strict=True))
     goals = np.ceil(share * np.bincount(groups, weights, 3))

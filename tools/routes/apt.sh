@@ -2,7 +2,7 @@
 # SLEPc. Sourced by ./run and by tools/build-environment, with $home set.
 
 prefix=$home/venv
-duration="about 15 minutes"
+duration="10 to 25 minutes"
 
 activate() {
     export VIRTUAL_ENV=$prefix PATH=$prefix/bin:$PATH

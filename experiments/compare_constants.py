@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 import fd_qi
 from fd_qi.meshes.arrays import MeshArrays, build_mesh
-from fd_qi.output.graphs import save_figure
+from fd_qi.reporting.graphs import save_figure
 from fd_qi.studies.generate import crossed_squares
 
 LABELS = "paper: ρ$_a$ λ$_a$", "sharp: κ$_a$", "attained"

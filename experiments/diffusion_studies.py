@@ -9,8 +9,8 @@ import numpy as np
 from firedrake import COMM_WORLD
 
 import fd_qi
-from fd_qi.output.graphs import save_figure
-from fd_qi.output.tables import aligned, say
+from fd_qi.reporting.graphs import save_figure
+from fd_qi.reporting.tables import aligned, say
 from fd_qi.studies.problems import PROBLEMS
 
 # The problem, the degree, and the most unknowns.

@@ -21,8 +21,8 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import LinearOperator, eigsh, splu, spsolve
 
 import fd_qi
-from fd_qi.output.graphs import curve, save_figure
-from fd_qi.output.tables import aligned
+from fd_qi.reporting.graphs import curve, save_figure
+from fd_qi.reporting.tables import aligned
 from fd_qi.runtime.types import FloatArray, IntArray
 
 A_MIN, A_MAX = 0.01, 1.0

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import fd_qi
-from fd_qi.output.tables import aligned, say
+from fd_qi.reporting.tables import aligned, say
 
 BOUNDS = "uniform", "localized", "sharp"
 

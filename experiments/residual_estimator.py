@@ -17,7 +17,7 @@ from scipy.sparse import csr_array
 from ufl.core.expr import Expr
 
 import fd_qi
-from fd_qi.output.tables import aligned
+from fd_qi.reporting.tables import aligned
 
 
 def overlap(mesh: fd.MeshGeometry) -> int:

@@ -10,12 +10,12 @@ import firedrake as fd
 import numpy as np
 from benchmark import jittered
 
-from fd_qi.bounds.worst_case import attain
-from fd_qi.constants.optimal import nonconformity
 from fd_qi.elements.layout import star_space
-from fd_qi.output.tables import aligned
+from fd_qi.interpolation.bounds.worst_case import attain
+from fd_qi.interpolation.constants.optimal import nonconformity
 from fd_qi.patches.batched import BatchedEngine
 from fd_qi.patches.enriched import Enrichment
+from fd_qi.reporting.tables import aligned
 
 
 def stretched(mesh: fd.MeshGeometry, factor: float) -> fd.MeshGeometry:

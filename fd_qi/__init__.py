@@ -24,23 +24,23 @@ from fd_qi.errors import (
 if TYPE_CHECKING:
     from fd_qi.adaptivity.adapt import Adaptation, Step, adapt
     from fd_qi.adaptivity.eigenvalues import Eigenvalues, EigenvalueStep, eigenvalues
-    from fd_qi.adaptivity.equation import SolveStep
+    from fd_qi.adaptivity.goals.energy import SolveStep
     from fd_qi.adaptivity.inequalities import InequalityConstant, poincare_constant, trace_constant
     from fd_qi.adaptivity.marking import mark
     from fd_qi.adaptivity.solve import Solution, solve
-    from fd_qi.bounds.approximation import certify
-    from fd_qi.bounds.best import BestConstant, best_constant
-    from fd_qi.bounds.certificate import Certificate
-    from fd_qi.bounds.worst_case import WorstCase, worst_case
-    from fd_qi.constants.a_priori import APrioriConstants, a_priori
-    from fd_qi.constants.paper import PatchConstants, patch_constants
-    from fd_qi.constants.sharp import SharpConstants, sharp_constants
+    from fd_qi.arithmetic.intervals import Interval
     from fd_qi.diffusion.estimate import Estimate, estimate
     from fd_qi.diffusion.problem import Diffusion
+    from fd_qi.interpolation.bounds.approximation import certify
+    from fd_qi.interpolation.bounds.best import BestConstant, best_constant
+    from fd_qi.interpolation.bounds.certificate import Certificate
+    from fd_qi.interpolation.bounds.worst_case import WorstCase, worst_case
+    from fd_qi.interpolation.constants.a_priori import APrioriConstants, a_priori
+    from fd_qi.interpolation.constants.paper import PatchConstants, patch_constants
+    from fd_qi.interpolation.constants.sharp import SharpConstants, sharp_constants
+    from fd_qi.interpolation.operator.interpolator import QuasiInterpolator, quasi_interpolate
+    from fd_qi.interpolation.operator.local_best import local_best
     from fd_qi.mesh_files.read import read_mesh
-    from fd_qi.operator.interpolator import QuasiInterpolator, quasi_interpolate
-    from fd_qi.operator.local_best import local_best
-    from fd_qi.output.intervals import Interval
     from fd_qi.outputs.enclosure import OutputInterval, enclose
     from fd_qi.outputs.kinds import Flow, Integral, Mean, PointValue
     from fd_qi.patches.patch_mesh import Patch
@@ -113,11 +113,11 @@ __all__ = [
 
 # Importing Firedrake takes seconds and makes PETSc read sys.argv, so it waits until first use.
 _MODULES = {
-    "APrioriConstants": "constants.a_priori",
+    "APrioriConstants": "interpolation.constants.a_priori",
     "Adaptation": "adaptivity.adapt",
-    "BestConstant": "bounds.best",
+    "BestConstant": "interpolation.bounds.best",
     "Case": "studies.cases",
-    "Certificate": "bounds.certificate",
+    "Certificate": "interpolation.bounds.certificate",
     "Diffusion": "diffusion.problem",
     "EigenvalueStep": "adaptivity.eigenvalues",
     "Eigenvalues": "adaptivity.eigenvalues",
@@ -125,39 +125,39 @@ _MODULES = {
     "Flow": "outputs.kinds",
     "InequalityConstant": "adaptivity.inequalities",
     "Integral": "outputs.kinds",
-    "Interval": "output.intervals",
+    "Interval": "arithmetic.intervals",
     "Mean": "outputs.kinds",
     "OutputInterval": "outputs.enclosure",
     "Patch": "patches.patch_mesh",
-    "PatchConstants": "constants.paper",
+    "PatchConstants": "interpolation.constants.paper",
     "PointValue": "outputs.kinds",
     "ProblemCase": "studies.problems",
-    "QuasiInterpolator": "operator.interpolator",
-    "SharpConstants": "constants.sharp",
+    "QuasiInterpolator": "interpolation.operator.interpolator",
+    "SharpConstants": "interpolation.constants.sharp",
     "Solution": "adaptivity.solve",
-    "SolveStep": "adaptivity.equation",
+    "SolveStep": "adaptivity.goals.energy",
     "Step": "adaptivity.adapt",
     "Study": "studies.result",
-    "WorstCase": "bounds.worst_case",
-    "a_priori": "constants.a_priori",
+    "WorstCase": "interpolation.bounds.worst_case",
+    "a_priori": "interpolation.constants.a_priori",
     "adapt": "adaptivity.adapt",
-    "best_constant": "bounds.best",
+    "best_constant": "interpolation.bounds.best",
     "case": "studies.cases",
-    "certify": "bounds.approximation",
+    "certify": "interpolation.bounds.approximation",
     "eigenvalues": "adaptivity.eigenvalues",
     "enclose": "outputs.enclosure",
     "estimate": "diffusion.estimate",
-    "local_best": "operator.local_best",
+    "local_best": "interpolation.operator.local_best",
     "mark": "adaptivity.marking",
-    "patch_constants": "constants.paper",
+    "patch_constants": "interpolation.constants.paper",
     "poincare_constant": "adaptivity.inequalities",
-    "quasi_interpolate": "operator.interpolator",
+    "quasi_interpolate": "interpolation.operator.interpolator",
     "read_mesh": "mesh_files.read",
-    "sharp_constants": "constants.sharp",
+    "sharp_constants": "interpolation.constants.sharp",
     "solve": "adaptivity.solve",
     "study": "studies.convergence",
     "trace_constant": "adaptivity.inequalities",
-    "worst_case": "bounds.worst_case",
+    "worst_case": "interpolation.bounds.worst_case",
 }
 
 

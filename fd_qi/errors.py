@@ -1,9 +1,45 @@
 """The errors and warnings of fd_qi. Under MPI, an error is raised on every rank."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
+
+_MARK = "\ufdd0"  # Unicode reserves this code for internal use, so no name or path holds it
 
 
-class FdQiError(ValueError):
+def keyword(text: str) -> str:
+    """Mark ``text`` as Python's spelling of an argument, such as "dirichlet=None" or "tags=".
+
+    Use it within the message of an error or a warning of this module. That prints ``text`` as it
+    is, and lets the command put its flag in that place.
+    """
+    return _MARK + text + _MARK
+
+
+class _Message(Exception):
+    """A message that knows which of its words are keywords.
+
+    Attributes
+    ----------
+    marked : str
+        The message with the marks of ``keyword``, for quoting it in another.
+    """
+
+    def __init__(self, *args: object) -> None:
+        super().__init__(*args)
+        self.marked = str(self)
+        if len(args) == 1 and isinstance(args[0], str):
+            self.reword(args[0])
+
+    def reword(self, marked: str) -> None:
+        """Replace the message by another, which may have keywords."""
+        self.marked, self.args = marked, (marked.replace(_MARK, ""),)
+
+    def spelled(self, spell: Callable[[str], str]) -> str:
+        """Return the message with ``spell(keyword)`` in the place of each keyword."""
+        parts = self.marked.split(_MARK)
+        return "".join(spell(part) if index % 2 else part for index, part in enumerate(parts))
+
+
+class FdQiError(_Message, ValueError):
     """Base class of every refusal."""
 
 
@@ -39,7 +75,11 @@ class OptionError(FdQiError):
     """An option has a value that makes no sense."""
 
 
-class FdQiWarning(UserWarning):
+class IntervalDivisionError(FdQiError, ZeroDivisionError):
+    """A divisor is an interval that holds zero."""
+
+
+class FdQiWarning(_Message, UserWarning):
     """Base class of every warning."""
 
 
@@ -60,7 +100,7 @@ def check_choice(name: str, value: object, choices: Collection[str]) -> None:
     """Raise an OptionError unless ``value`` is one of ``choices``."""
     if not isinstance(value, str) or value not in choices:
         listed = ", ".join(map(repr, choices))
-        raise OptionError(f"{name}={value!r} is not known. Choose one of {listed}.")
+        raise OptionError(f"{keyword(f'{name}={value!r}')} is not known. Choose one of {listed}.")
 
 
 def pinch_error(vertex_name: str) -> MeshError:

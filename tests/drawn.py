@@ -6,8 +6,8 @@ from firedrake import COMM_WORLD
 from fd_qi.elements.lagrange import polynomials
 from fd_qi.meshes.arrays import build_mesh
 from fd_qi.meshes.stars import stars_of
-from fd_qi.output.fields import Field
-from fd_qi.output.sections import own_corners
+from fd_qi.reporting.fields import Field
+from fd_qi.reporting.sections import own_corners
 from fd_qi.studies.generate import blocks
 
 

@@ -12,8 +12,8 @@ from mpi4py import MPI
 import fd_qi
 from benchmarks.measuring import cost, seconds, wait_for_all
 from benchmarks.samples import corner, fichera_arrays, jittered
-from fd_qi.output.tables import aligned
 from fd_qi.refinement.refine import refine
+from fd_qi.reporting.tables import aligned
 
 _DOMAINS = {2: "L-shape", 3: "Fichera"}
 

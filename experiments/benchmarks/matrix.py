@@ -11,7 +11,7 @@ import fd_qi
 from benchmarks.measuring import cost
 from benchmarks.samples import jittered
 from fd_qi.meshes.stars import forget
-from fd_qi.output.tables import aligned
+from fd_qi.reporting.tables import aligned
 
 
 def least_time(work: Callable[[], object], fresh: list[fd.MeshGeometry]) -> float:

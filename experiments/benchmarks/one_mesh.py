@@ -15,8 +15,8 @@ from benchmarks.measuring import cost, seconds
 from benchmarks.samples import SPACES, global_best, jittered, poisson, smooth
 from fd_qi.meshes.arrays import MeshArrays, build_mesh
 from fd_qi.meshes.stars import forget
-from fd_qi.output.tables import aligned
 from fd_qi.patches import batched
+from fd_qi.reporting.tables import aligned
 
 
 def constants_cost(V: WithGeometry, method: str = "batched", repeats: int = 3) -> float:

@@ -9,8 +9,8 @@ import firedrake as fd
 
 import fd_qi
 from benchmarks.measuring import cost
-from fd_qi.output.tables import aligned
 from fd_qi.outputs.kinds import Output
+from fd_qi.reporting.tables import aligned
 from fd_qi.runtime.types import BoolArray
 
 _DEGREE, _MAX_DOFS = 2, 120_000

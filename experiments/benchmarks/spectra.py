@@ -10,7 +10,7 @@ import firedrake as fd
 import fd_qi
 from benchmarks.measuring import cost
 from fd_qi.elements.lagrange import polynomials
-from fd_qi.output.tables import aligned
+from fd_qi.reporting.tables import aligned
 from fd_qi.spectra.modes import RitzProblem
 from fd_qi.spectra.pencil import Eigenproblem, Pencil
 from fd_qi.studies.generate import structured

@@ -10,19 +10,19 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import MeshGeometry
 
 from fd_qi.adaptivity.controls import Controls, LoopOptions
-from fd_qi.adaptivity.goal import Bound, Goal, Measured
+from fd_qi.adaptivity.goals.base import Criterion, Goal, Measured
 from fd_qi.adaptivity.loop import Loop
 from fd_qi.adaptivity.run import Run
-from fd_qi.bounds.approximation import Approximation
-from fd_qi.bounds.certificate import Certificate, save_fields
-from fd_qi.constants.weights import BOUNDS, check_bound
 from fd_qi.elements.layout import star_space
 from fd_qi.elements.spaces import check_degree
 from fd_qi.errors import check_choice
+from fd_qi.interpolation.bounds.approximation import Approximation
+from fd_qi.interpolation.bounds.certificate import Certificate, save_fields
+from fd_qi.interpolation.constants.weights import BOUNDS, check_bound
 from fd_qi.meshes.checks import check_mesh
 from fd_qi.meshes.markers import Markers, resolve_markers
-from fd_qi.output.tables import NORMS, ratio, summary
 from fd_qi.quadrature.subdivision import DEFAULT_TOLERANCE
+from fd_qi.reporting.tables import NORMS, ratio, summary
 from fd_qi.runtime.types import Dirichlet
 from fd_qi.targets.dispatch import made_for
 
@@ -100,7 +100,9 @@ class _Interpolation(Goal[Step, Certificate]):
             V=interpolant.function_space(),
             step=step,
             result=certificate,
-            bounds={self.norm_name: Bound(size=bound, indicators=indicators, at_rounding=exact)},
+            bounds={
+                self.norm_name: Criterion(size=bound, indicators=indicators, at_rounding=exact)
+            },
             functions={"interpolant": interpolant},
             miss=approximation.miss,
             data_meshes=approximation.target.meshes,

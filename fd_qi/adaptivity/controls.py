@@ -9,7 +9,7 @@ from typing import TypedDict
 from firedrake.mesh import MeshGeometry
 
 from fd_qi.adaptivity.marking import Marking, check_marking
-from fd_qi.errors import OptionError, check_choice
+from fd_qi.errors import OptionError, check_choice, keyword
 
 # One for all the bounds of a goal, or one for each by name. None is a tenth of the first bound.
 Tolerance = float | Mapping[str, float] | None
@@ -57,11 +57,17 @@ class Controls:
         check_marking(self.marking, self.fraction)
         check_choice("strategy", self.strategy, ("refine", "mmg"))
         if self.strategy == "mmg" and (mesh.comm.size > 1 or mesh.topological_dimension == 1):
-            raise OptionError('mmg works in serial, in 2D and 3D. Use strategy="refine".')
+            raise OptionError(
+                "mmg works in serial, in 2D and 3D. Use " + keyword('strategy="refine"') + "."
+            )
         if self.strategy == "mmg" and self.marking != "bulk":
-            raise OptionError('strategy="mmg" marks no cells. Leave marking= out.')
+            raise OptionError(
+                keyword('strategy="mmg"') + f" marks no cells. Leave {keyword('marking=')} out."
+            )
         if self.resume and self.checkpoint is None:
-            raise OptionError("resume=True needs the folder of the run, as checkpoint=.")
+            raise OptionError(
+                f"{keyword('resume=True')} needs the folder of the run, as checkpoint=."
+            )
 
     @property
     def settings(self) -> dict[str, object]:

@@ -13,21 +13,23 @@ from matplotlib.figure import Figure
 from pyadjoint import no_annotations
 
 from fd_qi.adaptivity.controls import Controls, LoopOptions
-from fd_qi.adaptivity.equation import as_text
-from fd_qi.adaptivity.goal import Bound, Goal, Measured
+from fd_qi.adaptivity.goals.base import Criterion, Goal, Measured
+from fd_qi.adaptivity.goals.energy import as_text
 from fd_qi.adaptivity.loop import Loop
 from fd_qi.adaptivity.run import Run
+from fd_qi.arithmetic.intervals import Interval
+from fd_qi.arithmetic.printing import bound_text
 from fd_qi.diffusion.estimate import check_problem
 from fd_qi.diffusion.problem import Diffusion
 from fd_qi.elements.lagrange import polynomials
 from fd_qi.elements.spaces import cell_function, check_degree, from_cell_values
-from fd_qi.errors import LimitError, OptionError
+from fd_qi.errors import LimitError, OptionError, keyword
 from fd_qi.meshes.checks import check_mesh
 from fd_qi.meshes.markers import resolve_markers
-from fd_qi.output.graphs import save_figure
-from fd_qi.output.intervals import Interval, Series, closing_figure
-from fd_qi.output.pictures import cell_figure
-from fd_qi.output.tables import number, rounded, summary
+from fd_qi.reporting.graphs import save_figure
+from fd_qi.reporting.intervals import Series, closing_figure
+from fd_qi.reporting.pictures import cell_figure
+from fd_qi.reporting.tables import number, summary
 from fd_qi.runtime.files import write_json
 from fd_qi.runtime.types import FloatArray
 from fd_qi.spectra.enclosure import enclosure_of
@@ -88,12 +90,12 @@ class Spectrum(Goal[EigenvalueStep, list[Function]]):
         mesh, pencil = V.mesh(), Pencil(self.data, V.mesh())
         if self.count > pencil.size:
             raise OptionError(
-                f"count={self.count} is too many: with weight at points alone, there are as many "
-                f"eigenvalues as points, which is {pencil.size}. Ask for fewer."
+                f"{keyword(f'count={self.count}')} is too many: with weight at points alone, "
+                f"there are as many eigenvalues as points, which is {pencil.size}. Ask for fewer."
             )
         if self.warn:
             self.warn = False
-            pencil.operator.reader.warn()
+            pencil.form.binding.warn()
         element = polynomials(mesh.topological_dimension, self.degree)
         found = enclosure_of(pencil, element, self.count)
         modes = [from_cell_values(V, u[:, None], f"mode_{k}") for k, u in enumerate(found.modes)]
@@ -106,7 +108,7 @@ class Spectrum(Goal[EigenvalueStep, list[Function]]):
             lower=tuple(found.lower.tolist()),
             upper=tuple(found.upper.tolist()),
         )
-        width = Bound(
+        width = Criterion(
             size=step.width, indicators=indicators, at_rounding=found.at_rounding, squared=True
         )
         return Measured(
@@ -125,7 +127,7 @@ class Spectrum(Goal[EigenvalueStep, list[Function]]):
 
     def row(self, step: EigenvalueStep) -> list[str]:
         separator = np.nan if step.separator is None else step.separator
-        largest = rounded(step.upper[-1]) if np.isfinite(step.upper[-1]) else "-"
+        largest = bound_text(step.upper[-1]) if np.isfinite(step.upper[-1]) else "-"
         return [number(step.width, ".3e"), number(separator, ".5g"), largest]
 
     def difference(self, stored: EigenvalueStep, repeated: EigenvalueStep) -> str | None:
@@ -254,11 +256,11 @@ def eigenvalues(
     check_mesh(mesh)
     check_degree(mesh.topological_dimension, degree)
     if isinstance(count, bool) or not (isinstance(count, Integral) and count >= 1):
-        raise OptionError(f"count={count!r} must be a whole number of at least 1.")
+        raise OptionError(f"{keyword(f'count={count!r}')} must be a whole number of at least 1.")
     if count > MAX_COUNT:
         raise LimitError(
-            f"count={count} is beyond the limit of {MAX_COUNT}, since the work grows with its "
-            "square. Ask for fewer eigenvalues."
+            f"{keyword(f'count={count}')} is beyond the limit of {MAX_COUNT}, since the work grows "
+            "with its square. Ask for fewer eigenvalues."
         )
     data = Eigenproblem(problem, weight, facet_weight)
     goal = Spectrum(data=data, first=mesh, count=int(count), degree=degree)

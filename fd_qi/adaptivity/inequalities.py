@@ -9,12 +9,12 @@ from pyadjoint import no_annotations
 
 from fd_qi.adaptivity.controls import LoopOptions
 from fd_qi.adaptivity.eigenvalues import DEFAULT_TOLERANCE, Eigenvalues, Spectrum, loop_for
+from fd_qi.arithmetic.intervals import Interval
 from fd_qi.diffusion.problem import Diffusion
 from fd_qi.elements.spaces import check_degree
 from fd_qi.errors import BoundaryError
 from fd_qi.meshes.checks import check_mesh
 from fd_qi.meshes.markers import marked_facets, resolve_markers
-from fd_qi.output.intervals import Interval
 from fd_qi.runtime.parallel import collective, global_any
 from fd_qi.runtime.types import Dirichlet
 from fd_qi.spectra.pencil import Eigenproblem, Pencil
@@ -50,13 +50,13 @@ def _goal(data: Eigenproblem, mesh: MeshGeometry, degree: int) -> Spectrum:
     """Return the goal for the first positive eigenvalue, if the constant is finite."""
     check_degree(mesh.topological_dimension, degree)
     pencil = Pencil(data, mesh)
-    means = 0 if global_any(mesh.comm, pencil.operator.medium.dirichlet) else 1
+    means = 0 if global_any(mesh.comm, pencil.form.frozen.dirichlet) else 1
     with collective(mesh.comm):
         for cell in np.flatnonzero(pencil.part >= means)[:1]:
             cause = "is apart from the rest" if means else "has no Dirichlet facet"
             raise BoundaryError(
                 "The constant is infinite: the part of the domain at "
-                f"{pencil.operator.stars.cell_place(cell)} {cause}, so v may be any constant "
+                f"{pencil.form.stars.cell_place(cell)} {cause}, so v may be any constant "
                 "there. Give each part Dirichlet facets, or a mesh of its own."
             )
     if pencil.size <= means:

@@ -11,15 +11,15 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import MeshGeometry
 
 from fd_qi.adaptivity.controls import Controls
-from fd_qi.adaptivity.goal import Goal, Measured, ResultType, StepType
+from fd_qi.adaptivity.goals.base import Goal, Measured, ResultType, StepType
 from fd_qi.adaptivity.marking import default_fraction, flag_cells
 from fd_qi.adaptivity.store import Store
 from fd_qi.elements.spaces import cell_function
 from fd_qi.errors import OptionError
-from fd_qi.output.tables import say
 from fd_qi.quadrature.resolved import Miss
 from fd_qi.refinement.refine import Refinement
 from fd_qi.refinement.snapping import follow, geometry_of
+from fd_qi.reporting.tables import say
 from fd_qi.runtime.garbage import collect_garbage, older_objects_aside
 from fd_qi.runtime.parallel import collective, global_any, global_sum
 from fd_qi.runtime.types import BoolArray

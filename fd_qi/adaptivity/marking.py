@@ -8,7 +8,7 @@ from firedrake import Cofunction, Function
 from mpi4py import MPI
 
 from fd_qi.elements.spaces import cell_function
-from fd_qi.errors import OptionError, check_choice
+from fd_qi.errors import OptionError, check_choice, keyword
 from fd_qi.runtime.parallel import collective, global_any, global_max, global_sum
 from fd_qi.runtime.selection import thresholds
 from fd_qi.runtime.types import BoolArray, FloatArray
@@ -48,7 +48,7 @@ def check_marking(marking: Marking, fraction: float | None) -> None:
     if not callable(marking):
         check_choice("marking", marking, MARKINGS)
     if fraction is not None and not (isinstance(fraction, Real) and 0 < fraction <= 1):
-        raise OptionError(f"fraction={fraction!r} must be above 0 and at most 1.")
+        raise OptionError(f"{keyword(f'fraction={fraction!r}')} must be above 0 and at most 1.")
 
 
 def default_fraction(marking: Marking, degree: int, reduction: float) -> float:

@@ -10,12 +10,12 @@ from typing import Generic, Self
 from firedrake.mesh import MeshGeometry
 from matplotlib.figure import Figure
 
-from fd_qi.adaptivity.goal import ResultType, StepType
+from fd_qi.adaptivity.goals.base import ResultType, StepType
 from fd_qi.adaptivity.loop import Loop
 from fd_qi.errors import QuadratureWarning
 from fd_qi.meshes.identity import origin_of
-from fd_qi.output.graphs import convergence_figure, save_figure
-from fd_qi.output.tables import summary
+from fd_qi.reporting.graphs import convergence_figure, save_figure
+from fd_qi.reporting.tables import summary
 
 
 class Run(ABC, Generic[StepType, ResultType]):

@@ -10,19 +10,19 @@ from firedrake.mesh import MeshGeometry
 from matplotlib.figure import Figure
 
 from fd_qi.adaptivity.controls import Controls, LoopOptions, Tolerance
-from fd_qi.adaptivity.equation import Equation, SolveStep
+from fd_qi.adaptivity.goals.energy import Equation, SolveStep
+from fd_qi.adaptivity.goals.outputs import Outputs, check_outputs
 from fd_qi.adaptivity.loop import Loop
-from fd_qi.adaptivity.outputs import Outputs, check_outputs
 from fd_qi.adaptivity.run import Run
 from fd_qi.diffusion.estimate import Estimate, check_problem, save_fields
 from fd_qi.diffusion.problem import Diffusion
 from fd_qi.elements.spaces import check_degree
 from fd_qi.meshes.checks import check_mesh
 from fd_qi.meshes.markers import resolve_markers
-from fd_qi.output.intervals import closing_figure, save_intervals
 from fd_qi.outputs.enclosure import OutputInterval
 from fd_qi.outputs.kinds import Output
 from fd_qi.quadrature.subdivision import DEFAULT_TOLERANCE
+from fd_qi.reporting.intervals import closing_figure, save_intervals
 
 _RELATIVE_TOLERANCE = 1e-2
 

@@ -11,8 +11,8 @@ import h5py
 from firedrake import Function
 from firedrake.mesh import MeshGeometry
 
-from fd_qi.adaptivity.goal import Goal, ResultType, StepType
-from fd_qi.errors import FileError, OptionError
+from fd_qi.adaptivity.goals.base import Goal, ResultType, StepType
+from fd_qi.errors import FileError, OptionError, keyword
 from fd_qi.mesh_files.formats.checkpoint import load_mesh, opened, save_mesh
 from fd_qi.meshes.identity import fingerprint, origin_of
 from fd_qi.meshes.measures import changed, measures_of
@@ -22,7 +22,7 @@ from fd_qi.runtime.parallel import on_root
 
 _VERSION, _RUN = "fd_qi_format_version", "fd_qi_run"
 _CHECKPOINT, _TABLE = "checkpoint.h5", "steps.csv"
-_START_AGAIN = "or leave out resume=True to start again."
+_START_AGAIN = f"or leave out {keyword('resume=True')} to start again."
 
 
 class Store(Generic[StepType, ResultType]):
@@ -61,7 +61,9 @@ class Store(Generic[StepType, ResultType]):
         """Return the last stored mesh and all steps, if the run has the same settings."""
         path, comm = directory / _CHECKPOINT, self._first.comm
         if not on_root(comm, path.exists):
-            raise FileError(f"There is no run to resume: {path} is missing. Leave out resume=True.")
+            raise FileError(
+                f"There is no run to resume: {path} is missing. Leave out {keyword('resume=True')}."
+            )
         mesh = inherit(load_mesh(path, None, comm, distribution(self._first)), self._first)
         run = on_root(comm, lambda: _read_record(path))
         stored = {**self._goal.implied_settings, **run["settings"]}

@@ -4,7 +4,7 @@ from argparse import Namespace
 
 from fd_qi.adaptivity.adapt import adapt
 from fd_qi.cli.common import Problem, finish_run, loop_options
-from fd_qi.output.tables import say
+from fd_qi.reporting.tables import say
 
 
 def run(arguments: Namespace) -> int:

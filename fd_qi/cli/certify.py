@@ -2,12 +2,12 @@
 
 from argparse import Namespace
 
-from fd_qi.bounds.approximation import Approximation
 from fd_qi.cli.common import Problem
-from fd_qi.constants.weights import LOCAL_BOUNDS, check_bound
 from fd_qi.elements.layout import star_space
-from fd_qi.output.tables import NORMS, aligned, ratio, say
+from fd_qi.interpolation.bounds.approximation import Approximation
+from fd_qi.interpolation.constants.weights import LOCAL_BOUNDS, check_bound
 from fd_qi.quadrature.resolved import warn
+from fd_qi.reporting.tables import NORMS, aligned, ratio, say
 
 
 def run(arguments: Namespace) -> int:

@@ -15,7 +15,7 @@ from fd_qi.elements.spaces import check_degree
 from fd_qi.errors import FileError, OptionError
 from fd_qi.mesh_files.read import read_mesh
 from fd_qi.meshes.markers import WHOLE_BOUNDARY, Markers, group_names, resolve_markers
-from fd_qi.output.tables import say
+from fd_qi.reporting.tables import say
 from fd_qi.studies.cases import CASES
 from fd_qi.studies.problems import PROBLEMS
 

@@ -2,13 +2,13 @@
 
 from argparse import Namespace
 
-from fd_qi.bounds.best import best_constant
 from fd_qi.cli.common import Problem, report_files
-from fd_qi.constants.paper import patch_constants
-from fd_qi.constants.sharp import sharp_constants
-from fd_qi.constants.weights import check_bound
 from fd_qi.elements.layout import star_space
-from fd_qi.output.tables import say
+from fd_qi.interpolation.bounds.best import best_constant
+from fd_qi.interpolation.constants.paper import patch_constants
+from fd_qi.interpolation.constants.sharp import sharp_constants
+from fd_qi.interpolation.constants.weights import check_bound
+from fd_qi.reporting.tables import say
 
 
 def run(arguments: Namespace) -> int:

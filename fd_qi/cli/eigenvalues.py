@@ -9,7 +9,7 @@ from fd_qi.cli.arguments import DATA, WEIGHTS
 from fd_qi.cli.common import Problem, finish_run, loop_options
 from fd_qi.cli.data import datum_from, diffusion
 from fd_qi.diffusion.problem import Diffusion
-from fd_qi.output.tables import aligned, number, say
+from fd_qi.reporting.tables import aligned, number, say
 from fd_qi.spectra.pencil import LOADS
 from fd_qi.studies.problems import ProblemCase
 

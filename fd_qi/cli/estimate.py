@@ -5,6 +5,7 @@ from pathlib import Path
 
 from firedrake.mesh import MeshGeometry
 
+from fd_qi.arithmetic.printing import bound_text
 from fd_qi.cli.common import Problem, report_files
 from fd_qi.cli.data import diffusion
 from fd_qi.cli.outputs import outputs_from, table_of
@@ -12,9 +13,9 @@ from fd_qi.diffusion.estimate import estimate
 from fd_qi.errors import FileError
 from fd_qi.mesh_files.formats.checkpoint import load_function
 from fd_qi.mesh_files.read import CHECKPOINTS, read_mesh
-from fd_qi.output.intervals import save_intervals
-from fd_qi.output.tables import aligned, rounded, say
 from fd_qi.outputs.enclosure import enclose_all
+from fd_qi.reporting.intervals import save_intervals
+from fd_qi.reporting.tables import aligned, say
 from fd_qi.studies.problems import PROBLEMS
 
 
@@ -23,10 +24,7 @@ class _Stored(Problem):
 
     def _read(self) -> MeshGeometry:
         arguments, path = self._arguments, Path(self._arguments.source)
-        try:
-            mesh = read_mesh(path, name=arguments.mesh)
-        except FileError as error:
-            raise FileError(str(error).replace("name=", "--mesh")) from None
+        mesh = read_mesh(path, name=arguments.mesh)
         if path.suffix.lower() not in CHECKPOINTS:
             raise FileError(
                 f"{path} is a mesh file, and estimate takes a solution in a Firedrake checkpoint. "
@@ -44,7 +42,9 @@ def run(arguments: Namespace) -> int:
     outputs = outputs_from(arguments, given.mesh, given.case)
     result = estimate(given.solution, problem)
     intervals = enclose_all(outputs, result)
-    bracket = f"{rounded(result.lower, up=False)} ≤ energy error ≤ {rounded(result.upper, up=True)}"
+    bracket = (
+        f"{bound_text(result.lower, up=False)} ≤ energy error ≤ {bound_text(result.upper, up=True)}"
+    )
     parts = aligned([[name, f"{value:.3e}"] for name, value in result.parts.items()])
     say(f"{given.describe()}\n\n{bracket}\n\nParts of the upper bound:\n{parts}")
     paths = result.save(given.output)

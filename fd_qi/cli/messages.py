@@ -1,57 +1,51 @@
-"""The library's messages name keywords, for which the command has flags."""
+"""The library's messages carry keywords, which the command spells as its flags."""
 
-import re
 from argparse import Namespace
-from functools import partial
-from pathlib import Path
 
-# A message writes a keyword as name= or name=value. One with an underscore may also stand bare.
+from fd_qi.errors import FdQiError, FdQiWarning
+
+# The keywords that a flag of the same name sets.
 FLAGS = {
-    "bound": "--bound",
-    "boundary_value": "--boundary-value",
-    "count": "--count",
-    "dirichlet": "--dirichlet",
-    "facet_weight": "--facet-weight",
-    "fraction": "--fraction",
-    "levels": "--levels",
-    "marking": "--marking",
-    "merge": "--merge",
-    "relative": "--relative",
-    "resume": "--resume",
-    "strategy": "--strategy",
-    "tags": "--tags",
+    "bound",
+    "boundary_value",
+    "count",
+    "dirichlet",
+    "facet_weight",
+    "fraction",
+    "levels",
+    "marking",
+    "merge",
+    "order",
+    "relative",
+    "resume",
+    "size",
+    "split",
+    "strategy",
+    "tags",
 }
-_PHRASES = {"'on_boundary' or None": "on_boundary or none"}
-
-_KEYWORD = rf"""(?<![\w/\\.-]) (?P<keyword>{"|".join(FLAGS)})
-    (?: = (?P<value> "\w*" | [\w+-]+ (?:\.[\w+-]+)? | ) )?
-    (?! [\w/\\=-] | \.\w )"""
-_QUOTED = r"""(?<!\w) (?: '[^']*' | "[^"]*" )"""
 
 
 def in_flags(message: object, arguments: Namespace) -> str:
-    """Put flags for keywords, except in quotes, in paths and in what the user has typed."""
-    kept = [*_PHRASES, *sorted(_typed(arguments), key=len, reverse=True)]
-    pattern = "|".join([*map(re.escape, kept), _QUOTED, _KEYWORD])
-    # Where there are outputs, a weight on facets can only be that of an integral.
-    flags = FLAGS | ({"facet_weight": "--integral"} if "integral" in arguments else {})
-    return re.sub(pattern, partial(_replacement, flags), str(message), flags=re.VERBOSE)
+    """Return the text of an error or a warning, with a flag for each of its keywords."""
+    if not isinstance(message, FdQiError | FdQiWarning):
+        return str(message)
+    return message.spelled(lambda keyword: _as_typed(keyword, arguments))
 
 
-def _typed(arguments: Namespace) -> set[str]:
-    """Return the arguments that could be taken for keywords, also as a Path would print them."""
-    values = (value if isinstance(value, list) else [value] for value in vars(arguments).values())
-    words = [str(word) for group in values for word in group]
-    spellings = {*words, *(str(Path(word)) for word in words)} - set(FLAGS)
-    return {word for word in spellings if any(keyword in word for keyword in FLAGS)}
-
-
-def _replacement(flags: dict[str, str], match: re.Match) -> str:
-    keyword, value = match["keyword"], match["value"]
-    if keyword is None:
-        return _PHRASES.get(match[0], match[0])
-    if value is None and "_" not in keyword:  # a word of the prose
+def _as_typed(keyword: str, arguments: Namespace) -> str:
+    """Spell "name", "name=", "name=value" or a bare value as it is typed on the command line."""
+    name, _, value = keyword.partition("=")
+    if not name.isidentifier() or name == "None":
+        return _value(keyword)
+    if name == "name" and "mesh" in arguments:
+        return "--mesh"
+    if name not in FLAGS:
         return keyword
-    if value in (None, "", "True"):
-        return flags[keyword]
-    return flags[keyword] + " " + ("none" if value == "None" else value.strip('"'))
+    if name == "facet_weight" and "integral" in arguments:
+        name = "integral"  # Where there are outputs, a weight on facets is that of an integral.
+    flag = "--" + name.replace("_", "-")
+    return flag if value in ("", "True") else f"{flag} {_value(value)}"
+
+
+def _value(text: str) -> str:
+    return "none" if text == "None" else text.strip("\"'")

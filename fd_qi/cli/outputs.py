@@ -6,13 +6,13 @@ from collections.abc import Mapping
 
 from firedrake.mesh import MeshGeometry
 
+from fd_qi.arithmetic.intervals import Interval
 from fd_qi.cli.common import markers_from
 from fd_qi.cli.data import datum_from, keys_from
 from fd_qi.errors import OptionError
 from fd_qi.meshes.markers import CELL_LABEL, FACET_LABEL, group_names, label_values
-from fd_qi.output.intervals import Interval
-from fd_qi.output.tables import aligned
 from fd_qi.outputs.kinds import Flow, Integral, Mean, Output, PointValue
+from fd_qi.reporting.tables import aligned
 from fd_qi.studies.problems import ProblemCase
 
 _LABELS = {"cells": CELL_LABEL, "facets": FACET_LABEL}

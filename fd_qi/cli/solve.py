@@ -6,7 +6,7 @@ from fd_qi.adaptivity.solve import solve
 from fd_qi.cli.common import Problem, finish_run, loop_options
 from fd_qi.cli.data import diffusion
 from fd_qi.cli.outputs import outputs_from, table_of
-from fd_qi.output.tables import say
+from fd_qi.reporting.tables import say
 from fd_qi.studies.problems import Benchmark
 
 

@@ -3,7 +3,7 @@
 from argparse import Namespace
 
 from fd_qi.cli.common import Problem, note, report_files
-from fd_qi.output.tables import say
+from fd_qi.reporting.tables import say
 from fd_qi.studies.cases import CASES
 from fd_qi.studies.convergence import study
 

@@ -10,23 +10,23 @@ from firedrake.petsc import PETSc
 from matplotlib.figure import Figure
 from pyadjoint import no_annotations
 
-from fd_qi.diffusion.load import check_balance, load_of
-from fd_qi.diffusion.lower import lower_bound
-from fd_qi.diffusion.operator import Operator
+from fd_qi.diffusion.estimator.lower import lower_bound
+from fd_qi.diffusion.estimator.reconstruction import Reconstruction, nodal_values, reconstruct
+from fd_qi.diffusion.estimator.upper import UpperBound, upper_bound
+from fd_qi.diffusion.forms.bilinear import BilinearForm
+from fd_qi.diffusion.forms.load import check_balance, load_of
 from fd_qi.diffusion.problem import Diffusion
-from fd_qi.diffusion.reconstruction import Reconstruction, nodal_values, reconstruct
-from fd_qi.diffusion.upper import UpperBound, upper_bound
 from fd_qi.elements.spaces import cell_function, vertex_function
 from fd_qi.errors import MeshError, OptionError, SpaceError
 from fd_qi.meshes.markers import WHOLE_BOUNDARY, marked_facets
 from fd_qi.meshes.stars import stars_of
-from fd_qi.output.fields import Field
-from fd_qi.output.graphs import save_figure
-from fd_qi.output.pictures import cell_figure
-from fd_qi.output.tables import summary
-from fd_qi.output.vtu import save_vtu
 from fd_qi.quadrature.resolved import warn
 from fd_qi.quadrature.subdivision import DEFAULT_TOLERANCE
+from fd_qi.reporting.fields import Field
+from fd_qi.reporting.graphs import save_figure
+from fd_qi.reporting.pictures import cell_figure
+from fd_qi.reporting.tables import summary
+from fd_qi.reporting.vtu import save_vtu
 from fd_qi.runtime.files import write_json
 from fd_qi.runtime.parallel import global_any
 from fd_qi.targets.inputs import is_parameter
@@ -52,13 +52,13 @@ class Estimate:
     """
 
     def __init__(self, bound: UpperBound) -> None:
-        self._bound, self._mesh = bound, bound.fields.operator.mesh
+        self._bound, self._mesh = bound, bound.fields.form.mesh
         self.upper, self.parts = bound.value, bound.parts
         self.quadrature_error = bound.quadrature_error
         self.indicators = cell_function(self._mesh, np.sqrt(bound.squares), "indicators")
 
     def _check_unmoved(self) -> None:
-        if stars_of(self._mesh) is not self._bound.fields.operator.stars:
+        if stars_of(self._mesh) is not self._bound.fields.form.stars:
             raise MeshError("The mesh has moved since this estimate was made. Call estimate again.")
 
     @cached_property
@@ -76,10 +76,10 @@ class Estimate:
         The space is broken if there are Dirichlet facets or sheets inside the domain.
         """
         self._check_unmoved()
-        fields, operator = self._bound.fields, self._bound.fields.operator
-        slits = operator.medium.dirichlet & ~marked_facets(self._mesh, (WHOLE_BOUNDARY,))
-        sheets = {*fields.residual.load.densities} - {operator.cells, operator.boundary}
-        broken = bool(sheets) or global_any(operator.comm, slits)
+        fields, form = self._bound.fields, self._bound.fields.form
+        slits = form.frozen.dirichlet & ~marked_facets(self._mesh, (WHOLE_BOUNDARY,))
+        sheets = {*fields.residual.load.densities} - {form.cells, form.boundary}
+        broken = bool(sheets) or global_any(form.comm, slits)
         return fields.flux.function(fields.residual.reference_flow(), broken)
 
     def plot(self) -> Figure:
@@ -90,7 +90,7 @@ class Estimate:
         """Draw u_h with the outlines of the materials. In 3D, draw the cut that shows the most."""
         self._check_unmoved()
         residual = self._bound.fields.residual
-        A = residual.operator.conduction.coefficient
+        A = residual.form.diffusion.coefficient
         sizes = None if A.varies else A.largest_of_mean
         return Field(self._mesh, residual.element, residual.values, sizes).figure("solution u$_h$")
 
@@ -117,7 +117,7 @@ def save_fields(result: Estimate, directory: str | PathLike) -> list[Path]:
     }
     for name, figure in figures.items():
         save_figure(figure, mesh.comm, Path(directory, name))
-    linear = residual.operator.medium.space(1)
+    linear = residual.form.frozen.space(1)
     corners = residual.values @ residual.element.at_nodes_of(linear.element)
     means = linear.assemble(corners) / linear.assemble(np.ones(corners.shape))
     points = {"solution": vertex_function(mesh, means, "solution")}
@@ -140,8 +140,8 @@ def reconstruction_of(u_h: Function, problem: Diffusion, tolerance: float) -> Re
             "of the subfunctions."
         )
     check_problem(problem)
-    operator = Operator(problem, u_h.function_space().mesh(), tolerance)
-    load, (element, values) = load_of(operator, problem), nodal_values(operator, u_h)
+    form = BilinearForm(problem, u_h.function_space().mesh(), tolerance)
+    load, (element, values) = load_of(form, problem), nodal_values(form, u_h)
     check_balance(load, element)
     return reconstruct(load, element, values)
 
@@ -162,6 +162,6 @@ def estimate(
         The relative accuracy that the quadrature of the data aims at.
     """
     bound = upper_bound(reconstruction_of(u_h, problem, quadrature_tolerance))
-    bound.fields.operator.reader.warn()
+    bound.fields.form.binding.warn()
     warn(bound.miss)
     return Estimate(bound)

@@ -6,8 +6,8 @@ from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
 
 from fd_qi.diffusion.doubt import root_of_sum
-from fd_qi.diffusion.load import Load
-from fd_qi.diffusion.reconstruction import oscillation_of, slip_squares
+from fd_qi.diffusion.estimator.reconstruction import oscillation_of, slip_squares
+from fd_qi.diffusion.forms.load import Load
 from fd_qi.elements.flux_moments import flux_moments
 from fd_qi.elements.lagrange import LagrangeElement
 from fd_qi.elements.spaces import check_space, from_cell_values, standalone
@@ -20,35 +20,35 @@ _NEGLIGIBLE = 1e-6  # of the solution's norm: what the slips of its load may alw
 @PETSc.Log.EventDecorator("fd_qi.galerkin")
 def galerkin(load: Load, element: LagrangeElement, accuracy: float = 0.0) -> FloatArray:
     """Return the values (cells, nodes), to rounding or to an ``accuracy`` in the energy norm."""
-    operator, medium = load.operator, load.operator.medium
-    space = medium.space(element.degree)
+    form, frozen = load.form, load.form.frozen
+    space = frozen.space(element.degree)
     loads = load.projected(element).moments @ flux_moments(element).to_nodes
-    values = np.nan_to_num(load.values.at_nodes(space), neginf=0)[space.nodes[medium.own]]
-    if global_any(operator.comm, values):
-        matrices = operator.matrices(element)
+    values = np.nan_to_num(load.values.at_nodes(space), neginf=0)[space.nodes[frozen.own]]
+    if global_any(form.comm, values):
+        matrices = form.matrices(element)
         if matrices is None:
-            loads -= medium.action(element, values)
+            loads -= frozen.action(element, values)
         else:
             loads -= np.einsum("kij,kj->ki", matrices, values)
-    values += space.on_cells(operator.system(element.degree).solve(loads, absolute=accuracy))
-    if medium.floating[0]:
-        integrals = values @ element.means * operator.cells.region.measure
-        values -= medium.floating_means(integrals)[:, None]
+    values += space.on_cells(form.system(element.degree).solve(loads, absolute=accuracy))
+    if frozen.floating[0]:
+        integrals = values @ element.means * form.cells.region.measure
+        values -= frozen.floating_means(integrals)[:, None]
     return values
 
 
 def careful_galerkin(load: Load, element: LagrangeElement) -> FloatArray:
     """Solve with a load whose slips change the solution by less than its oscillation."""
-    operator, comm = load.operator, load.operator.comm
+    form, comm = load.form, load.form.comm
     values, projected = galerkin(load, element), load.projected(element)
-    if not global_any(comm, projected.slip):
+    if not global_any(comm, projected.integral_error):
         return values
-    allowed = oscillation_of(operator, projected)
-    allowed += _NEGLIGIBLE * root_of_sum(comm, operator.medium.energies(element, values))
-    size = root_of_sum(comm, slip_squares(operator, projected.slip, allowed))
+    allowed = oscillation_of(form, projected)
+    allowed += _NEGLIGIBLE * root_of_sum(comm, form.frozen.energies(element, values))
+    size = root_of_sum(comm, slip_squares(form, projected.integral_error, allowed))
     if not 0 < allowed < size < np.inf:
         return values
-    load.projected(element, allowed / size / 2 * global_sum(comm, projected.slip))
+    load.projected(element, allowed / size / 2 * global_sum(comm, projected.integral_error))
     return galerkin(load, element)
 
 

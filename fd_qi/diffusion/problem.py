@@ -6,9 +6,9 @@ from firedrake import Function
 from firedrake.functionspaceimpl import WithGeometry
 from pyadjoint import no_annotations
 
+from fd_qi.diffusion.forms.bilinear import BilinearForm
+from fd_qi.diffusion.forms.load import check_balance, load_of
 from fd_qi.diffusion.galerkin import as_function, careful_galerkin
-from fd_qi.diffusion.load import check_balance, load_of
-from fd_qi.diffusion.operator import Operator
 from fd_qi.elements.lagrange import polynomials
 from fd_qi.elements.spaces import check_space
 from fd_qi.errors import SpaceError
@@ -64,12 +64,12 @@ class Diffusion:
         degree = check_space(V).degree
         if V.value_shape:
             raise SpaceError('The solution is a scalar. Use FunctionSpace(mesh, "CG", p).')
-        operator = Operator(self, V.mesh())
-        load, element = load_of(operator, self), polynomials(operator.stars.dim, degree)
+        form = BilinearForm(self, V.mesh())
+        load, element = load_of(form, self), polynomials(form.stars.dim, degree)
         check_balance(load, element)
         values = careful_galerkin(load, element)
-        operator.reader.warn()
-        warn(next((miss for miss in operator.integrals.misses if miss.error > _SERIOUS), None))
+        form.binding.warn()
+        warn(next((miss for miss in form.integrals.misses if miss.error > _SERIOUS), None))
         return as_function(V, element, values)
 
     def __repr__(self) -> str:

@@ -50,10 +50,10 @@ class FluxMoments:
         self.element, self.flux, dim = element, flux_element(element), element.dim
         self.higher = element.with_degree(element.degree + 1)
         count = element.facet_nodes.size
-        self.ports, self.divergence = slice(count), slice(count, None)
+        self.normal_moments, self.divergence = slice(count), slice(count, None)
         self.size = count + element.size
         self.to_nodes = np.eye(element.size)[[*element.facet_nodes.flat, *range(element.size)]]
-        self.to_nodes[self.ports] *= -1
+        self.to_nodes[self.normal_moments] *= -1
 
         blocks = self._blocks(np.ones(dim + 1))
         inverses = [np.linalg.pinv(block) for block in blocks]

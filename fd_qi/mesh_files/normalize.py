@@ -5,7 +5,7 @@ from math import comb
 
 import numpy as np
 
-from fd_qi.errors import MeshError, place
+from fd_qi.errors import MeshError, keyword, place
 from fd_qi.mesh_files.formats.raw import SIMPLICES, UNMARKED, Block, Damaged, RawMesh, shape_of
 from fd_qi.meshes.arrays import MeshArrays, by_marker, row_classes
 from fd_qi.meshes.conformity import check_joined
@@ -86,7 +86,7 @@ def _flatten(points: FloatArray, bodies: list[Block], dim: int, notes: list[str]
         raise MeshError(
             f"The mesh is a {kind} in {points.shape[1]}D: it runs through {place(used[0])} and "
             f"{place(used[offset.argmax()])}. Use a mesh in the {flat}, or mesh the inside too."
-            " If these are the marked facets of a mesh, read that mesh with tags=."
+            f" If these are the marked facets of a mesh, read that mesh with {keyword('tags=')}."
         )
     if np.abs(used[0, dim:]).max(initial=0) > tolerance:
         notes.append(f"Its constant last coordinates {place(used[0, dim:])} are dropped.")

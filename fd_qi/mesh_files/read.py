@@ -14,7 +14,7 @@ from firedrake.mesh import MeshGeometry
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-from fd_qi.errors import FileError, MeshError, MeshWarning, OptionError
+from fd_qi.errors import FileError, MeshError, MeshWarning, OptionError, keyword
 from fd_qi.mesh_files.coincidence import first_in_place, merged, with_tags
 from fd_qi.mesh_files.formats import (
     abaqus,
@@ -97,7 +97,10 @@ def read_mesh(
     suffix = on_root(comm, lambda: _check_file(path))
     tags = [Path(tags)] if isinstance(tags, str | PathLike) else [*map(Path, tags or ())]
     if suffix in CHECKPOINTS and (merge or tags):
-        raise OptionError("A checkpoint is read as it is. Leave out merge=True and tags=.")
+        raise OptionError(
+            f"A checkpoint is read as it is. Leave out {keyword('merge=True')} and "
+            f"{keyword('tags=')}."
+        )
     if suffix in CHECKPOINTS:
         mesh = checkpoint.load_mesh(path, name, comm)
         check_mesh(mesh)
@@ -171,7 +174,7 @@ def _reading(path: Path) -> Iterator[None]:
     except Damaged as damage:
         raise FileError(f"Cannot read {path}: {str(damage).rstrip('.')}.") from damage
     except MeshError as error:
-        raise MeshError(f"{path}: {error}") from None
+        raise MeshError(f"{path}: {error.marked}") from None
     except (FileError, MemoryError):
         raise
     except ImportError as error:

@@ -7,7 +7,7 @@ from mpi4py import MPI
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from fd_qi.errors import MeshError
+from fd_qi.errors import MeshError, keyword
 from fd_qi.meshes.boxes import BoxTree, route_by_boxes
 from fd_qi.meshes.simplices import Simplices
 from fd_qi.runtime.parallel import collective, global_max, slices
@@ -116,7 +116,8 @@ def check_joined(simplices: Simplices) -> list[str]:
         raise MeshError(
             f"Duplicate vertices leave cells unjoined: the cells on the two sides of the facet at "
             f"{simplices.facet_place(backed[row])} touch, but nothing connects them. If they are "
-            "meant to be one, as in the output of DG or of several ranks, pass merge=True."
+            "meant to be one, as in the output of DG or of several ranks, pass "
+            f"{keyword('merge=True')}."
         )
     return [
         f"It has a slit whose lips do not match, at {simplices.facet_place(facet)}. Both lips "

@@ -7,7 +7,7 @@ import numpy as np
 from firedrake.mesh import MeshGeometry
 from firedrake.mg.utils import get_level
 
-from fd_qi.errors import BoundaryError
+from fd_qi.errors import BoundaryError, keyword
 from fd_qi.runtime.types import BoolArray, Dirichlet, IntArray
 
 FACET_LABEL = "Face Sets"
@@ -129,6 +129,8 @@ def resolve_markers(mesh: MeshGeometry, dirichlet: Dirichlet, role: str = "Diric
     single = isinstance(dirichlet, str) or not isinstance(dirichlet, Iterable)
     items: list = [dirichlet] if single else list(dirichlet)  # type: ignore[arg-type]
     named = [item for item in items if not (isinstance(item, str) and item == WHOLE_BOUNDARY)]
-    way_out = f"pass {WHOLE_BOUNDARY!r}" + " or None" * (role == "Dirichlet")
+    way_out = f"pass {keyword(repr(WHOLE_BOUNDARY))}" + f" or {keyword('None')}" * (
+        role == "Dirichlet"
+    )
     markers = {m for item in named for m in look_up(mesh, item, FACET_LABEL, role, way_out)}
     return (*sorted(markers), *[WHOLE_BOUNDARY] * (len(named) < len(items)))

@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from fd_qi.diffusion.doubt import Doubted, root_of_sum
-from fd_qi.diffusion.reconstruction import Reconstruction
-from fd_qi.diffusion.upper import RELATIVE_ROUNDING, beyond_product, product
+from fd_qi.diffusion.estimator.reconstruction import Reconstruction
+from fd_qi.diffusion.estimator.upper import RELATIVE_ROUNDING, beyond_product, product
 from fd_qi.quadrature.hypotheses import SMALLEST, check_underflow
 from fd_qi.runtime.parallel import global_max, global_sum
 from fd_qi.runtime.types import FloatArray
@@ -34,37 +34,37 @@ class SplitResidual:
     @cached_property
     def norms(self) -> tuple[float, float]:
         """‖X‖ and o."""
-        comm = self.fields.operator.comm
+        comm = self.fields.form.comm
         return root_of_sum(comm, self.squares), root_of_sum(comm, self.beyond)
 
     @cached_property
     def exact(self) -> bool:
         """Whether the error is little but rounding."""
-        distance = root_of_sum(self.fields.operator.comm, self.fields.potential.energies.high)
+        distance = root_of_sum(self.fields.form.comm, self.fields.potential.energies.high)
         return sum(self.norms) + distance <= _EXACT * self.fields.flux.rounding
 
     def check_underflow(self, name: str) -> None:
         """Refuse fields so small that their squares have vanished."""
         if sum(self.norms) >= SMALLEST:
             return
-        residual, operator = self.fields.residual, self.fields.operator
-        root = np.sqrt(operator.medium.diagonal())[:, None]
+        residual, form = self.fields.residual, self.fields.form
+        root = np.sqrt(form.frozen.diagonal())[:, None]
         terms = residual.values * root, self.fields.potential.gap * root, residual.moments / root
-        check_underflow(name, global_max(operator.comm, [np.abs(x).max(initial=0) for x in terms]))
+        check_underflow(name, global_max(form.comm, [np.abs(x).max(initial=0) for x in terms]))
 
     def harmless_slip(self) -> float:
         """Return a sum of the load's slips that would not show in a somewhat smaller residual."""
-        fields, comm = self.fields, self.fields.operator.comm
-        if self.exact or not (effect := root_of_sum(comm, fields.slip)):
+        fields, comm = self.fields, self.fields.form.comm
+        if self.exact or not (effect := root_of_sum(comm, fields.integral_error)):
             return np.inf
-        share = _JUMP_SHARE if fields.residual.load.has_switches else _SMOOTH_SHARE
-        allowed = share * fields.operator.integrals.tolerance * sum(self.norms)
-        return global_sum(comm, fields.residual.projected.slip) * allowed / effect
+        share = _JUMP_SHARE if fields.residual.load.has_conditionals else _SMOOTH_SHARE
+        allowed = share * fields.form.integrals.tolerance * sum(self.norms)
+        return global_sum(comm, fields.residual.projected.integral_error) * allowed / effect
 
     def shares(self) -> FloatArray:
         """Return each cell's share of the error."""
         squares = self.squares + self.beyond + self.fields.potential.energies.high
-        return squares / (global_sum(self.fields.operator.comm, squares) or 1)
+        return squares / (global_sum(self.fields.form.comm, squares) or 1)
 
 
 def product_of_errors(first: SplitResidual, second: SplitResidual) -> Doubted[float]:
@@ -73,7 +73,7 @@ def product_of_errors(first: SplitResidual, second: SplitResidual) -> Doubted[fl
     if x + o == 0 or y + p == 0:
         return Doubted(0.0, 0.0)
     t = np.sqrt((y + p) / (x + o))
-    comm, rounding = first.fields.operator.comm, first.fields.residual.relative_rounding
+    comm, rounding = first.fields.form.comm, first.fields.residual.relative_rounding
     margin = (1 + max(global_max(comm, rounding), RELATIVE_ROUNDING)) ** 2
     mixed = global_sum(comm, product(first.fields, second.fields))
     own = ((t * x) ** 2 + (y / t) ** 2) * margin
@@ -86,4 +86,4 @@ def shares_of_product(first: SplitResidual, second: SplitResidual) -> FloatArray
     if shares := [residual.shares() for residual in (first, second) if not residual.exact]:
         return np.mean(shares, axis=0)
     count = len(first.squares)
-    return np.full(count, 1 / first.fields.operator.comm.allreduce(count))
+    return np.full(count, 1 / first.fields.form.comm.allreduce(count))

@@ -73,7 +73,7 @@ def _paper_energy(element: LagrangeElement, slack: float) -> Condenser:
     return Condenser(padded(tensors, dim, slack), dim, dim * (dim + 1) // 2, kept)
 
 
-class Leakage(NamedTuple):
+class Relaxation(NamedTuple):
     """Where a flux need not balance its residual, on the local cells.
 
     What it lacks on a facet or in a cell costs the square of its L² norm, over α or over c.
@@ -154,7 +154,7 @@ class BatchedEngine:
         return chunk[np.argsort(self._valence[chunk], kind="stable")].astype(np.int32)
 
     def sum_fluxes(
-        self, given: FloatArray, localize: bool, leakage: Leakage | None = None
+        self, given: FloatArray, localize: bool, relaxation: Relaxation | None = None
     ) -> FloatArray:
         """Return the ports of the sum of the patch fluxes, in an array like ``given``.
 
@@ -167,7 +167,9 @@ class BatchedEngine:
         pinched, sizes = np.array([-1], np.int32), self._flux_energy.macros | {"SLOTS": 1}
         for lanes, chunk in self._chunks(self.vertices, 32 * moments.size, "fluxes"):
             patches = len(chunk), self._by_size(chunk)
-            self._run("fluxes", lanes, *patches, *tensors, leakage, given, total, pinched, **sizes)
+            self._run(
+                "fluxes", lanes, *patches, *tensors, relaxation, given, total, pinched, **sizes
+            )
         if pinched[0] >= 0:
             raise pinch_error(self.space.stars.vertex_name(pinched[0]))
         return total
@@ -225,14 +227,14 @@ class BatchedEngine:
                 paper_energy(stars.metric, cells, corners),
                 np.arange(len(cells), dtype=np.int32),
             )
-            dual = None
+            adjoint = None
             if sharp:
                 cells, items = np.unique(cells, return_inverse=True)
-                dual = (
+                adjoint = (
                     energies.sharp_energy(element, richer)(stars.metric, cells, 0 * cells),
                     items.astype(np.int32),
                 )
             result = np.empty((len(chunk), 3))
-            self._run("constants", lanes, len(chunk), chunk, paper, dual, mass, result, **sizes)
+            self._run("constants", lanes, len(chunk), chunk, paper, adjoint, mass, result, **sizes)
             squares[chunk] = result
         return np.sqrt(squares[vertices])

@@ -228,7 +228,7 @@ class Patch:
 
     def plot(self) -> "Figure":
         """Draw the patch with its extremal function."""
-        from fd_qi.output.patches import patch_figure
+        from fd_qi.reporting.patches import patch_figure
 
         title = f"extremal function: λ = {self.lambda_:.4g}, ρ = {self.rho:.4g}"
         return patch_figure(self.extremal_function, self._element, title, to_scale=self.rho < 5)

@@ -7,7 +7,7 @@ import numpy as np
 from firedrake.petsc import PETSc
 
 from fd_qi.elements.lagrange import barycentric, quadrature_rule
-from fd_qi.errors import BoundaryError, LimitError, TargetError
+from fd_qi.errors import BoundaryError, LimitError, TargetError, keyword
 from fd_qi.meshes.pieces import Pieces, chunked, joined
 from fd_qi.quadrature.jumps import INSET, check_inside, inside, narrowing, slack
 from fd_qi.quadrature.regions import Cells, Facets
@@ -157,8 +157,8 @@ def check_dirichlet(target: Target, facets: Facets, tolerance: float, degree: in
     if value:
         raise BoundaryError(
             f"u is not zero on the Dirichlet boundary (|u| reaches {value:.3g} at {place}), so the "
-            "bound would not hold. Pass dirichlet=None, or the markers of the facets on which u "
-            "vanishes."
+            f"bound would not hold. Pass {keyword('dirichlet=None')}, or the markers of the facets "
+            "on which u vanishes."
         )
 
 

@@ -40,7 +40,7 @@ class Sums:
     noise = property(lambda self: self.table[:, 5], doc="The energy of their rounding errors.")
     singular = property(lambda self: self.table[:, 6], doc="Pieces where u may be unbounded.")
     sliver = property(lambda self: self.table[:, 7], doc="The part of ``hidden`` in slivers.")
-    slip = property(lambda self: self.table[:, 8], doc="The error of ∫u, for order 0.")
+    integral_error = property(lambda self: self.table[:, 8], doc="The error of ∫u, for order 0.")
     size = property(lambda self: self.table[:, 9], doc="∫|u|, for order 0.")
 
     def __getitem__(self, rows: slice | np.ndarray) -> "Sums":
@@ -202,8 +202,8 @@ class Integrand:
         sums.noise[:] += measure * between.noise**2
         if self.order == 0:
             # The rule errs only on what a polynomial does not fit, and on what it does not see.
-            sums.slip[:] = np.sqrt(measure * np.maximum(sums.doubt - sums.noise, 0))
-            sums.slip[:] += measure * between.sliver * np.sqrt(between.sliver_share)
+            sums.integral_error[:] = np.sqrt(measure * np.maximum(sums.doubt - sums.noise, 0))
+            sums.integral_error[:] += measure * between.sliver * np.sqrt(between.sliver_share)
         sums.sliver[:] = measure * _SLIVER_SHARE * between.sliver**2
         sums.hidden[:] += sums.sliver
         sums.singular[:] = between.singular | between.cancelled

@@ -75,7 +75,7 @@ class Resolved:
     l2_squared: FloatArray
     moments: FloatArray
     doubt: FloatArray
-    slip: FloatArray
+    integral_error: FloatArray
     size: FloatArray
     quadrature_error: float
     noise: float
@@ -101,7 +101,7 @@ def resolve(
     tolerance: float = DEFAULT_TOLERANCE,
     degree: int | None = None,
     context: float = 0.0,
-    slip: float = np.inf,
+    integral_error: float = np.inf,
 ) -> Resolved:
     """Return πu for ``order`` 1, and the L² projection for 0. Refuse an infinite energy.
 
@@ -110,8 +110,8 @@ def resolve(
     are brought down to a sum of ``slip``.
     """
     tree = subdivide(lambda: Integrand(target, element, region, order, degree), tolerance, context)
-    if slip < np.inf and tree.integrand.adaptive:
-        tree.sharpen(slip)
+    if integral_error < np.inf and tree.integrand.adaptive:
+        tree.sharpen(integral_error)
     integrand, comm = tree.integrand, region.stars.comm
     totals, values = tree.totals, integrand.guess.copy()
     energy, l2_squared = np.empty((2, len(values)))
@@ -141,7 +141,7 @@ def resolve(
         l2_squared=l2_squared,
         moments=moments,
         doubt=doubt,
-        slip=totals.slip.copy(),
+        integral_error=totals.integral_error.copy(),
         size=totals.size.copy(),
         quadrature_error=error,
         noise=float(np.sqrt(noise)),

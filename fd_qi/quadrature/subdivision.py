@@ -130,15 +130,17 @@ class Subdivision:
         comm, children, budget = self._comm, 2**self.integrand.region.dim, self._budget()
         history: list[float] = []
         for _ in range(_MAX_ROUNDS):
-            history.append(global_sum(comm, self.totals.slip))
+            history.append(global_sum(comm, self.totals.integral_error))
             if history[-1] <= allowed:
                 return
-            closed = self.totals.slip * ~self._open
-            count = global_sum(comm, self.sums.slip > 0) + global_sum(comm, closed > 0)
-            largest = global_max(comm, np.append(self.sums.slip * self._divisible(), closed))
+            closed = self.totals.integral_error * ~self._open
+            count = global_sum(comm, self.sums.integral_error > 0) + global_sum(comm, closed > 0)
+            largest = global_max(
+                comm, np.append(self.sums.integral_error * self._divisible(), closed)
+            )
             least = max(allowed / count, 0.02 * largest)
             self.open(closed > least)
-            split = (self.sums.slip > least) & self._divisible()
+            split = (self.sums.integral_error > least) & self._divisible()
             splits = global_sum(comm, split)
             budget -= int((children - 1) * splits)
             stalled = len(history) > _STALLED_ROUNDS and history[-1] > history[-_STALLED_ROUNDS] / 2

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from mmgpy import MmgMesh2D, MmgMesh3D
 
-from fd_qi.errors import MeshError
+from fd_qi.errors import MeshError, keyword
 from fd_qi.meshes.arrays import MeshArrays, by_marker, row_classes
 from fd_qi.meshes.measures import changed, measures_of_arrays
 from fd_qi.meshes.simplices import Simplices
@@ -87,7 +87,9 @@ def remesh(arrays: MeshArrays, sizes: Sizes) -> MeshArrays:
         arrays.cell_groups,
     )
     if change := changed(before, measures_of_arrays(result, new)):
-        raise MeshError(f'mmg changed the measure of {change}. Use strategy="refine".')
+        raise MeshError(
+            f"mmg changed the measure of {change}. Use " + keyword('strategy="refine"') + "."
+        )
     return result
 
 

@@ -19,7 +19,7 @@ from fd_qi.runtime.types import FloatArray
 _LABEL_BY_CODIMENSION = {0: CELL_LABEL, 1: FACET_LABEL, 2: "Edge Sets"}
 
 
-class Projection(NamedTuple):
+class SurfaceProjection(NamedTuple):
     """Where the vertices of a mesh would go."""
 
     shifts: FloatArray  # (vertices of the DMPlex, d)
@@ -83,7 +83,7 @@ def _count_surfaces(geometry: Any) -> int:
     return int(stated[1]) if stated else 0
 
 
-def project(mesh: MeshGeometry, geometry: MeshGeometry) -> Projection:
+def project(mesh: MeshGeometry, geometry: MeshGeometry) -> SurfaceProjection:
     """Project ``mesh`` onto the Netgen geometry of another, and change neither. Collective."""
     if global_any(mesh.comm, not len(geometry.netgen_mesh.Points())):
         shifts, netgen_mesh = _on_first_rank(mesh.topology_dm, geometry)
@@ -97,19 +97,19 @@ def project(mesh: MeshGeometry, geometry: MeshGeometry) -> Projection:
     local, votes = halo.localize(numbers), np.zeros((halo.size, shifts.shape[1] + 1))
     votes[local] = np.column_stack([shifts, shifts.any(axis=1)])
     votes = halo.combine(votes)[local]
-    return Projection(votes[:, :-1] / np.maximum(votes[:, -1:], 1), netgen_mesh)
+    return SurfaceProjection(votes[:, :-1] / np.maximum(votes[:, -1:], 1), netgen_mesh)
 
 
-def _on_each_rank(plex: PETSc.DMPlex, geometry: MeshGeometry) -> Projection:
+def _on_each_rank(plex: PETSc.DMPlex, geometry: MeshGeometry) -> SurfaceProjection:
     from ngsPETSc import createNetgenMesh
 
     netgen_mesh = createNetgenMesh(plex, geometry.netgen_mesh)
     points = plex.getCoordinatesLocal().array_r.reshape(-1, geometry.geometric_dimension)
     moved = netgen_mesh.Coordinates() if len(points) else points  # fails with no points
-    return Projection(np.reshape(moved, points.shape) - points, netgen_mesh)
+    return SurfaceProjection(np.reshape(moved, points.shape) - points, netgen_mesh)
 
 
-def _on_first_rank(plex: PETSc.DMPlex, geometry: MeshGeometry) -> Projection:
+def _on_first_rank(plex: PETSc.DMPlex, geometry: MeshGeometry) -> SurfaceProjection:
     """Do the same where only the first rank has the geometry. Only owners learn their shifts.
 
     The mesh has to travel, since Netgen crashes on some geometries that have been pickled.
@@ -127,4 +127,4 @@ def _on_first_rank(plex: PETSc.DMPlex, geometry: MeshGeometry) -> Projection:
     for sent, received in zip(there, here, strict=True):
         origins.reduceBegin(MPI.DOUBLE, sent, received, MPI.REPLACE)
         origins.reduceEnd(MPI.DOUBLE, sent, received, MPI.REPLACE)
-    return Projection(here[:, slice(*plex.getDepthStratum(0))].T, netgen_mesh)
+    return SurfaceProjection(here[:, slice(*plex.getDepthStratum(0))].T, netgen_mesh)

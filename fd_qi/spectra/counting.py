@@ -9,12 +9,12 @@ from functools import cache
 import numpy as np
 from firedrake import FunctionSpace
 
-from fd_qi.diffusion.medium import Stiffness
-from fd_qi.diffusion.operator import Operator
-from fd_qi.diffusion.supports import FacetSupport, Support
+from fd_qi.diffusion.data.domains import FacetDomain, IntegrationDomain
+from fd_qi.diffusion.forms.bilinear import BilinearForm
+from fd_qi.diffusion.forms.frozen import FrozenStiffness
 from fd_qi.elements.lagrange import LagrangeElement, facet_points, polynomials, quadrature_rule
 from fd_qi.meshes.nodes import global_cell_nodes
-from fd_qi.quadrature.floors import floor_of
+from fd_qi.quadrature.lower_bounds import lower_bound_of
 from fd_qi.runtime.eigenvalues import count_nonpositive
 from fd_qi.runtime.exchange import Halo
 from fd_qi.runtime.matrices import assembled
@@ -32,12 +32,12 @@ _COARSE = 0.5  # a cell that keeps less is refined before all others
 _EVEN = 0.3  # the part of the indicators that ignores the modes, in case one is missing
 
 
-def _conduction_floor(operator: Operator) -> FloatArray:
+def _conduction_floor(form: BilinearForm) -> FloatArray:
     """Return a constant matrix below A on each cell, which tends to A as the cell shrinks."""
     A, integrals, eye = (
-        operator.conduction.coefficient,
-        operator.integrals,
-        np.eye(operator.stars.dim),
+        form.diffusion.coefficient,
+        form.integrals,
+        np.eye(form.stars.dim),
     )
     isotropic = A.least[:, None, None] * eye
     if not A.nodes.shape:
@@ -48,7 +48,7 @@ def _conduction_floor(operator: Operator) -> FloatArray:
     root = integrals.constants(axes / np.sqrt(values)[:, None])
     change = root.T @ (A.nodes - integrals.constants(A.mean)) @ root
     target = integrals.target(A.name, -sum(entry**2 for entry in change.flat))
-    share = 1 - np.sqrt(np.abs(floor_of(target, operator.cells.region).bound))
+    share = 1 - np.sqrt(np.abs(lower_bound_of(target, form.cells.region).bound))
     better = share > A.least / values.mean(axis=1)
     return np.where(
         better[:, None, None], np.where(better, share, 0)[:, None, None] * A.mean, isotropic
@@ -66,11 +66,11 @@ class Counter:
     """The form in the facets' means, for any ρ."""
 
     def __init__(self, pencil: Pencil) -> None:
-        self._pencil, self._operator, operator = pencil, pencil.operator, pencil.operator
-        stars, own, dim = operator.stars, operator.medium.own, operator.stars.dim
-        tensor, linear = _conduction_floor(operator), polynomials(dim, 1)
+        self._pencil, self._form, form = pencil, pencil.form, pencil.form
+        stars, own, dim = form.stars, form.frozen.own, form.stars.dim
+        tensor, linear = _conduction_floor(form), polynomials(dim, 1)
         # The basis function of the facet opposite a corner is 1 − d times that corner's hat.
-        self._stiffness = dim**2 * Stiffness(stars, tensor).matrices(linear)
+        self._stiffness = dim**2 * FrozenStiffness(stars, tensor).matrices(linear)
 
         corners = stars.points[stars.cells[own]]
         arms = corners - corners[:, :1]
@@ -80,49 +80,49 @@ class Counter:
         self._bubble = dim**2 * (dim + 1) * (dim + 2) * stars.volume[own] / spreads.sum(axis=1)
 
         # For each support, the C² with ‖v − its mean on an item‖² ≤ C² ‖A^½ ∇v‖²_K.
-        self._constants = {operator.cells: 2 * KAPPA[dim] ** 2 * spreads[:, -1]}
+        self._constants = {form.cells: 2 * KAPPA[dim] ** 2 * spreads[:, -1]}
         least = np.linalg.eigvalsh(tensor)[:, 0]
-        for term in *operator.absorptions.values(), *pencil.weights:
-            if isinstance(support := term.support, FacetSupport):
-                self._constants[support] = (dim > 1) * support.poincare**2 / least[support.cells]
+        for term in *form.mass_terms.values(), *pencil.weights:
+            if isinstance(domain := term.domain, FacetDomain):
+                self._constants[domain] = (dim > 1) * domain.poincare**2 / least[domain.cells]
 
-        space = FunctionSpace(operator.mesh, "CR" if dim > 1 else "CG", 1)
+        space = FunctionSpace(form.mesh, "CR" if dim > 1 else "CG", 1)
         facets = global_cell_nodes(space)[:, :: 1 if dim > 1 else -1]
         self._halo = Halo(pencil.comm, space.node_set.size, facets)
         self._facets = self._halo.localize(facets)
-        self._left_out = operator.medium.dirichlet | pencil.idle[:, None]
+        self._left_out = form.frozen.dirichlet | pencil.idle[:, None]
         flags = np.bincount(self._facets[self._left_out], minlength=self._halo.size)
         self._fixed = self._halo.combine(flags) > 0
 
-    def _excess(self, rho: float) -> dict[Support, FloatArray]:
+    def _excess(self, rho: float) -> dict[IntegrationDomain, FloatArray]:
         """Return upper bounds on ρ times the weight, less c or α."""
-        excess = {support: np.zeros(len(support.region)) for support in self._constants}
+        excess = {domain: np.zeros(len(domain.region)) for domain in self._constants}
         for term, most in self._pencil.weights.items():
-            excess[term.support] += rho * most * (1 + _SLACK)
-        for support, term in self._operator.absorptions.items():
-            excess[support] -= term.coefficient.least * (1 - _SLACK)
+            excess[term.domain] += rho * most * (1 + _SLACK)
+        for domain, term in self._form.mass_terms.items():
+            excess[domain] -= term.coefficient.least * (1 - _SLACK)
         return excess
 
-    def _shares(self, excess: dict[Support, FloatArray]) -> tuple[FloatArray, FloatArray]:
+    def _shares(self, excess: dict[IntegrationDomain, FloatArray]) -> tuple[FloatArray, FloatArray]:
         """Return θ on each cell, and what the cell's own mean leaves of that."""
-        cells = self._operator.cells
+        cells = self._form.cells
         theta = np.full(len(cells.region), _SAFE)
-        for support, constant in self._constants.items():
-            theta -= support.gather(np.maximum(excess[support], 0) * constant)
+        for domain, constant in self._constants.items():
+            theta -= domain.gather(np.maximum(excess[domain], 0) * constant)
         return theta, theta - excess[cells] * cells.region.measure / self._bubble
 
     def _matrices(self, rho: float) -> tuple[FloatArray, BoolArray]:
         """Return the cell matrices, and flag the cells that are too large to have one."""
-        excess, cells = self._excess(rho), self._operator.cells
+        excess, cells = self._excess(rho), self._form.cells
         theta, left = self._shares(excess)
         too_large = ~(np.minimum(theta, left) > _LEAST_SHARE)
         corners = np.arange(self._facets.shape[1])
         pull = excess.pop(cells) * cells.region.measure * theta / np.where(too_large, 1, left)
         matrices = theta[:, None, None] * self._stiffness - pull[:, None, None] / len(corners) ** 2
         diagonal = -_SLACK * (self._stiffness[:, corners, corners] + np.abs(pull)[:, None])
-        for support, values in excess.items():
-            assert isinstance(support, FacetSupport)
-            diagonal.flat[support.region.sides] -= values * support.region.measure
+        for domain, values in excess.items():
+            assert isinstance(domain, FacetDomain)
+            diagonal.flat[domain.region.sides] -= values * domain.region.measure
         matrices[:, corners, corners] += diagonal
         return matrices, too_large
 
@@ -141,15 +141,15 @@ class Counter:
 
     def squares(self, rho: float, modes: Modes) -> FloatArray:
         """Return squared indicators of where the count at ρ needs smaller cells."""
-        operator, comm, element = self._operator, self._pencil.comm, modes.element
+        form, comm, element = self._form, self._pencil.comm, modes.element
         kept = np.minimum(*self._shares(self._excess(rho)))
         if global_any(comm, kept < _COARSE):
             return (kept < _COARSE).astype(float)
         matrices, lost = self._matrices(rho)[0], np.zeros(len(kept))
         for mode in modes.values:
             means = mode @ _facet_means(element)
-            lost += operator.medium.energies(element, mode)
+            lost += form.frozen.energies(element, mode)
             lost -= rho * sum(term.frozen.energies(element, mode) for term in self._pencil.weights)
             lost -= np.einsum("ki,kij,kj->k", means, matrices, means)
-        lost, even = np.abs(lost), operator.cells.region.measure * operator.cells.depth
+        lost, even = np.abs(lost), form.cells.region.measure * form.cells.depth
         return lost / (global_sum(comm, lost) or 1) + _EVEN * even / global_sum(comm, even)

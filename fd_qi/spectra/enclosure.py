@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fd_qi.diffusion.upper import RELATIVE_ROUNDING
+from fd_qi.diffusion.estimator.upper import RELATIVE_ROUNDING
 from fd_qi.elements.lagrange import LagrangeElement
 from fd_qi.runtime.parallel import global_any
 from fd_qi.runtime.types import FloatArray
@@ -27,7 +27,7 @@ _STALLED = 0.2  # of the width: if refining can remove less, the rest is roundin
 
 
 @dataclass(frozen=True)
-class Enclosure:
+class EigenvalueBounds:
     """lower[k] ≤ λ_k ≤ upper[k], counted from zero."""
 
     lower: FloatArray
@@ -107,17 +107,17 @@ def _crude(pencil: Pencil, modes: Modes, count: int, counter: Counter, rho: floa
 
 
 @PETSc.Log.EventDecorator("fd_qi.enclose_eigenvalues")
-def enclosure_of(pencil: Pencil, element: LagrangeElement, count: int) -> Enclosure:
+def enclosure_of(pencil: Pencil, element: LagrangeElement, count: int) -> EigenvalueBounds:
     """Enclose the ``count`` least eigenvalues. Nothing is taken over from another mesh."""
     zeros, positive = min(pencil.zeros, count), count - pencil.zeros
     (lower, upper), values = np.zeros((2, count)), np.zeros((count, len(pencil.part), element.size))
     for k in range(zeros):
         values[k, pencil.part == k] = pencil.masses.high[k] ** -0.5
     if positive <= 0:
-        return Enclosure(lower, upper, values, None, np.zeros(len(pencil.part)), True)
+        return EigenvalueBounds(lower, upper, values, None, np.zeros(len(pencil.part)), True)
 
     modes, below = RitzProblem(pencil, element).up_to_a_gap(positive)
-    pencil.operator.release()
+    pencil.form.release()
     counter, (start, end) = Counter(pencil), _gap(pencil, modes, below)
     trials = [float(start + place * (end - start)) for place in _PLACES]
     proved = (rho for rho in trials if counter.at_most(rho) <= zeros + below)
@@ -131,7 +131,7 @@ def enclosure_of(pencil: Pencil, element: LagrangeElement, count: int) -> Enclos
     lower[zeros:] = np.maximum(found.lower[:positive], pencil.floor) * (1 - RELATIVE_ROUNDING)
     upper[zeros:] = found.upper[:positive] * (1 + RELATIVE_ROUNDING)
     if not (lower <= upper).all():
-        raise pencil.operator.medium.breakdown("The eigenvalues cannot be enclosed")
+        raise pencil.form.frozen.breakdown("The eigenvalues cannot be enclosed")
     values[zeros : zeros + len(modes.ritz)] = modes.values[:positive]
     lower = np.maximum.accumulate(lower)
-    return Enclosure(lower, upper, values, separator, found.squares, found.at_rounding)
+    return EigenvalueBounds(lower, upper, values, separator, found.squares, found.at_rounding)

@@ -7,8 +7,8 @@ from operator import add
 import numpy as np
 
 from fd_qi.diffusion.doubt import Doubted
-from fd_qi.diffusion.operator import Operator
-from fd_qi.diffusion.terms import Absorption
+from fd_qi.diffusion.forms.bilinear import BilinearForm
+from fd_qi.diffusion.forms.terms import MassTerm
 from fd_qi.elements import reference
 from fd_qi.elements.lagrange import along_last
 from fd_qi.runtime.types import FloatArray
@@ -46,72 +46,76 @@ def _paired(first: FloatArray, second: FloatArray) -> FloatArray:
     return np.tensordot(first, second, (axes, axes))
 
 
-def _rounding(operator: Operator, modes: Modes) -> FloatArray:
+def _rounding(form: BilinearForm, modes: Modes) -> FloatArray:
     """Return the relative error of a sum of products on each cell, its geometry's included."""
-    stars, own = operator.stars, operator.medium.own
+    stars, own = form.stars, form.frozen.own
     stretch = stars.diameter[own] / stars.least_height[own]
     return _EPS * ((modes.element.degree + 1) ** 2 + 4 * stretch + np.sqrt(len(stretch)))
 
 
-def _conduction(operator: Operator, modes: Modes, accuracy: float) -> _Share:
-    element, term, stars = modes.element, operator.conduction, operator.stars
+def _conduction(form: BilinearForm, modes: Modes, accuracy: float) -> _Share:
+    element, term, stars = modes.element, form.diffusion, form.stars
     rises = modes.values - modes.values[..., :1]
     largest = max(np.linalg.norm(matrix, 2) for matrix in reference.stiffness(element))
     sizes = np.linalg.norm(rises, axis=2)
-    rounding = _paired(sizes * largest * term.frozen.diagonal() * _rounding(operator, modes), sizes)
+    rounding = _paired(sizes * largest * term.frozen.diagonal() * _rounding(form, modes), sizes)
     if not term.varies:
         actions = np.zeros(rises.shape)
         for mode, action in zip(rises, actions, strict=True):
             term.frozen.add_action(element, mode, action)
         return _Share(Doubted(_paired(actions, rises), 0 * rounding), rounding)
 
-    region, inverse = operator.cells.region, stars.inverse_jacobian[operator.medium.own]
+    region, inverse = form.cells.region, stars.inverse_jacobian[form.frozen.own]
     slopes = np.einsum("anm,ikm,kax->ikxn", element.derivatives, rises, inverse, optimize=True)
     moments = region.determinant[:, None, None] * along_last(slopes, reference.mass(element))
     norms = np.sqrt(np.abs((moments * slopes).sum(axis=(2, 3))))
     computed, doubt = np.zeros((2, len(rises), len(rises)))
     for i, mode in enumerate(modes.values):
         size = term.coefficient.largest_of_mean * norms[i] * np.sqrt(region.measure)
-        slip = accuracy / element.size * operator.comm.allreduce(size.sum())
-        flow = term.flow(operator.integrals.scalar(element, mode))
-        found = operator.integrals.project("coefficient", flow, element.degree, region, slip=slip)
+        integral_error = accuracy / element.size * form.comm.allreduce(size.sum())
+        flow = term.flow(form.integrals.scalar(element, mode))
+        found = form.integrals.project(
+            "coefficient", flow, element.degree, region, integral_error=integral_error
+        )
         values = along_last(found.values, found.element.at_nodes_of(element))
         computed[i], doubt[i] = _paired(values[None], moments)[0], norms @ found.shift
     return _Share(Doubted(computed, doubt), rounding)
 
 
 def _absorption(
-    operator: Operator, term: Absorption, modes: Modes, accuracy: float
+    form: BilinearForm, term: MassTerm, modes: Modes, accuracy: float
 ) -> tuple[_Share, Doubted[FloatArray]]:
     """Return the share of (k u_i, u_j), and (k u_i, 1) with shape (modes, cells)."""
-    element, support, integrals = modes.element, term.support, operator.integrals
-    traces = np.array([support.trace(element, mode) for mode in modes.values])
+    element, domain, integrals = modes.element, term.domain, form.integrals
+    traces = np.array([domain.trace(element, mode) for mode in modes.values])
     heights = _OVERSHOOT * np.abs(traces).max(axis=2)
-    sizes = heights * term.coefficient.mean * support.region.measure
+    sizes = heights * term.coefficient.mean * domain.region.measure
     moments, slips = np.empty(traces.shape), np.zeros(heights.shape)
     for i, mode in enumerate(modes.values):
         if term.varies:
-            slip = accuracy * operator.comm.allreduce(sizes[i].sum()) / _OVERSHOOT**2
+            integral_error = accuracy * form.comm.allreduce(sizes[i].sum()) / _OVERSHOOT**2
             name, node = term.coefficient.name, term.node * integrals.scalar(element, mode)
-            found = integrals.project(name, node, element.degree, support.region, slip=slip)
-            moments[i], slips[i] = support.moments_of(found, element.degree), found.slip
+            found = integrals.project(
+                name, node, element.degree, domain.region, integral_error=integral_error
+            )
+            moments[i], slips[i] = domain.moments_of(found, element.degree), found.integral_error
         else:
             moments[i] = term.frozen.moments(element, mode, element.degree)
-    noise = sizes * _rounding(operator, modes)[support.cells]
+    noise = sizes * _rounding(form, modes)[domain.cells]
     products = Doubted(_paired(moments, traces), _paired(slips, heights))
     computed, doubt = (
-        np.array([*map(support.gather, x)]) for x in (moments.sum(axis=2), slips + noise)
+        np.array([*map(domain.gather, x)]) for x in (moments.sum(axis=2), slips + noise)
     )
     return _Share(products, _paired(noise, heights)), Doubted(computed, doubt)
 
 
 def gram_of(pencil: Pencil, modes: Modes, accuracy: float) -> Gram:
     """Integrate the products of ``modes``, if possible to a relative ``accuracy``."""
-    operator, comm = pencil.operator, pencil.comm
-    a = _conduction(operator, modes, accuracy)
-    for term in operator.absorptions.values():
-        a += _absorption(operator, term, modes, accuracy)[0]
-    shares = [_absorption(operator, term, modes, accuracy) for term in pencil.weights]
+    form, comm = pencil.form, pencil.comm
+    a = _conduction(form, modes, accuracy)
+    for term in form.mass_terms.values():
+        a += _absorption(form, term, modes, accuracy)[0]
+    shares = [_absorption(form, term, modes, accuracy) for term in pencil.weights]
     b, on_one = (reduce(add, column) for column in zip(*shares, strict=True))
 
     matrices, error = [], 0.0

@@ -44,8 +44,8 @@ class RitzProblem:
     """The matrices of a pencil in one Lagrange space."""
 
     def __init__(self, pencil: Pencil, element: LagrangeElement) -> None:
-        operator, comm = pencil.operator, pencil.comm
-        system = operator.system(element.degree)
+        form, comm = pencil.form, pencil.comm
+        system = form.system(element.degree)
         self._pencil, self._space, space = pencil, system.space, system.space
         blocks = np.zeros((len(pencil.part), element.size, element.size))
         for term in pencil.weights:
@@ -53,7 +53,7 @@ class RitzProblem:
         self._ones = blocks.sum(axis=2)  # b(1, ·) on each cell
         self._masses = pencil.over_parts(self._ones.sum(axis=1))
 
-        nodes, self._free = space.nodes[operator.medium.own], ~system.fixed[: space.node_halo.owned]
+        nodes, self._free = space.nodes[form.frozen.own], ~system.fixed[: space.node_halo.owned]
         blocks *= ~system.fixed[nodes, None]
         mass = assembled(blocks, nodes, space.node_halo, system.fixed, comm)
         self._rank = comm.allreduce(np.count_nonzero(mass.getDiagonal().array_r))
@@ -81,7 +81,7 @@ class RitzProblem:
         try:
             inverses, vectors = dominant_eigenpairs(self._mass, self._stiffness, count)
         except np.linalg.LinAlgError:
-            raise pencil.operator.medium.breakdown("The modes cannot be computed") from None
+            raise pencil.form.frozen.breakdown("The modes cannot be computed") from None
         inverses = inverses[inverses > _LOST * inverses.max(initial=0)]
         values = np.empty((len(inverses), *self._ones.shape))
         for mode, vector, inverse in zip(values, vectors, inverses, strict=False):

@@ -8,18 +8,19 @@ import numpy as np
 from firedrake.mesh import MeshGeometry
 from mpi4py import MPI
 
-from fd_qi.diffusion.coefficients import absorptivity
+from fd_qi.diffusion.data.binding import DataBinding, FacetKind, called
 from fd_qi.diffusion.doubt import Doubted
-from fd_qi.diffusion.load import Density, facet_densities
-from fd_qi.diffusion.operator import Operator, Statement
-from fd_qi.diffusion.reader import FacetKind, Reader, called
-from fd_qi.diffusion.terms import Absorption
-from fd_qi.errors import FdQiError, LimitError, OptionError, TargetError
+from fd_qi.diffusion.forms.bilinear import BilinearForm, Statement
+from fd_qi.diffusion.forms.coefficients import mass_coefficient
+from fd_qi.diffusion.forms.load import Density, facet_densities
+from fd_qi.diffusion.forms.terms import MassTerm
+from fd_qi.errors import FdQiError, LimitError, OptionError, TargetError, keyword
 from fd_qi.quadrature.hypotheses import SMALLEST, check_underflow
 from fd_qi.runtime.parallel import collective, global_max, global_sum
 from fd_qi.runtime.types import FloatArray
 
 LOADS = "source", "boundary_value", "neumann", "ambient"
+_FACET_WEIGHT = keyword("facet_weight")
 
 
 @dataclass(frozen=True)
@@ -49,16 +50,16 @@ class Pencil:
     """
 
     def __init__(self, data: Eigenproblem, mesh: MeshGeometry) -> None:
-        self.operator = operator = Operator(data.problem, mesh)
-        self.comm = operator.comm
-        _check_homogeneous(data.problem, operator.reader)
-        self.weights = {term: _most(operator, term) for term in _weights(operator, data)}
+        self.form = form = BilinearForm(data.problem, mesh)
+        self.comm = form.comm
+        _check_homogeneous(data.problem, form.binding)
+        self.weights = {term: _most(form, term) for term in _weights(form, data)}
         if not self.weights:
             raise OptionError(
-                "weight and facet_weight vanish everywhere, so there is no eigenvalue. Make one "
-                "of them positive somewhere off the Dirichlet facets."
+                f"weight and {_FACET_WEIGHT} vanish everywhere, so there is no eigenvalue. Make "
+                "one of them positive somewhere off the Dirichlet facets."
             )
-        count, parts = operator.medium.floating
+        count, parts = form.frozen.floating
         computed, doubt = (
             self.comm.allreduce(np.bincount(parts + 1, x, count + 1))[1:]
             for x in (self.integrals.computed, self.integrals.doubt)
@@ -77,25 +78,25 @@ class Pencil:
     def _check_zeros(self) -> None:
         """Refuse a floating part of which the quadrature leaves open whether it has a zero."""
         doubtful = {"the weight": self.on_parts(self.masses.low <= 0) > 0}
-        for support, term in self.operator.absorptions.items():
-            unseen = support.gather(term.coefficient.slip + term.coefficient.spread) > 0
+        for domain, term in self.form.mass_terms.items():
+            unseen = domain.gather(term.coefficient.integral_error + term.coefficient.spread) > 0
             doubtful[term.coefficient.name] = unseen & (self.part >= 0)
         with collective(self.comm):
             for name, flags in doubtful.items():
                 for cell in np.flatnonzero(flags)[:1]:
                     raise TargetError(
                         f"The quadrature cannot tell whether {name} vanishes on the part of the "
-                        f"domain at {self.operator.stars.cell_place(cell)}, and so whether zero is "
+                        f"domain at {self.form.stars.cell_place(cell)}, and so whether zero is "
                         "an eigenvalue. Make it plainly zero there, or let the mesh follow it."
                     )
 
     @cached_property
     def integrals(self) -> Doubted[FloatArray]:
         """b(1, 1) on each cell, with its facets."""
-        computed, doubt = np.zeros((2, len(self.operator.cells.region)))
+        computed, doubt = np.zeros((2, len(self.form.cells.region)))
         for term in self.weights:
-            computed += term.support.gather(term.coefficient.mean * term.support.region.measure)
-            doubt += term.support.gather(term.coefficient.slip)
+            computed += term.domain.gather(term.coefficient.mean * term.domain.region.measure)
+            doubt += term.domain.gather(term.coefficient.integral_error)
         return Doubted(computed, doubt)
 
     def over_parts(self, values: FloatArray) -> FloatArray:
@@ -111,7 +112,7 @@ class Pencil:
         """The least ratio of c or α to the weight in its place. No eigenvalue is smaller."""
         least = np.inf
         for term, most in self.weights.items():
-            own = self.operator.absorptions.get(term.support)
+            own = self.form.mass_terms.get(term.domain)
             strength = own.coefficient.least if own else np.zeros(len(most))
             least = min(least, (strength[most > 0] / most[most > 0]).min(initial=np.inf))
         return self.comm.allreduce(float(least), MPI.MIN)
@@ -119,67 +120,68 @@ class Pencil:
     @cached_property
     def scale(self) -> float:
         """About the eigenvalue that conduction alone gives to a mode as wide as the domain."""
-        volumes, dim = self.operator.cells.region.measure, self.operator.stars.dim
-        conduction = global_sum(self.comm, self.operator.conduction.coefficient.least * volumes)
+        volumes, dim = self.form.cells.region.measure, self.form.stars.dim
+        diffusion = global_sum(self.comm, self.form.diffusion.coefficient.least * volumes)
         mass = global_sum(self.comm, self.integrals.high)
-        return conduction / mass / global_sum(self.comm, volumes) ** (2 / dim)
+        return diffusion / mass / global_sum(self.comm, volumes) ** (2 / dim)
 
     @cached_property
     def size(self) -> float:
         """The number of eigenvalues. It is finite only if b sees nothing but points."""
-        if any(term.support.region.dim > 0 for term in self.weights):
+        if any(term.domain.region.dim > 0 for term in self.weights):
             return np.inf
-        stars, points = self.operator.stars, set()
+        stars, points = self.form.stars, set()
         for term, most in self.weights.items():
-            corners = term.support.region.corners()[:, 0]
-            vertices = stars.cells[term.support.region.cells, corners][most > 0]
+            corners = term.domain.region.corners()[:, 0]
+            vertices = stars.cells[term.domain.region.cells, corners][most > 0]
             points |= {*stars.vertex_halo.global_numbers()[vertices].tolist()}
         return len(set().union(*self.comm.allgather(points)))
 
 
-def _check_homogeneous(problem: Statement, reader: Reader) -> None:
+def _check_homogeneous(problem: Statement, binding: DataBinding) -> None:
     for name in LOADS:
         datum = getattr(problem, name)
         try:
             values = datum.values() if isinstance(datum, Mapping) else [datum]
-            zero = all(reader.on_cells(name, value).item().equals(0) for value in values)
+            zero = all(binding.on_cells(name, value).item().equals(0) for value in values)
         except FdQiError:
             zero = False
         if not zero:
             raise OptionError(
-                f"An eigenvalue problem has no source and no boundary data, but {name} is not "
-                "zero. Leave it out. The right-hand side is given by weight and facet_weight."
+                f"An eigenvalue problem has no source and no boundary data, but {keyword(name)} "
+                "is not zero. Leave it out. The right-hand side is given by weight and "
+                f"{_FACET_WEIGHT}."
             )
 
 
-def _weights(operator: Operator, data: Eigenproblem) -> list[Absorption]:
-    reader, integrals = operator.reader, operator.integrals
-    kind = FacetKind("Neumann", operator.is_open, ~operator.medium.dirichlet)
-    parts = reader.parts("facet_weight", data.facet_weight, kind)
-    densities = {operator.cells: Density("weight", reader.on_cells("weight", data.weight).item())}
-    densities |= facet_densities(operator, "facet_weight", parts)
+def _weights(form: BilinearForm, data: Eigenproblem) -> list[MassTerm]:
+    binding, integrals = form.binding, form.integrals
+    kind = FacetKind("Neumann", form.is_open, ~form.frozen.dirichlet)
+    parts = binding.parts(_FACET_WEIGHT, data.facet_weight, kind)
+    densities = {form.cells: Density("weight", binding.on_cells("weight", data.weight).item())}
+    densities |= facet_densities(form, _FACET_WEIGHT, parts)
     terms = []
-    for support, density in densities.items():
+    for domain, density in densities.items():
         if not density.node.equals(0):
-            weight = absorptivity(density.name, density.node, integrals, support.region)
-            if size := global_max(operator.comm, weight.mean + weight.slip):
-                largest = global_max(operator.comm, support.region.measure)
+            weight = mass_coefficient(density.name, density.node, integrals, domain.region)
+            if size := global_max(form.comm, weight.mean + weight.integral_error):
+                largest = global_max(form.comm, domain.region.measure)
                 check_underflow(density.name, size * min(largest, 1) ** 0.5)
-                A = operator.conduction.coefficient
-                terms.append(Absorption(weight, support, integrals, A))
+                A = form.diffusion.coefficient
+                terms.append(MassTerm(weight, domain, integrals, A))
     return terms
 
 
-def _most(operator: Operator, term: Absorption) -> FloatArray:
+def _most(form: BilinearForm, term: MassTerm) -> FloatArray:
     """Return an upper bound on a weight on each item, or refuse one that has none."""
-    weight, region = term.coefficient, term.support.region
+    weight, region = term.coefficient, term.domain.region
     with called(weight.name):
-        most = weight.most(operator.integrals, region)
-    with collective(operator.comm):
+        most = weight.most(form.integrals, region)
+    with collective(form.comm):
         for cell in region.cells[~np.isfinite(most)][:1]:
             raise TargetError(
                 f"{weight.name} cannot be shown to be bounded in the cell at "
-                f"{operator.stars.cell_place(cell)}, so no lower bound would hold. Pass a bounded "
+                f"{form.stars.cell_place(cell)}, so no lower bound would hold. Pass a bounded "
                 "one."
             )
     return most.clip(min=0)

@@ -5,11 +5,11 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from fd_qi.diffusion import upper
-from fd_qi.diffusion.dirichlet import BoundaryValues
+from fd_qi.diffusion.dirichlet.values import BoundaryValues
 from fd_qi.diffusion.doubt import Doubted, root_of_sum
-from fd_qi.diffusion.load import Density, Load, Projected
-from fd_qi.diffusion.reconstruction import reconstruct
+from fd_qi.diffusion.estimator import upper
+from fd_qi.diffusion.estimator.reconstruction import reconstruct
+from fd_qi.diffusion.forms.load import Density, Load, Projected
 from fd_qi.elements.flux_moments import flux_moments
 from fd_qi.elements.lagrange import LagrangeElement
 from fd_qi.runtime.parallel import global_max
@@ -41,30 +41,30 @@ class _ModeLoad(Load):
     """b(u, ·) for the nodal ``values`` of u. With weights that are constant it is a polynomial."""
 
     def __init__(self, pencil: Pencil, element: LagrangeElement, values: FloatArray) -> None:
-        operator, self._terms, self._values = pencil.operator, pencil.weights, values
-        u = operator.integrals.scalar(element, values)
-        densities = {t.support: Density(t.coefficient.name, t.node * u) for t in self._terms}
-        super().__init__(operator, densities, BoundaryValues(operator))
+        form, self._terms, self._values = pencil.form, pencil.weights, values
+        u = form.integrals.scalar(element, values)
+        densities = {t.domain: Density(t.coefficient.name, t.node * u) for t in self._terms}
+        super().__init__(form, densities, BoundaryValues(form))
         if not any(term.varies for term in self._terms):
             self._best[element] = self._exact(element)
 
     def _exact(self, element: LagrangeElement) -> Projected:
         """Return the projection without the quadrature. It leaves nothing out."""
         basis, count = flux_moments(element), len(self._values)
-        moments, (slip, size) = np.zeros((count, basis.size)), np.zeros((2, count))
+        moments, (integral_error, size) = np.zeros((count, basis.size)), np.zeros((2, count))
         for term in self._terms:
             own = term.frozen.moments(element, self._values, element.degree)
-            term.support.add_load(basis, moments, own)
-            size += term.support.gather(np.abs(own).sum(axis=1))
-        return Projected(moments, {}, slip, size, exhausted=True)
+            term.domain.add_load(basis, moments, own)
+            size += term.domain.gather(np.abs(own).sum(axis=1))
+        return Projected(moments, {}, integral_error, size, exhausted=True)
 
 
 def _is_plain(pencil: Pencil) -> bool:
     """Tell whether this is the Laplacian on plump cells, whose first flux is all but the best."""
-    operator, stars = pencil.operator, pencil.operator.stars
-    A, stretch = operator.conduction.coefficient, stars.diameter / stars.least_height
+    form, stars = pencil.form, pencil.form.stars
+    A, stretch = form.diffusion.coefficient, stars.diameter / stars.least_height
     contrast = global_max(pencil.comm, A.largest_of_mean) * global_max(pencil.comm, 1 / A.least)
-    return not operator.absorptions and global_max(pencil.comm, stretch) * contrast < _PLUMP
+    return not form.mass_terms and global_max(pencil.comm, stretch) * contrast < _PLUMP
 
 
 def residuals_of(pencil: Pencil, modes: Modes) -> Residuals:
@@ -89,15 +89,13 @@ def distance_of_means(pencil: Pencil) -> float:
     """Return a C with Σ |mean of v by b − plain mean of v| ≤ C |||v|||, over the floating parts."""
     if not pencil.zeros:
         return 0.0
-    operator, volumes = pencil.operator, pencil.operator.cells.region.measure
+    form, volumes = pencil.form, pencil.form.cells.region.measure
     by_mass = pencil.on_parts(1 / pencil.masses.low)
     masses = by_mass * pencil.integrals.high
     masses += pencil.on_parts(1 / pencil.over_parts(volumes)) * volumes
     within = sum(
-        term.support.gather(most * np.sqrt(term.support.region.measure) * term.support.poincare)
+        term.domain.gather(most * np.sqrt(term.domain.region.measure) * term.domain.poincare)
         for term, most in pencil.weights.items()
     )
-    squares = (by_mass * within) ** 2 / operator.conduction.coefficient.least
-    return root_of_sum(pencil.comm, operator.means.bound(masses)) + root_of_sum(
-        pencil.comm, squares
-    )
+    squares = (by_mass * within) ** 2 / form.diffusion.coefficient.least
+    return root_of_sum(pencil.comm, form.means.bound(masses)) + root_of_sum(pencil.comm, squares)

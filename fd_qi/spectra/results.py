@@ -7,11 +7,11 @@ import numpy as np
 from firedrake import Function
 from matplotlib.figure import Figure
 
+from fd_qi.arithmetic.intervals import Interval
 from fd_qi.elements.layout import lay_out
 from fd_qi.elements.spaces import cell_values, check_space, vertex_function
-from fd_qi.output.fields import Field
-from fd_qi.output.intervals import Interval
-from fd_qi.output.vtu import save_vtu
+from fd_qi.reporting.fields import Field
+from fd_qi.reporting.vtu import save_vtu
 
 _MOST_PANELS, _COLUMNS = 12, 3
 

@@ -9,11 +9,11 @@ import numpy as np
 from firedrake import COMM_WORLD, FunctionSpace
 from firedrake.mesh import MeshGeometry
 
-from fd_qi.bounds.approximation import Approximation
-from fd_qi.constants.weights import LOCAL_BOUNDS, Bound
 from fd_qi.elements.layout import StarSpace
 from fd_qi.elements.spaces import check_degree
-from fd_qi.errors import OptionError, check_choice
+from fd_qi.errors import OptionError, check_choice, keyword
+from fd_qi.interpolation.bounds.approximation import Approximation
+from fd_qi.interpolation.constants.weights import LOCAL_BOUNDS, Bound
 from fd_qi.meshes.checks import check_mesh
 from fd_qi.quadrature.resolved import warn
 from fd_qi.refinement.refine import refine
@@ -70,7 +70,9 @@ def study(
         check_mesh(mesh)
         meshes, rates, levels = _refinements(mesh, sources), None, 3 if levels is None else levels
     if not (isinstance(levels, Integral) and 1 <= levels <= MAX_LEVELS):
-        raise OptionError(f"levels={levels!r} must be a whole number from 1 to {MAX_LEVELS}.")
+        raise OptionError(
+            f"{keyword(f'levels={levels!r}')} must be a whole number from 1 to {MAX_LEVELS}."
+        )
 
     optimal = []
     rows, function = [], named.formula if named else target

@@ -72,7 +72,7 @@ class ProblemCase:
         import numpy as np
         from firedrake import FacetNormal, assemble, dot, ds, dx, grad
 
-        from fd_qi.diffusion.operator import Operator
+        from fd_qi.diffusion.forms.bilinear import BilinearForm
         from fd_qi.expressions.translation import translate
         from fd_qi.quadrature.resolved import warn
         from fd_qi.targets.dispatch import as_expression
@@ -87,10 +87,10 @@ class ProblemCase:
             if self.formula:
                 form -= 2 * A * dot(grad(u), FacetNormal(mesh)) * u_h * ds(degree=degree + 16)
             return sqrt(max(self.energy + assemble(form), 0))
-        operator = Operator(self.problem, mesh)
-        error = translate(u - u_h, operator.reader.inputs).item()
-        squares = operator.energies_of("∇u", error, degree, np.ones(mesh.cell_set.size, bool))
-        warn(max(operator.integrals.misses, key=lambda miss: miss.error, default=None))
+        form = BilinearForm(self.problem, mesh)
+        error = translate(u - u_h, form.binding.inputs).item()
+        squares = form.energies_of("∇u", error, degree, np.ones(mesh.cell_set.size, bool))
+        warn(max(form.integrals.misses, key=lambda miss: miss.error, default=None))
         return sqrt(squares.total(mesh.comm).computed)
 
     def mesh(self, level: int = 0, comm: "MPI.Comm | None" = None) -> "MeshGeometry":

@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter, StrMethodFormatter
 from mpi4py import MPI
 
-from fd_qi.constants.weights import BOUNDS, LOCAL_BOUNDS
 from fd_qi.errors import check_choice
-from fd_qi.output.graphs import curve, save_figure, slope_triangle
-from fd_qi.output.tables import NORMS, aligned, number, summary
+from fd_qi.interpolation.constants.weights import BOUNDS, LOCAL_BOUNDS
+from fd_qi.reporting.graphs import curve, save_figure, slope_triangle
+from fd_qi.reporting.tables import NORMS, aligned, number, summary
 from fd_qi.runtime.files import write_csv
 from fd_qi.runtime.types import FloatArray
 

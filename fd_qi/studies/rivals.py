@@ -3,9 +3,9 @@
 import numpy as np
 from firedrake import Constant, DirichletBC, Function, TestFunction, TrialFunction, solve
 
-from fd_qi.bounds.approximation import Approximation
 from fd_qi.elements import forms
 from fd_qi.elements.spaces import broken_space, cell_values, from_cell_values
+from fd_qi.interpolation.bounds.approximation import Approximation
 from fd_qi.meshes.pieces import chunked, whole
 from fd_qi.runtime.parallel import collective, global_max
 from fd_qi.runtime.types import FloatArray

@@ -48,7 +48,9 @@ def _source_stars(source: MeshGeometry, stars: Stars) -> Stars:
     try:
         return stars_of(source)
     except MeshError as error:
-        raise MeshError(f"u lives on a mesh that cannot serve as a source. {error}") from None
+        raise MeshError(
+            f"u lives on a mesh that cannot serve as a source. {error.marked}"
+        ) from None
 
 
 class Hosting:

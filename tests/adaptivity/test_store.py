@@ -9,7 +9,8 @@ import pytest
 from samples import smooth, unit_box
 
 import fd_qi
-from fd_qi.adaptivity import adapt, equation
+from fd_qi.adaptivity import adapt
+from fd_qi.adaptivity.goals import energy
 from fd_qi.meshes.markers import set_group_names
 
 
@@ -58,7 +59,7 @@ class Extended(fd_qi.Diffusion):
 
 @pytest.mark.parametrize("kind", [fd_qi.Diffusion, Extended])
 def test_a_solve_in_format_version_1_resumes(kind, tmp_path, monkeypatch):
-    monkeypatch.setattr(equation, "Diffusion", kind)
+    monkeypatch.setattr(energy, "Diffusion", kind)
     shutil.copytree(Path(__file__).parents[1] / "stored" / "version-1-solve", tmp_path / "old")
     data = {"source": "1 + x", "coefficient": [[2, 1], [1, 2]], "reaction": 3, "dirichlet": [1, 3]}
     data |= {"boundary_value": {1: "y"}, "neumann": {2: 1}}

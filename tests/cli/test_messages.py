@@ -1,27 +1,34 @@
 """The command names its flags in messages, and leaves the user's own words alone."""
 
+import pickle
 from argparse import Namespace
 
 import pytest
 
 from fd_qi.cli import main
 from fd_qi.cli.messages import in_flags
+from fd_qi.errors import MeshWarning, OptionError, keyword
 
 
+@pytest.mark.parametrize("kind", [OptionError, MeshWarning])
 @pytest.mark.parametrize(
-    ("message", "shown"),
+    ("written", "shown"),
     [
-        ("Pass dirichlet=None, or more.", "Pass --dirichlet none, or more."),
-        ("or pass 'on_boundary' or None.", "or pass on_boundary or none."),
-        ('strategy="mmg" marks. Leave marking= out.', "--strategy mmg marks. Leave --marking out."),
-        ("Leave out merge=True and tags=.", "Leave out --merge and --tags."),
-        ("fraction=-1.5e-07 must be above 0.", "--fraction -1.5e-07 must be above 0."),
-        ("The mesh's bound needs boundary_value.", "The mesh's bound needs --boundary-value."),
-        ("In boundary_value: the cell's tags", "In --boundary-value: the cell's tags"),
+        ("dirichlet=None", "--dirichlet none"),
+        ("'on_boundary'", "on_boundary"),
+        ("None", "none"),
+        ('strategy="mmg"', "--strategy mmg"),
+        ("merge=True", "--merge"),
+        ("tags=", "--tags"),
+        ("fraction=-1.5e-07", "--fraction -1.5e-07"),
+        ("boundary_value", "--boundary-value"),
+        ("checkpoint=", "checkpoint="),
     ],
 )
-def test_keywords_become_flags(message, shown):
-    assert in_flags(message, Namespace(source="d", bound="sharp")) == shown
+def test_keywords_become_flags(written, shown, kind):
+    message = pickle.loads(pickle.dumps(kind(f"Pass {keyword(written)}, or more.")))
+    assert str(message) == message.args[0] == f"Pass {written}, or more."
+    assert in_flags(message, Namespace()) == f"Pass {shown}, or more."
 
 
 @pytest.mark.parametrize(
@@ -33,7 +40,7 @@ def test_keywords_become_flags(message, shown):
     ],
 )
 def test_names_stay(message):
-    assert in_flags(message, Namespace()) == message
+    assert in_flags(OptionError(message), Namespace()) == message
 
 
 @pytest.mark.parametrize("name", ["boundary_value_problem/a.msh", "my levels=3 #1/a.msh"])

@@ -12,7 +12,7 @@ from samples import CG, coordinates, mesh_of, random_mesh, seeds, smooth, unit_b
 from sampling import integral, interpolated, projected
 
 import fd_qi
-from fd_qi.diffusion.operator import Operator
+from fd_qi.diffusion.forms.bilinear import BilinearForm
 from fd_qi.meshes.arrays import build_mesh
 from fd_qi.refinement.refine import refine
 from fd_qi.studies.generate import lshape
@@ -244,7 +244,7 @@ def test_data_that_are_rounded_far_from_the_origin(dim):
 
 def test_a_tensor_that_varies_in_its_weak_direction_alone():
     problem = fd_qi.Diffusion(coefficient=[[1e12, 0], [0, "1 + y / 10"]])
-    assert Operator(problem, unit_box(2, 4)).conduction.coefficient.least.min() <= 1
+    assert BilinearForm(problem, unit_box(2, 4)).diffusion.coefficient.least.min() <= 1
 
 
 @pytest.mark.parametrize(("ratio", "width"), [(1e11, 1), (1, 3e-6)])

@@ -8,7 +8,8 @@ from samples import CG, coordinates, random_function, unit_box, values
 from sampling import OnCells, OnFacets, at_points, diameters, interpolated, l2_norm
 
 import fd_qi
-from fd_qi.diffusion import equilibration, terms
+from fd_qi.diffusion.estimator import flux as equilibration
+from fd_qi.diffusion.forms import terms
 
 
 @pytest.mark.parametrize("kind", ["tensor", "reaction", "varying"])

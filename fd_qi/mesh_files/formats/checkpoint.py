@@ -12,7 +12,7 @@ from firedrake import CheckpointFile, Function
 from firedrake.mesh import MeshGeometry
 from mpi4py import MPI
 
-from fd_qi.errors import FileError
+from fd_qi.errors import FileError, keyword
 from fd_qi.meshes.markers import CELL_LABEL, FACET_LABEL, Names, group_names, set_group_names
 from fd_qi.runtime.files import plain_name
 from fd_qi.runtime.parallel import on_root
@@ -92,6 +92,6 @@ def _survey(path: Path, name: str | None) -> _Contents:
         raise FileError(f"Cannot read {path}: it is truncated, or not an HDF5 file.") from None
     if not meshes and (index := _xdmf_for(path)):
         raise FileError(f"Cannot read {path}: it holds the arrays of {index}. Read that file.")
-    name = _choose(path, list(meshes), name, "mesh", "name=")
+    name = _choose(path, list(meshes), name, "mesh", keyword("name="))
     functions = [f for f in meshes[name] if not f.startswith("firedrake_embedded_")]
     return _Contents(name, functions, [{k: tuple(v) for k, v in g.items()} for g in stored])

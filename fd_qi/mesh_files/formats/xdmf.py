@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fd_qi.errors import keyword
 from fd_qi.mesh_files.formats.cell_data import find_markers
 from fd_qi.mesh_files.formats.cursors import integers, parse_xml
 from fd_qi.mesh_files.formats.raw import Block, Damaged, RawMesh, node_count, not_read, side_by_side
@@ -68,7 +69,8 @@ def read(path: Path, needs_points: bool = True) -> RawMesh:
             raise Damaged("it holds several meshes. Save one to a file")
         if home is None and not geometry and needs_points:
             raise Damaged(
-                "it has no points. If it holds the tags of a mesh, read that mesh with tags="
+                "it has no points. If it holds the tags of a mesh, read that mesh with "
+                + keyword("tags=")
             )
         only_tags = (
             not grid.in_series and not grid.is_piece and (home is not None or not needs_points)

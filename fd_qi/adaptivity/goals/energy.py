@@ -1,0 +1,205 @@
+"""The goal of ``solve``: a small energy error of the Galerkin solution."""
+
+import json
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, fields, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from firedrake import Function
+from firedrake.functionspaceimpl import WithGeometry
+from firedrake.mesh import MeshGeometry
+from pyadjoint import no_annotations
+
+from fd_qi.adaptivity.goals.base import Criterion, Goal, Measured
+from fd_qi.arithmetic.intervals import Interval
+from fd_qi.diffusion.doubt import root_of_sum
+from fd_qi.diffusion.estimate import Estimate
+from fd_qi.diffusion.estimator.flux import tolerated_error
+from fd_qi.diffusion.estimator.reconstruction import reconstruct
+from fd_qi.diffusion.estimator.upper import UpperBound, upper_bound
+from fd_qi.diffusion.forms.bilinear import BilinearForm
+from fd_qi.diffusion.forms.load import Load, check_balance, load_of
+from fd_qi.diffusion.galerkin import as_function, galerkin
+from fd_qi.diffusion.problem import Diffusion
+from fd_qi.elements.lagrange import LagrangeElement, polynomials
+from fd_qi.meshes.markers import Markers
+from fd_qi.reporting.tables import ratio, summary
+
+_SOLVER_SHARE = 0.05  # of the bound: a solver's error above this is iterated away
+_ATTEMPTS = 4
+_NOISE = 30  # a bound within this factor of its allowance for rounding cannot fall further
+
+
+@dataclass(frozen=True, repr=False)
+class SolveStep:
+    """The numbers of one mesh: its size, the bound and its parts, any known error and outputs."""
+
+    dofs: int
+    cells: int
+    upper: float
+    flux: float
+    oscillation: float
+    boundary: float
+    solver: float
+    quadrature_error: float
+    error: float | None
+    outputs: Mapping[str, Interval] = field(default_factory=dict, hash=False)
+
+    def __repr__(self) -> str:
+        known = {} if self.error is None else {"error": self.error}
+        return summary("SolveStep", dofs=self.dofs, **known, upper=self.upper)
+
+
+def _plain(datum: object) -> object:
+    """Return a datum as JSON can hold it, or raise a TypeError."""
+    if isinstance(datum, Mapping):
+        return sorted([str(key), _plain(value)] for key, value in datum.items())
+    if isinstance(datum, list | tuple | np.ndarray):
+        return [*map(_plain, datum)]
+    if isinstance(datum, str | Real):
+        return datum if isinstance(datum, str) else float(datum)
+    raise TypeError
+
+
+def as_text(datum: object) -> str | None:
+    """Return a text by which a stored run can recognize a datum, if it has one."""
+    try:
+        return json.dumps(_plain(datum))
+    except TypeError:
+        return None
+
+
+def _relative_size(bound: UpperBound) -> float:
+    """Return the bound over |||u_h||| less the bound, which is at most |||u|||."""
+    residual = bound.fields.residual
+    energies = residual.form.energies(residual.element, residual.values)
+    norm = root_of_sum(residual.form.comm, np.maximum(energies.low, 0)) - bound.value
+    return bound.value / norm if norm > 0 else np.inf if bound.value else 0.0
+
+
+@dataclass(kw_only=True)
+class Equation(Goal[SolveStep, Estimate]):
+    """The bound on the energy error of the Galerkin solution."""
+
+    problem: Diffusion
+    first: MeshGeometry
+    degree: int
+    relative: bool
+    markers: Markers
+    quadrature_tolerance: float
+    error: Callable[[Function], float] | None
+
+    step_type, norm_name = SolveStep, "energy"
+
+    def __post_init__(self) -> None:
+        self.order, self._last_bound = self.degree, 0.0
+        self._checked = self._warned = False
+        self.headings = ["bound", "oscillation", *["error", "effectivity"] * bool(self.error)]
+        self.settings = {f.name: as_text(getattr(self.problem, f.name)) for f in fields(Diffusion)}
+        self.settings |= {
+            "dirichlet": list(self.markers),
+            "degree": int(self.degree),
+            "outputs": "none",
+        }
+        self.implied_settings = {f.name: as_text(f.default) for f in fields(Diffusion)}
+        self.implied_settings |= {"outputs": "none"}
+
+    @property
+    def title(self) -> str:
+        return "relative " * self.relative + self.norm_name
+
+    def _load(self, mesh: MeshGeometry) -> Load:
+        return load_of(BilinearForm(self.problem, mesh, self.quadrature_tolerance), self.problem)
+
+    def _check_once(self, load: Load, element: LagrangeElement) -> None:
+        """Judge the data on the first mesh. A later one may follow a curved boundary."""
+        if not self._checked:
+            check_balance(load if load.form.mesh is self.first else self._load(self.first), element)
+        self._checked = True
+
+    def _iterated(self, load: Load, element: LagrangeElement) -> UpperBound:
+        """Solve until the solver's error no longer shows in the bound."""
+        # The last mesh's bound tells how far to iterate, unless this one's is far smaller.
+        expected = self._last_bound
+        values = galerkin(load, element, tolerated_error(load.form, expected))
+        for attempt in range(1, _ATTEMPTS + 1):
+            bound = upper_bound(reconstruct(load, element, values))
+            allowed = _SOLVER_SHARE * bound.value + _NOISE * bound.noise
+            if bound.parts["solver"] <= allowed or attempt == _ATTEMPTS:
+                break
+            if bound.value <= expected / 2:
+                expected = bound.value
+                values = galerkin(load, element, tolerated_error(load.form, expected))
+            elif (delta := bound.fields.flux.correction) is not None:
+                values = values + delta @ element.hat.T  # what the first quadrature had missed
+            else:
+                break
+        self._last_bound = bound.value
+        return bound
+
+    @no_annotations
+    def measure(self, V: WithGeometry) -> Measured[SolveStep, Estimate]:
+        return self.measured(V, self.solved(V))
+
+    def solved(self, V: WithGeometry) -> UpperBound:
+        """Return the bound of the Galerkin solution in ``V``."""
+        load = self._load(V.mesh())
+        element = polynomials(load.form.stars.dim, self.degree)
+        self._check_once(load, element)
+        return self._iterated(load, element)
+
+    def measured(self, V: WithGeometry, bound: UpperBound) -> Measured[SolveStep, Estimate]:
+        """Finish a step, and free its factorizations."""
+        form, residual = bound.fields.form, bound.fields.residual
+        form.release()
+        if not self._warned:
+            self._warned = True
+            form.binding.warn()
+        solution = as_function(V, residual.element, residual.values)
+        result = Estimate(bound)
+        step = SolveStep(
+            dofs=V.dim(),
+            cells=result.indicators.function_space().dim(),
+            upper=bound.value,
+            flux=bound.parts["flux"],
+            oscillation=bound.parts["oscillation"],
+            boundary=bound.parts["boundary"],
+            solver=bound.parts["solver"],
+            quadrature_error=bound.quadrature_error,
+            error=float(self.error(solution)) if self.error else None,
+        )
+        exact = bound.value <= _NOISE * bound.noise
+        size = _relative_size(bound) if self.relative else bound.value
+        energy = Criterion(size=size, indicators=result.indicators, at_rounding=exact)
+        return Measured(
+            V=V,
+            step=step,
+            result=result,
+            bounds={self.norm_name: energy},
+            functions={"solution": solution},
+            miss=bound.miss,
+            data_meshes=form.binding.inputs.meshes,
+        )
+
+    def columns(self, step: SolveStep) -> dict[str, object]:
+        columns = super().columns(step)
+        del columns["outputs"]
+        for name, interval in step.outputs.items():
+            columns |= {f"{name}_lower": interval.lower, f"{name}_upper": interval.upper}
+        return columns
+
+    def restored(self, record: dict[str, Any]) -> SolveStep:
+        outputs = {name: Interval(**ends) for name, ends in record.get("outputs", {}).items()}
+        return replace(SolveStep(**record), outputs=outputs)
+
+    def curves(self, step: SolveStep) -> dict[str, float]:
+        known = {"error": np.nan if step.error is None else step.error} if self.error else {}
+        return known | {"bound": step.upper}
+
+    def row(self, step: SolveStep) -> list[str]:
+        row = [f"{step.upper:.3e}", f"{step.oscillation:.3e}"]
+        if step.error is not None:
+            row += [f"{step.error:.3e}", ratio(step.upper, step.error)]
+        return row

@@ -1,0 +1,96 @@
+"""The goal of a solve for outputs: intervals that are narrow enough."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
+
+from firedrake.functionspaceimpl import WithGeometry
+from pyadjoint import no_annotations
+
+from fd_qi.adaptivity.goals.base import Criterion, Measured
+from fd_qi.adaptivity.goals.energy import Equation, SolveStep, as_text
+from fd_qi.arithmetic.intervals import Interval
+from fd_qi.diffusion.estimate import Estimate
+from fd_qi.errors import OptionError
+from fd_qi.outputs.enclosure import Encloser, Outcome
+from fd_qi.outputs.kinds import Output
+
+
+def check_outputs(outputs: object) -> None:
+    """Raise an OptionError unless ``outputs`` is a dict of outputs by name."""
+    items = outputs.items() if isinstance(outputs, Mapping) else ()
+    if not (items and all(isinstance(k, str) and isinstance(v, Output) for k, v in items)):
+        raise OptionError(
+            "outputs must be a dict with a name for each Flow, Mean, Integral or PointValue, such "
+            f'as {{"loss": fd_qi.Flow(1)}}, and not {outputs!r}.'
+        )
+
+
+@dataclass(kw_only=True)
+class Outputs(Equation):
+    """The widths of the intervals for named ``outputs`` of the solution.
+
+    Attributes
+    ----------
+    outcomes
+        Those of the newest mesh, by name.
+    """
+
+    outputs: Mapping[str, Output]
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        self.outcomes: dict[str, Outcome] = {}
+        self.headings = ["lower", "upper", "width", *["of"] * (len(self.outputs) > 1)]
+        described = {
+            name: [type(output).__name__, *(_field(output, f.name) for f in fields(output))]  # type: ignore[arg-type]
+            for name, output in self.outputs.items()
+        }
+        self.settings["outputs"] = as_text(described) or None
+
+    @property
+    def title(self) -> str:
+        return "relative " * self.relative + "width"
+
+    @no_annotations
+    def measure(self, V: WithGeometry) -> Measured[SolveStep, Estimate]:
+        bound = self.solved(V)
+        encloser, before = Encloser(bound.fields), self.outcomes
+        outcomes = {k: encloser.outcome(v, before.get(k)) for k, v in self.outputs.items()}
+        measured, self.outcomes = self.measured(V, bound), outcomes
+        intervals = {name: outcome.interval for name, outcome in outcomes.items()}
+        numbers = {name: Interval(i.lower, i.upper) for name, i in intervals.items()}
+        bounds = {
+            name: Criterion(
+                size=self._size(outcome.interval),
+                indicators=outcome.interval.indicators,
+                at_rounding=outcome.at_rounding,
+                squared=True,
+            )
+            for name, outcome in outcomes.items()
+        }
+        miss = next(filter(None, (outcome.miss for outcome in outcomes.values())), measured.miss)
+        step = replace(measured.step, outputs=numbers)
+        return replace(measured, step=step, bounds=bounds, miss=miss)
+
+    def _size(self, interval: Interval) -> float:
+        return interval.relative_width if self.relative else interval.width
+
+    def sizes(self, step: SolveStep) -> dict[str, float]:
+        return {name: interval.width for name, interval in step.outputs.items()}
+
+    def difference(self, stored: SolveStep, repeated: SolveStep) -> str | None:
+        if list(stored.outputs) != list(repeated.outputs):
+            return f"its outputs are {list(stored.outputs)}"
+        for name, old in stored.outputs.items():
+            if (new := repeated.outputs[name]).lower > old.upper or old.lower > new.upper:
+                return f"its last {name} is in {old}, and on the same mesh this one's is in {new}"
+        return self.compared(stored.upper, repeated.upper)
+
+    def row(self, step: SolveStep) -> list[str]:
+        name = max(step.outputs, key=lambda name: self._size(step.outputs[name]))
+        widest = step.outputs[name]
+        return [*widest.rounded(), f"{widest.width:.1e}", name][: len(self.headings)]
+
+
+def _field(output: Output, name: str) -> object:
+    return "none" if (value := getattr(output, name)) is None else value

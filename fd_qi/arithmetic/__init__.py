@@ -1,0 +1,1 @@
+"""Intervals, and what floating point arithmetic does to a bound."""

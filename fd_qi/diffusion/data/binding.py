@@ -1,0 +1,208 @@
+"""From a datum, in any of its forms, to the nodes of a graph."""
+
+import re
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import NamedTuple
+
+import numpy as np
+from firedrake.mesh import MeshGeometry
+
+from fd_qi.diffusion.data import conditionals
+from fd_qi.diffusion.data.conditionals import Ties
+from fd_qi.elements.lagrange import polynomials
+from fd_qi.errors import BoundaryError, FdQiWarning, TargetError, keyword
+from fd_qi.expressions.graph import Node, ancestry
+from fd_qi.expressions.translation import translate
+from fd_qi.meshes.markers import (
+    CELL_LABEL,
+    WHOLE_BOUNDARY,
+    look_up,
+    marked_cells,
+    marked_facets,
+    resolve_markers,
+)
+from fd_qi.meshes.stars import stars_of
+from fd_qi.quadrature.regions import Facets
+from fd_qi.runtime.parallel import collective, global_any
+from fd_qi.runtime.types import BoolArray, IntArray
+from fd_qi.targets.dispatch import as_expression, made_for
+from fd_qi.targets.inputs import FacetField, Inputs
+from fd_qi.targets.piecewise import Piecewise
+
+_KINDS = (
+    f"The Dirichlet facets are those of {keyword('dirichlet=')}, and the rest of the boundary is "
+    "Neumann."
+)
+
+
+class Part(NamedTuple):
+    """A scalar datum on some facets of the owned cells."""
+
+    facets: IntArray
+    node: Node
+
+
+class FacetKind(NamedTuple):
+    """The facets on which a datum has a meaning, as flags of shape (cells, d + 1)."""
+
+    name: str
+    usual: BoolArray  # where one value for all applies
+    by_marker: BoolArray  # where a marker may put it
+
+
+@contextmanager
+def called(name: str) -> Iterator[None]:
+    """Let the refusals of the block, which speak of u, name a datum."""
+    try:
+        yield
+    except TargetError as error:
+        message = re.sub(r"^u\b|^target", name, error.marked)
+        error.reword(message if message.startswith(name) else f"In {name}: {message}")
+        raise
+
+
+class DataBinding:
+    """Reads data on one mesh, into one graph. Each method is collective.
+
+    Attributes
+    ----------
+    notes
+        A message for each datum, or part of one, that has no effect.
+    """
+
+    def __init__(self, mesh: MeshGeometry) -> None:
+        self._mesh, self._stars = mesh, stars_of(mesh)
+        self.inputs = Inputs(self._stars)
+        self.zero = self.inputs.graph.lift(0.0)
+        self.notes: list[str] = []
+
+    def warn(self) -> None:
+        """Report the notes to the caller of a public function."""
+        for note in self.notes:
+            warnings.warn(note, FdQiWarning, stacklevel=4)
+
+    def _nodes(self, name: str, datum: object, matrix: bool = False) -> np.ndarray:
+        datum = self._made(name, datum)
+        datum = datum.tolist() if isinstance(datum, np.ndarray) else datum
+        with called(name):
+            nodes = translate(as_expression(datum, self._mesh), self.inputs)
+        square = (self._stars.dim,) * 2
+        if nodes.shape not in ((), square if matrix else ()):
+            wanted = "a scalar" + f", or a matrix of shape {square}" * matrix
+            raise TargetError(f"{name} has values of shape {nodes.shape}. Pass {wanted}.")
+        return nodes
+
+    def cells_of(self, name: str, key: object, way_out: str) -> BoolArray:
+        """Flag the owned cells of a marker or a group, or of a tuple of them."""
+        items = key if isinstance(key, tuple | list) else [key]
+        markers = [
+            m for item in items for m in look_up(self._mesh, item, CELL_LABEL, name, way_out)
+        ]
+        cells = np.zeros(self._stars.cell_halo.owned, bool)
+        for marker in markers:
+            cells |= marked_cells(self._mesh, marker)
+        return cells
+
+    def on_cells(self, name: str, datum: object, coefficient: bool = False) -> np.ndarray:
+        """Read a scalar, which is zero where a dict is silent; or a ``coefficient``."""
+        datum, stars = self._made(name, datum), self._stars
+        if not isinstance(datum, Mapping):
+            return self._nodes(name, datum, coefficient)
+        which, branches = np.zeros(stars.cell_halo.owned), []
+        for number, (key, value) in enumerate(datum.items(), start=1):
+            cells = self.cells_of(name, key, "pass one value for all cells")
+            self._check_once(name, key, cells & (which > 0))
+            which[cells] = number
+            with self.inputs.reading(cells):
+                branches.append(self._nodes(name, value, coefficient))
+        with collective(stars.comm):
+            for cell in np.flatnonzero((which == 0) & coefficient)[:1]:
+                raise TargetError(
+                    f"{name} has no value in the cell at {stars.cell_place(cell)}. Add its marker."
+                )
+        if any(branch.shape for branch in branches):
+            branches = [b if b.shape else np.eye(stars.dim).astype(object) * b for b in branches]
+        index = Piecewise(stars, polynomials(stars.dim, 0), which[:, None, None])
+        return self._chosen(index, branches, branches[0] if coefficient else self.zero)
+
+    def _chosen(self, index: Piecewise, branches: list, otherwise: object) -> np.ndarray:
+        """Return the nodes of the branch that ``index`` counts from one."""
+        number, nodes = self.inputs.field(index).item(), np.asarray(otherwise)
+        for before, branch in enumerate(branches):
+            nodes = np.asarray(np.frompyfunc((number - (before + 0.5)).pick, 2, 1)(branch, nodes))
+        return nodes
+
+    def parts(self, name: str, datum: object, kind: FacetKind, free: bool = True) -> list[Part]:
+        """Read a scalar on the facets that it is given for.
+
+        One that is not ``free`` has no normal, and may be used in the cells around its facets.
+        """
+        datum, comm = self._made(name, datum), self._stars.comm
+
+        def part(facets: BoolArray, value: object) -> Part:
+            with self.inputs.reading(facets.any(axis=1) if free else None, on_facets=free):
+                return Part(np.flatnonzero(facets), self._nodes(name, value).item())
+
+        if not isinstance(datum, Mapping):
+            whole = part(kind.usual, datum)
+            if global_any(comm, kind.usual):
+                return [whole]
+            if not whole.node.equals(0):
+                self.notes.append(f"{name} has no effect: there is no {kind.name} facet. {_KINDS}")
+            return []
+
+        parts, taken = [], np.zeros_like(kind.usual)
+        for key, value in datum.items():
+            markers = resolve_markers(self._mesh, key, name)
+            marked = marked_facets(self._mesh, markers)
+            facets = marked & kind.by_marker
+            if not global_any(comm, facets):
+                raise BoundaryError(
+                    f"{name} is given on the marker {key!r}, which has no {kind.name} facet. "
+                    + _KINDS
+                )
+            self._check_once(name, key, facets & taken)
+            taken |= facets
+            parts.append(part(facets, value))
+            numbered = marked_facets(self._mesh, tuple(m for m in markers if m != WHOLE_BOUNDARY))
+            if global_any(comm, numbered & ~facets) and not parts[-1].node.equals(0):
+                self.notes.append(
+                    f"{name} has no effect on a part of the marker {key!r}, whose facets there are "
+                    f"not {kind.name} facets. {_KINDS}"
+                )
+        return parts
+
+    def decided(self, name: str, part: Part, ties: Ties = Ties.AS_WRITTEN) -> list[Part]:
+        """Split a part into those on which its conditions come out alike."""
+        with called(name):
+            groups = conditionals.on_facets(
+                part.node, Facets(self._stars, part.facets), self.inputs, ties
+            )
+        return [Part(part.facets[items], node) for items, node in groups]
+
+    def joined(self, name: str, parts: list[Part], ties: Ties = Ties.AS_WRITTEN) -> Node:
+        """Return one node for all facets, which is zero on those of none of the ``parts``."""
+        parts = [each for part in parts for each in self.decided(name, part, ties)]
+        parts = [part for part in parts if not part.node.equals(0)]
+        which = np.zeros((self._stars.cell_halo.owned, self._stars.dim + 1))
+        for number, part in enumerate(parts, start=1):
+            which.flat[part.facets] = number
+        index = FacetField(self._stars, lambda cells, facets: which[cells, facets, None])
+        return self._chosen(index, [part.node for part in parts], self.zero).item()
+
+    def has_normal(self, node: Node) -> bool:
+        """Tell whether the facet normal is among the inputs of ``node``."""
+        return not {*self.inputs.field(self.inputs.normal)}.isdisjoint(ancestry([node]))
+
+    def _made(self, name: str, datum: object) -> object:
+        with called(name):
+            return made_for(datum, self._mesh)
+
+    def _check_once(self, name: str, key: object, twice: BoolArray) -> None:
+        if global_any(self._stars.comm, twice):
+            raise BoundaryError(
+                f"{name} is given twice in some places: the marker {key!r} overlaps an earlier "
+                "one. Choose markers that do not overlap."
+            )

@@ -1,0 +1,166 @@
+"""Where the terms without derivatives are integrated: on the cells, or on some facets.
+
+A polynomial on an item is given by its values at the nodes of the Lagrange element of that
+dimension. Its *moments* are its integrals against their basis functions.
+"""
+
+from functools import cache, cached_property
+from math import factorial
+
+import numpy as np
+
+from fd_qi.diffusion.data.projections import Projection
+from fd_qi.elements import reference
+from fd_qi.elements.flux_moments import FluxMoments
+from fd_qi.elements.lagrange import LagrangeElement, polynomials
+from fd_qi.meshes.stars import Stars
+from fd_qi.quadrature.regions import Cells, Facets
+from fd_qi.runtime.types import FloatArray, IntArray
+
+
+@cache
+def _mass(dim: int, rows: int, columns: int) -> FloatArray:
+    """Return the reference mass matrix between the elements of two degrees."""
+    if dim == 0:
+        return np.ones((1, 1))
+    first, second, richer = (polynomials(dim, p) for p in (rows, columns, max(rows, columns)))
+    return first.at_nodes_of(richer) @ reference.mass(richer) @ second.at_nodes_of(richer).T
+
+
+@cache
+def _places_on_facets(element: LagrangeElement) -> IntArray:
+    """Return where each node of a facet's own element stands among the cell's ``facet_nodes``."""
+    if element.dim == 1:
+        return np.zeros((2, 1), int)
+    side = polynomials(element.dim - 1, element.degree)
+    tables = [
+        element.values(np.insert(side.hat, facet, 0, axis=1))[:, nodes]
+        for facet, nodes in enumerate(element.facet_nodes)
+    ]
+    assert np.allclose(np.max(tables, axis=2), 1)
+    return np.argmax(tables, axis=2)
+
+
+@cache
+def facet_inverse_mass(element: LagrangeElement) -> FloatArray:
+    """Return the inverse reference mass matrix of each facet, in the order of ``facet_nodes``."""
+    inverse = np.linalg.inv(_mass(element.dim - 1, element.degree, element.degree))
+    return np.array([inverse[np.ix_(o, o)] for o in np.argsort(_places_on_facets(element))])
+
+
+class IntegrationDomain:
+    """All owned cells. ``FacetSupport`` has the same methods for facets."""
+
+    def __init__(self, region: Cells) -> None:
+        self.region, self.stars = region, region.stars
+        self.cells: IntArray | slice = self.stars.own_cells
+
+    @cached_property
+    def poincare(self) -> FloatArray:
+        """The C with ‖v − v̄‖ ≤ C ‖∇v‖_K on each item, where v̄ is the mean over its cell K."""
+        return self.stars.diameter[self.cells] / np.pi
+
+    @cached_property
+    def depth(self) -> FloatArray:
+        """The L for which a coefficient k on an item is as strong as a diffusivity k L."""
+        return self.stars.diameter[self.cells] ** (2 - self.stars.dim + self.region.dim)
+
+    def gather(self, values: FloatArray) -> FloatArray:
+        """Add up the items' ``values`` for each owned cell."""
+        return values
+
+    def trace(self, element: LagrangeElement, values: FloatArray) -> FloatArray:
+        """Restrict the nodal ``values`` (cells, nodes) to the items."""
+        return values
+
+    def add_to_nodes(
+        self, element: LagrangeElement, loads: FloatArray, moments: FloatArray
+    ) -> None:
+        """Add the items' ``moments`` to the ``loads`` (cells, nodes)."""
+        loads += moments
+
+    def add_to_matrices(
+        self, element: LagrangeElement, matrices: FloatArray, blocks: FloatArray
+    ) -> None:
+        """Add the items' ``blocks`` to the cell ``matrices``."""
+        matrices += blocks
+
+    def add_load(self, basis: FluxMoments, residual: FloatArray, moments: FloatArray) -> None:
+        """Add the ``moments`` of a load to a ``residual`` (cells, FluxMoments)."""
+        residual[:, basis.divergence] += moments
+
+    def load_in(self, basis: FluxMoments, residual: FloatArray) -> FloatArray:
+        """Return the moments of the load that a ``residual`` (cells, FluxMoments) has here."""
+        return residual[:, basis.divergence]
+
+    def mass(self, degree: int) -> FloatArray:
+        """Return the mass matrix of the reference item."""
+        return _mass(self.region.dim, degree, degree)
+
+    def moments(self, values: FloatArray, degree: int, test_degree: int) -> FloatArray:
+        """Return the moments against P_``test_degree`` of polynomials of ``degree``."""
+        mass = _mass(self.region.dim, degree, test_degree)
+        return self.region.determinant[:, None] * (values @ mass)
+
+    def moments_of(self, found: Projection, test_degree: int) -> FloatArray:
+        """Return the moments of a scalar's projection."""
+        return self.moments(found.values[:, 0], found.element.degree, test_degree)
+
+    def values(self, moments: FloatArray, degree: int) -> FloatArray:
+        """Return the polynomials of ``degree`` that have ``moments``."""
+        return moments @ np.linalg.inv(self.mass(degree)) / self.region.determinant[:, None]
+
+    def means(self, values: FloatArray, degree: int) -> FloatArray:
+        """Return the mean values of polynomials of ``degree``."""
+        return values @ self.mass(degree).sum(axis=1) * factorial(self.region.dim)
+
+    def squares(self, values: FloatArray, degree: int) -> FloatArray:
+        """Return the squared L² norms of polynomials of ``degree``."""
+        return np.einsum("kn,kn->k", values, self.moments(values, degree, degree))
+
+
+class FacetDomain(IntegrationDomain):
+    """Some facets of the owned cells. An inner facet may be there once for each side."""
+
+    region: Facets
+
+    def __init__(self, stars: Stars, facets: IntArray) -> None:
+        super().__init__(Facets(stars, facets))
+        self.cells = self.region.cells
+
+    @cached_property
+    def poincare(self) -> FloatArray:
+        dim = self.stars.dim
+        ratio = dim / self.stars.height.flat[self.region.sides]  # |F| / |K|
+        return np.sqrt((1 / np.pi**2 + 2 / (dim * np.pi)) * ratio) * self.stars.diameter[self.cells]
+
+    def gather(self, values: FloatArray) -> FloatArray:
+        return np.bincount(self.region.cells, values, self.stars.cell_halo.owned).astype(float)
+
+    def _nodes(self, element: LagrangeElement) -> IntArray:
+        nodes = np.take_along_axis(element.facet_nodes, _places_on_facets(element), axis=1)
+        return nodes[self.region.local]
+
+    def _normal_moments(self, element: LagrangeElement) -> tuple[IntArray, IntArray]:
+        local, places = self.region.local, _places_on_facets(element)
+        return self.region.cells[:, None], local[:, None] * places.shape[1] + places[local]
+
+    def trace(self, element: LagrangeElement, values: FloatArray) -> FloatArray:
+        return values[self.region.cells[:, None], self._nodes(element)]
+
+    def add_to_nodes(
+        self, element: LagrangeElement, loads: FloatArray, moments: FloatArray
+    ) -> None:
+        np.add.at(loads, (self.region.cells[:, None], self._nodes(element)), moments)
+
+    def add_to_matrices(
+        self, element: LagrangeElement, matrices: FloatArray, blocks: FloatArray
+    ) -> None:
+        cells, nodes = self.region.cells, self._nodes(element)
+        np.add.at(matrices, (cells[:, None, None], nodes[:, :, None], nodes[:, None]), blocks)
+
+    def add_load(self, basis: FluxMoments, residual: FloatArray, moments: FloatArray) -> None:
+        residual[self._normal_moments(basis.element)] -= moments
+
+    def load_in(self, basis: FluxMoments, residual: FloatArray) -> FloatArray:
+        return -residual[self._normal_moments(basis.element)]

@@ -1,0 +1,1 @@
+"""The boundary values g: reading them, checking their continuity, and lifting them into H¹."""

@@ -1,0 +1,220 @@
+"""A flux for a residual, from patch problems. docs/estimates.md has the method."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+from finat.ufl import BrokenElement
+from firedrake import Function, FunctionSpace
+from firedrake.petsc import PETSc
+
+from fd_qi.diffusion.data.domains import IntegrationDomain
+from fd_qi.diffusion.doubt import root_of_sum
+from fd_qi.diffusion.estimator.means import MeanBounds
+from fd_qi.diffusion.estimator.relaxation import FluxEnergy
+from fd_qi.diffusion.forms.bilinear import BilinearForm
+from fd_qi.diffusion.forms.frozen import FrozenForm, edges_of
+from fd_qi.elements.flux_moments import FluxMoments
+from fd_qi.elements.lagrange import along_last
+from fd_qi.elements.spaces import from_cell_values
+from fd_qi.runtime.parallel import global_sum
+from fd_qi.runtime.types import FloatArray
+
+_SMALL = 1e-3  # of the flux term: a remainder below this is bounded, and not solved for
+_FEW_CELLS = 4000  # on which that solve costs nothing, so that only rounding is left to bound
+_WORTHWHILE = 0.85  # a pass that leaves less than this share of the energy is followed by another
+_MAX_PASSES = 8
+_MAX_SOLVES = 8
+_EPS = np.finfo(float).eps
+
+
+def tolerated_error(form: BilinearForm, bound: float) -> float:
+    """Return a solver's error that adds next to nothing to ``bound``, and needs no second solve."""
+    friedrichs, stars = form.means.friedrichs, form.stars
+    if friedrichs == np.inf:
+        return _SMALL * bound
+    # An iteration spreads its residual over the vertices, so small cells get a large remainder.
+    gains = form.diffusion.coefficient.least / stars.least_height[stars.own_cells] ** 2
+    gain = np.sqrt(global_sum(stars.comm, gains) / stars.comm.allreduce(len(gains)))
+    return 0.1 * _SMALL * bound / max(friedrichs * gain, 1)
+
+
+@dataclass(frozen=True)
+class Flux:
+    """σ for the residual R of a function u_h, whose projected flow is G.
+
+    For test functions, R(v) = −(G + σ, ∇v) + (ρ, v) + (τ, v)_∂ + a remainder.
+    """
+
+    frozen: FrozenForm
+    basis: FluxMoments
+    moments: FloatArray  # (cells, FluxMoments): those of G + σ
+    energies: FloatArray  # (cells,): ‖Ā^-½ (G + σ)‖²
+    absorbed: Mapping[
+        IntegrationDomain, FloatArray
+    ]  # the nodal values of ρ and of τ, unless they are zero
+    correction: FloatArray | None  # (cells, d + 1): δ, the solver's error as degree one sees it
+    corrected: FloatArray  # (cells,): the energy of all three fields for u_h + δ
+    imbalances: FloatArray  # (cells,): the masses of the remainder, rounding included
+    remainder: FloatArray  # (cells,): shares of its squared bound
+    rounding: float  # the part of that bound that no iteration lowers
+
+    def on_reference_cells(self, flow: FloatArray) -> FloatArray:
+        """Return σ as (cells, d, nodes of P_{p+1}), from the ``flow`` G as (cells, d, nodes)."""
+        basis = self.basis
+        whole = basis.fields(self.frozen.metric[self.frozen.own], self.moments)
+        return whole - along_last(flow, basis.element.at_nodes_of(basis.higher))
+
+    def values(self, flow: FloatArray) -> FloatArray:
+        """Return the same on the cells themselves."""
+        edges, determinant = edges_of(self.frozen.stars), self.frozen.determinant
+        return edges.swapaxes(1, 2) / determinant[:, None, None] @ self.on_reference_cells(flow)
+
+    def function(self, flow: FloatArray, broken: bool) -> Function:
+        """Return σ in RT, or if it may jump, in the ``broken`` space."""
+        frozen, basis = self.frozen, self.basis
+        W = FunctionSpace(frozen.mesh, BrokenElement(basis.flux) if broken else basis.flux)
+        fields = self.on_reference_cells(flow).reshape(-1, len(basis.to_dofs))
+        signs = np.sign(frozen.stars.determinant[frozen.own, None])
+        return from_cell_values(W, (signs * (fields @ basis.to_dofs))[:, None], "flux")
+
+
+@PETSc.Log.EventDecorator("fd_qi.equilibrate")
+def equilibrate(
+    frozen: FrozenForm,
+    means: MeanBounds,
+    basis: FluxMoments,
+    residual: FloatArray,
+    noise: float = 0.0,
+    masses: FloatArray | float = 0.0,
+    improve: bool = True,
+) -> Flux:
+    """Return the flux for a ``residual`` (cells, FluxMoments).
+
+    Its rounding errors are a ``noise`` in the energy norm, and ``masses`` on the cells. Unless
+    it is to ``improve``, it is the plain sum of the patches' fluxes.
+    """
+    comm, energy, degree = frozen.stars.comm, FluxEnergy(frozen, basis), basis.element.degree
+    moments, corrected = _balanced(frozen, basis, energy, residual)
+    small = _SMALL if comm.allreduce(len(residual)) > _FEW_CELLS else 1e-10
+    scale = root_of_sum(comm, corrected)
+    rounding = _rounding(basis, residual) + masses
+    noise += root_of_sum(comm, means.bound(rounding, 1e-3 * small * scale + noise))
+
+    correction, enough = None, small * scale + noise
+    if _unbalanced(frozen, means, basis, residual, enough) > enough:
+        correction, residual = _corrected(frozen, means, basis, residual, small, scale, noise)
+        moments, corrected = _balanced(frozen, basis, energy, residual)
+        rounding += _rounding(basis, residual)
+    for _ in range(_MAX_PASSES if improve else 0):
+        share, corrected = _improve(frozen, energy, moments, residual, corrected)
+        if share > _WORTHWHILE:
+            break
+
+    absorbed = energy.settle(moments, residual)
+    imbalances = np.abs(moments @ basis.to_nodes.sum(axis=1)) + rounding
+    if correction is not None:
+        linear = frozen.space(1).element
+        moments -= frozen.stiffness.residual(basis, linear, correction)
+        for mass in frozen.masses:
+            leaked = absorbed.get(mass.domain, 0)
+            absorbed[mass.domain] = leaked + mass.moments(linear, correction, degree)
+    energies = corrected
+    if energy.is_relaxed or correction is not None:
+        energies = np.maximum(basis.energy.products(frozen.metric, moments, moments)[0], 0)
+    enough = small * root_of_sum(comm, energies) + noise
+    return Flux(
+        frozen=frozen,
+        basis=basis,
+        moments=moments,
+        energies=energies,
+        absorbed={domain: domain.values(x, degree) for domain, x in absorbed.items()},
+        correction=correction,
+        corrected=corrected,
+        imbalances=imbalances,
+        remainder=means.bound(imbalances, enough),
+        rounding=noise,
+    )
+
+
+def _rounding(basis: FluxMoments, residual: FloatArray) -> FloatArray:
+    """Return what rounding may have done to the balance of each cell."""
+    return np.abs(residual) @ np.full(basis.size, (basis.element.degree + 1) * _EPS)
+
+
+def _balanced(
+    frozen: FrozenForm, basis: FluxMoments, energy: FluxEnergy, residual: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Return the sum of the patches' fluxes, and its energies."""
+    moments = energy.patch_sum(residual, residual, localize=True)
+    moments[:, basis.divergence] = residual[:, basis.divergence]
+    energies = energy.products(moments, None, residual)[0]
+    if not np.isfinite(global_sum(frozen.stars.comm, energies)):
+        raise frozen.breakdown("The patch problems cannot be solved")
+    return moments, energies
+
+
+def _on_hats(basis: FluxMoments, residual: FloatArray) -> FloatArray:
+    return residual @ (basis.to_nodes @ basis.element.hat)
+
+
+def _unbalanced(
+    frozen: FrozenForm, means: MeanBounds, basis: FluxMoments, residual: FloatArray, enough: float
+) -> float:
+    """Bound what the patches cannot balance: R(ψ_a), spread evenly over each."""
+    stars, linear = frozen.stars, frozen.space(1)
+    excess = linear.assemble(_on_hats(basis, residual)) * ~linear.fixed[: linear.node_halo.owned]
+    densities = linear.on_cells(excess / stars.over_stars(np.add, stars.volume))
+    masses = np.abs(densities @ np.ones(stars.dim + 1)) * stars.volume[frozen.own]
+    return root_of_sum(stars.comm, means.bound(masses, enough))
+
+
+def _corrected(
+    frozen: FrozenForm,
+    means: MeanBounds,
+    basis: FluxMoments,
+    residual: FloatArray,
+    small: float,
+    scale: float,
+    noise: float,
+) -> tuple[FloatArray, FloatArray]:
+    """Return δ, and the residual of u_h + δ, which all but vanishes on the hat functions."""
+    linear, left = frozen.space(1), np.inf
+    correction = np.zeros((len(residual), linear.element.size))
+    for _ in range(_MAX_SOLVES):
+        step = frozen.linear_system.solve(_on_hats(basis, residual), 1e-8, 1e-8 * scale)
+        step = linear.on_cells(step)
+        correction += step
+        residual = residual + frozen.residual(basis, linear.element, step)
+        size = scale + root_of_sum(frozen.stars.comm, frozen.energies(linear.element, correction))
+        before, left = left, _unbalanced(frozen, means, basis, residual, small * size + noise)
+        if not small * size + noise < left < before / 2:
+            break
+    if not left <= 0.1 * size + 30 * noise:
+        raise frozen.breakdown("The solver's error cannot be found")
+    return correction, residual
+
+
+def _improve(
+    frozen: FrozenForm,
+    energy: FluxEnergy,
+    moments: FloatArray,
+    residual: FloatArray,
+    old: FloatArray,
+) -> tuple[float, FloatArray]:
+    """Take the best step along the sum of the patches' steps, in place.
+
+    Return the share of the energy that is left, and the new energies.
+    """
+    step = energy.patch_sum(moments, residual, localize=False)
+    before, mixed, own = energy.products(moments, step, residual)
+    total, slope, curvature = (global_sum(frozen.stars.comm, x) for x in (before, mixed, own))
+    if not (curvature > 0 and total > 0):
+        return 1.0, old
+    length = -slope / curvature
+    step *= length
+    moments += step
+    share = 1 + length * slope / total
+    if share < 1e-4:  # too many digits have cancelled
+        return share, energy.products(moments, None, residual)[0]
+    return share, np.maximum(before + length * (2 * mixed + length * own), 0)

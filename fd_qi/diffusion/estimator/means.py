@@ -1,0 +1,117 @@
+"""The mean values of a test function, against its energy.
+
+The quadrature's error in the integral of a load over a cell, and what a solver leaves of it, act on
+the mean of v there. No local inequality bounds that. docs/estimates.md proves these global ones.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from mpi4py import MPI
+from scipy.sparse import csr_array
+from scipy.sparse.csgraph import dijkstra
+
+from fd_qi.diffusion.doubt import root_of_sum
+from fd_qi.diffusion.forms.frozen import FrozenForm
+from fd_qi.diffusion.forms.terms import MassTerm
+from fd_qi.runtime.parallel import global_any, global_max, global_sum
+from fd_qi.runtime.types import BoolArray, FloatArray
+
+
+class MeanBounds:
+    """Bounds Σ m_K |mean of v on K| by a multiple of |||v|||, for given *masses* m_K ≥ 0.
+
+    On a floating part v is shifted to have mean zero on one cell, its *pin*. That changes nothing
+    for a load that balances. ``a`` is a lower bound on the eigenvalues of A in each owned cell.
+    """
+
+    def __init__(self, frozen: FrozenForm, a: FloatArray, mass_terms: Sequence[MassTerm]) -> None:
+        self._frozen, self._a, self._mass_terms = frozen, a, mass_terms
+        self._stars, self._comm = frozen.stars, frozen.stars.comm
+
+    def bound(self, masses: FloatArray, enough: float = 0.0) -> FloatArray:
+        """Return shares of the square of the multiple. One that is ``enough`` is not improved."""
+        with np.errstate(all="ignore"):
+            volume = self._stars.volume[self._frozen.own]
+            squares = np.where(masses == 0, 0, masses**2 / (self._weights * volume))
+        in_l2 = root_of_sum(self._comm, squares)
+        if in_l2 <= enough:
+            return squares
+        shares = masses * self.reach
+        by_paths = global_sum(self._comm, shares)
+        return squares if in_l2 <= by_paths else shares * by_paths
+
+    @cached_property
+    def friedrichs(self) -> float:
+        """A C with ‖v‖ ≤ C |||v||| for all test functions. It is infinite if none is known."""
+        least = self._comm.allreduce(self._weights.min(initial=np.inf), MPI.MIN)
+        return least**-0.5 if least > 0 else np.inf
+
+    @cached_property
+    def _weights(self) -> FloatArray:
+        """A w on each cell with (w v, v) ≤ |||v|||²."""
+        comm, points, weights = self._comm, self._stars.points, np.zeros(len(self._a))
+        for term in self._mass_terms:
+            if term.domain.region.dim == self._stars.dim:
+                weights += term.coefficient.least
+        if self._frozen.enclosed:
+            # The least eigenvalue of the domain is no less than that of a box around it.
+            a = comm.allreduce(self._a.min(initial=np.inf), MPI.MIN)
+            lows = [comm.allreduce(x.min(initial=np.inf), MPI.MIN) for x in points.T]
+            sides = [global_max(comm, x - low) for x, low in zip(points.T, lows, strict=True)]
+            weights += a * np.sum((np.pi / np.array(sides)) ** 2)
+        return weights
+
+    @cached_property
+    def resistance(self) -> FloatArray:
+        """The W with (mean on one facet − mean on another, or on K)² ≤ W ‖A^½ ∇v‖²_K."""
+        stars, own, dim = self._stars, self._frozen.own, self._stars.dim
+        return 4 * stars.diameter[own] ** 2 / (dim * (dim + 2) * stars.volume[own] * self._a)
+
+    @cached_property
+    def pins(self) -> BoolArray:
+        """Flags the cell of least resistance in each floating part."""
+        count, parts = self._frozen.floating
+        pins = parts >= 0
+        if count:
+            centres = self._stars.points[self._stars.cells[self._frozen.own]].sum(axis=1)
+            for key in np.log(self.resistance).round(6), *centres.T:
+                least = np.full(count, np.inf)
+                np.minimum.at(least, parts[pins], key[pins])
+                self._comm.Allreduce(MPI.IN_PLACE, least, MPI.MIN)
+                pins[pins] = key[pins] == least[parts[pins]]
+        return pins
+
+    @cached_property
+    def reach(self) -> FloatArray:
+        """For each cell, a bound on the mean of v over |||v|||, by the best path to the ground."""
+        stars, halo = self._stars, self._stars.cell_halo
+        steps, best = halo.extend(self.resistance), halo.extend(self._grounded())
+        known = stars.across >= 0
+        neighbours = stars.across[known] // (stars.dim + 1)
+        starts = np.append(0, np.cumsum(known.sum(axis=1)))
+        # Each rank follows the paths through its own cells, until none gets shorter.
+        while True:
+            sources = np.flatnonzero(np.isfinite(best))
+            lengths = np.append(steps[neighbours], best[sources])
+            ends = np.append(neighbours, sources), np.append(starts, len(lengths))
+            graph = csr_array((lengths, *(x.astype(np.int32) for x in ends)), (len(best) + 1,) * 2)
+            found = dijkstra(graph, indices=len(best))[:-1]
+            best = halo.combine(found.copy(), np.minimum)
+            if not global_any(self._comm, best < found):
+                return np.sqrt(best[self._frozen.own])
+
+    def _grounded(self) -> FloatArray:
+        """Return the square of a bound that needs no other cell, or infinity."""
+        squares = np.where(self._frozen.dirichlet.any(axis=1) | self.pins, self.resistance, np.inf)
+        for term in self._mass_terms:
+            domain, k = term.domain, term.coefficient
+            measure, cells = domain.region.measure, domain.region.cells
+            integral = np.maximum(k.mean * measure - k.integral_error, k.least * measure)
+            norm = k.mean * np.sqrt(measure) + k.spread
+            with np.errstate(all="ignore"):
+                by_gradient = norm * domain.poincare / np.sqrt(self._a[cells]) / integral
+                own = (np.sqrt(self.resistance[cells]) + by_gradient) ** 2 + 1 / integral
+            np.fmin.at(squares, cells, own)
+        return squares

@@ -1,0 +1,123 @@
+"""A conforming function s near u_h, with the right Dirichlet values."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+from firedrake.petsc import PETSc
+
+from fd_qi.diffusion.dirichlet.lifting import Lifting
+from fd_qi.diffusion.dirichlet.values import BoundaryValues, greatest
+from fd_qi.diffusion.doubt import Doubted, certain, root_of_sum
+from fd_qi.diffusion.forms.frozen import FrozenForm
+from fd_qi.elements.lagrange import LagrangeElement
+from fd_qi.errors import TargetError
+from fd_qi.patches.batched import BatchedEngine
+from fd_qi.runtime.parallel import collective, global_any, global_max
+from fd_qi.runtime.types import FloatArray
+
+_SMALL = 1e-3  # of the rest of the bound: a gap below this is not worth degree p + 1
+_LARGE = 0.3  # likewise: a gap above this is worth a global solve
+_ROUNDING = 1e-11  # of its size: u_h counts as continuous if it jumps by less
+
+
+@dataclass(frozen=True)
+class Potential:
+    """s = s_h + z, where s_h has the nodal values of g, and z lifts the rest of g."""
+
+    element: LagrangeElement  # of degree p or p + 1
+    gap: FloatArray  # (cells, nodes): u_h − s_h
+    energies: Doubted[FloatArray]  # (cells,): those of u_h − s
+    jump: float  # the largest jump of u_h at a node, over its size
+    lifting_norm: float = 0.0  # |||z|||, if u_h has jumps
+
+    @property
+    def continuous(self) -> bool:
+        """Whether u_h is so, to rounding."""
+        return self.jump <= _ROUNDING
+
+
+@PETSc.Log.EventDecorator("fd_qi.potential")
+def potential_of(
+    g: BoundaryValues, element: LagrangeElement, values: FloatArray, scale: float
+) -> Potential:
+    """Return s for the nodal ``values`` (cells, nodes) of u_h, in a bound of about ``scale``."""
+    form, frozen, comm = g.form, g.form.frozen, g.form.comm
+    space = frozen.space(element.degree)
+    nodes = space.nodes[frozen.own]
+    joined = greatest(space, nodes, values)
+    jump = global_max(comm, joined[nodes] - values) / (global_max(comm, np.abs(values)) or 1)
+    nodal = g.at_nodes(space)
+    gap = values - np.where(np.isfinite(nodal), nodal, joined)[nodes]
+
+    if g.constant:
+        g.check(space)
+        exact = not global_any(comm, gap)
+        energies = certain(np.zeros(len(gap))) if exact else form.energies(element, gap)
+        if root_of_sum(comm, energies.high) <= _SMALL * scale:
+            return Potential(element, gap, energies, jump)
+
+    best = _in_higher_degree(g, element, values, jump, scale)
+    if best.continuous and not g.constant and _has_layers(frozen):
+        # The nodes of degree p + 1 spread a boundary value over a cell, and a cone does not.
+        with suppress(TargetError):
+            energies = Lifting(g, space, scale).distance(gap, by_cones=True)
+            if root_of_sum(comm, energies.high) < root_of_sum(comm, best.energies.high):
+                return Potential(element, gap, energies, jump)
+    return best
+
+
+def _has_layers(frozen: FrozenForm) -> bool:
+    """Tell whether the reaction is strong in any cell at a Dirichlet facet."""
+    at_facets = frozen.dirichlet.any(axis=1)
+    reactions = (mass for mass in frozen.masses if mass.domain.region.dim == frozen.stars.dim)
+    return global_any(frozen.stars.comm, [mass.relaxed[at_facets].any() for mass in reactions])
+
+
+def _in_higher_degree(
+    g: BoundaryValues, lower: LagrangeElement, values: FloatArray, jump: float, scale: float
+) -> Potential:
+    """Take s_h = L + J(u_h − L), where L has the nodal values of g, and J is weighted by Ā."""
+    frozen, comm, continuous = g.form.frozen, g.form.comm, jump <= _ROUNDING
+    space = frozen.space(lower.degree + 1)
+    g.check(space)
+    element, nodes = space.element, space.nodes[frozen.own]
+    raised, nodal = values @ lower.at_nodes_of(element), g.at_nodes(space)
+    # J reproduces conforming functions, so the values of L inside are free to choose.
+    inside = greatest(space, nodes, raised) if continuous else 0
+    gap = raised - np.where(np.isfinite(nodal), nodal, inside)[nodes]
+    gap -= _quasi_interpolant(
+        frozen, element, gap, np.spacing(np.abs(values).max(axis=1, keepdims=True))
+    )
+    if root_of_sum(comm, frozen.energies(element, gap)) > _LARGE * scale:
+        # Patches do not see a smooth gap, nor reach far in from wrong boundary values.
+        gap -= _nearest(frozen, element, gap, element.degree if continuous else 1)
+
+    lifting = Lifting(g, space, scale)
+    potential = Potential(element, gap, lifting.distance(gap), jump)
+    if continuous or not lifting.needed:
+        return potential
+    return replace(potential, lifting_norm=root_of_sum(comm, lifting.distance(0 * gap).high))
+
+
+def _quasi_interpolant(
+    frozen: FrozenForm, element: LagrangeElement, values: FloatArray, rounding: FloatArray
+) -> FloatArray:
+    """Return J of ``values``, without the patches on which they are mere ``rounding``."""
+    stars, space = frozen.stars, frozen.space(element.degree)
+    counts = stars.cell_halo.extend((np.abs(values) > 32 * rounding).sum(axis=1))
+    near = np.flatnonzero(stars.over_stars(np.add, counts)).astype(np.int32)
+    broken, engine = stars.cell_halo.extend(values[:, None]), BatchedEngine(space, frozen.metric)
+    with collective(stars.comm):
+        total = engine.sum_potentials(broken, near)
+    return space.on_cells(space.node_halo.reduce(total)[:, 0])
+
+
+def _nearest(
+    frozen: FrozenForm, element: LagrangeElement, gap: FloatArray, degree: int
+) -> FloatArray:
+    """Return the test function of ``degree`` that is nearest to a gap, by a global solve."""
+    system = frozen.system(degree)
+    raised = system.space.element.at_nodes_of(element)
+    loads = frozen.action(element, gap) @ raised.T
+    return system.space.on_cells(system.solve(loads, relative=1e-2)) @ raised

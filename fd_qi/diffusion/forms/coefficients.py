@@ -1,0 +1,178 @@
+"""The coefficients A, c and α: their checks, their means and their lower bounds."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fd_qi.diffusion.data.binding import called
+from fd_qi.diffusion.data.projections import Integrals
+from fd_qi.errors import TargetError
+from fd_qi.expressions.graph import Node
+from fd_qi.meshes.pieces import whole
+from fd_qi.quadrature.lower_bounds import LowerBound, lower_bound_of, lower_bound_with_poles
+from fd_qi.quadrature.regions import Cells
+from fd_qi.runtime.parallel import collective, global_any
+from fd_qi.runtime.types import BoolArray, FloatArray
+from fd_qi.targets.narrowing import narrowed
+
+_ROUNDING = 1e-13  # a relative change this small is none
+_EPS = np.finfo(float).eps
+
+
+@dataclass(frozen=True)
+class Coefficient:
+    """A scalar or a symmetric matrix, on the items of a region."""
+
+    name: str
+    nodes: np.ndarray
+    varies: bool  # within an item, on any rank
+    mean: FloatArray  # (items, *shape)
+    least: FloatArray  # a lower bound on its eigenvalues
+    spread: FloatArray  # its L² distance from the mean
+    integral_error: FloatArray  # how far its integral may be from that of the mean
+
+    def most(self, integrals: Integrals, region: Cells) -> FloatArray:
+        """Return an upper bound on its eigenvalues, which may be infinite."""
+        if not self.varies:
+            return self.largest_of_mean
+        size = np.trace(self.nodes) if self.nodes.shape else self.nodes.item()
+        return -lower_bound_with_poles(integrals.target(self.name, -size), region)
+
+    @property
+    def largest_of_mean(self) -> FloatArray:
+        """The largest eigenvalue of the mean."""
+        return np.linalg.eigvalsh(self.mean)[:, -1] if self.nodes.shape else self.mean
+
+
+@dataclass(frozen=True)
+class Factors:
+    """The nodes of A = Q L D Lᵀ Qᵀ, with Q orthogonal, L unit lower triangular and D diagonal."""
+
+    rotation: np.ndarray
+    lower: np.ndarray
+    pivots: list[Node]
+
+    def times_root(self, vector: np.ndarray) -> list[Node]:
+        """Return a vector with the length of A^½ ``vector``."""
+        turned = self.lower.T @ (self.rotation.T @ vector)
+        return [pivot**0.5 * part for pivot, part in zip(self.pivots, turned, strict=True)]
+
+    def over_root(self, vector: np.ndarray) -> list[Node]:
+        """Return a vector with the length of A^-½ ``vector``."""
+        solved = self.forward(self.rotation.T @ vector)
+        return [part * pivot**-0.5 for pivot, part in zip(self.pivots, solved, strict=True)]
+
+    def forward(self, vector: np.ndarray) -> list[Node]:
+        """Return L⁻¹ ``vector``."""
+        solved: list[Node] = []
+        for row, part in zip(self.lower, vector, strict=True):
+            solved.append(part - sum(entry * x for entry, x in zip(row, solved, strict=False)))
+        return solved
+
+
+def _identity(integrals: Integrals) -> np.ndarray:
+    return np.asarray(np.frompyfunc(integrals.inputs.graph.lift, 1, 1)(np.eye(integrals.stars.dim)))
+
+
+def factors_of(nodes: np.ndarray, mean: FloatArray, integrals: Integrals) -> Factors:
+    """Factorize A in the axes of its mean, the strongest first. There its pivots vary least."""
+    lower, dim = _identity(integrals), integrals.stars.dim
+    if not nodes.shape:
+        return Factors(lower, lower, [nodes.item()] * dim)
+    rotation = integrals.constants(np.linalg.eigh(mean)[1][:, :, ::-1])
+    rest, pivots = rotation.T @ nodes @ rotation, []
+    for k in range(dim):
+        pivots.append(narrowed(rest[k, k], integrals.inputs))
+        for i in range(k + 1, dim):
+            lower[i, k] = rest[i, k] / pivots[k]
+            for j in range(k + 1, i + 1):
+                rest[i, j] = rest[i, j] - lower[i, k] * rest[j, k]
+    return Factors(rotation, lower, pivots)
+
+
+def _weakest(mean: FloatArray) -> FloatArray:
+    """Return the size of each scalar, or of each matrix in its weakest direction."""
+    return np.abs(np.linalg.eigvalsh(mean)[:, 0] if mean.ndim > 1 else mean)
+
+
+def _averaged(name: str, nodes: np.ndarray, integrals: Integrals, region: Cells) -> Coefficient:
+    """Return the coefficient with its mean in the place of its lower bound."""
+    found = integrals.project(name, nodes, 1, region)
+    mean, measure = found.means, region.measure
+    spread, varies = np.broadcast_to(0.0, len(region)), False
+    if found.element.degree:
+        linear = measure * ((found.values - mean[..., None]) ** 2).mean(axis=2).sum(axis=1)
+        spread = np.sqrt(found.rest.high + linear)
+        flat = spread <= _ROUNDING * np.sqrt(measure) * _weakest(mean.reshape(-1, *nodes.shape))
+        varies = global_any(region.stars.comm, ~flat)
+    mean = mean.reshape(len(region), *nodes.shape)
+    return Coefficient(name, nodes, varies, mean, mean, spread, found.integral_error)
+
+
+def _refuse(region: Cells, bad: BoolArray, problem: str, way_out: str) -> None:
+    where = "in the cell" if region.dim == region.stars.dim else "on the facet"
+    with collective(region.stars.comm):
+        for item in np.flatnonzero(bad)[:1]:
+            centre = region.lift(whole(item[None], region.dim)).place(region.stars)
+            raise TargetError(f"{problem} {where} at {centre}, so no bound would hold. {way_out}")
+
+
+def _floor(name: str, node: Node, integrals: Integrals, region: Cells) -> LowerBound:
+    with called(name):
+        return lower_bound_of(integrals.target(name, node), region)
+
+
+def _check_positive(floor: LowerBound, cells: Cells) -> FloatArray:
+    way_out = "Pass one whose eigenvalues stay above a positive number."
+    _refuse(cells, ~(floor.sample > 0), "coefficient is not positive definite", way_out)
+    _refuse(
+        cells, ~(floor.bound > 0), "coefficient cannot be shown to be positive definite", way_out
+    )
+    return floor.bound
+
+
+def _least_of_constant(mean: FloatArray, cells: Cells) -> FloatArray:
+    if mean.ndim == 1:
+        return _check_positive(LowerBound(mean, mean), cells)
+    # An eigenvalue is computed to the rounding of the largest, unless the matrix is diagonal.
+    values, coupled = np.linalg.eigvalsh(mean), np.triu(mean, 1).any(axis=(1, 2))
+    rounding = 4 * _EPS * coupled * np.abs(values).max(axis=1)
+    return _check_positive(LowerBound(values[:, 0] - rounding, values[:, 0] + rounding), cells)
+
+
+def _least_of_varying(A: Coefficient, integrals: Integrals, cells: Cells) -> FloatArray:
+    if not A.nodes.shape:
+        return _check_positive(_floor(A.name, A.nodes.item(), integrals, cells), cells)
+    factors = factors_of(A.nodes, A.mean, integrals)
+    for pivot in factors.pivots:
+        _check_positive(_floor(A.name, pivot, integrals, cells), cells)
+    # 1 / tr A⁻¹ lies between the least eigenvalue and a d-th of it.
+    columns = [factors.forward(axis) for axis in _identity(integrals)]
+    terms = [x * x / d for column in columns for x, d in zip(column, factors.pivots, strict=True)]
+    trace = narrowed(sum(terms[1:], terms[0]), integrals.inputs)
+    return _check_positive(_floor(A.name, trace**-1, integrals, cells), cells)
+
+
+def diffusion_coefficient(nodes: np.ndarray, integrals: Integrals, cells: Cells) -> Coefficient:
+    """Return A, or refuse one that is not symmetric and uniformly positive definite."""
+    A = _averaged("coefficient", nodes, integrals, cells)
+    if nodes.shape and not np.array_equal(nodes, nodes.T):
+        sizes = _ROUNDING**2 * cells.determinant * (A.mean**2).sum(axis=(1, 2))
+        skew = integrals.project(A.name, nodes - nodes.T, 1, cells).squares().computed
+        _refuse(cells, skew > sizes, "coefficient is not symmetric", "Pass a symmetric matrix.")
+    least = (
+        _least_of_varying(A, integrals, cells) if A.varies else _least_of_constant(A.mean, cells)
+    )
+    return replace(A, least=least)
+
+
+def mass_coefficient(name: str, node: Node, integrals: Integrals, region: Cells) -> Coefficient:
+    """Return c or α, or refuse one that is negative somewhere."""
+    found = _averaged(name, np.asarray(node, object), integrals, region)
+    floor = (
+        _floor(name, node, integrals, region)
+        if found.varies
+        else LowerBound(found.mean, found.mean)
+    )
+    _refuse(region, floor.sample < 0, f"{name} is negative", "Pass one that is 0 or more.")
+    return replace(found, mean=np.maximum(found.mean, 0), least=np.maximum(floor.bound, 0))

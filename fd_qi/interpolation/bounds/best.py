@@ -1,0 +1,61 @@
+"""The best constant of J, between a value that is attained and one that is proved."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from firedrake import Function
+from firedrake.functionspaceimpl import WithGeometry
+from firedrake.petsc import PETSc
+
+from fd_qi.elements.layout import star_space
+from fd_qi.interpolation.bounds.worst_case import attain
+from fd_qi.interpolation.constants.estimates import Estimates
+from fd_qi.interpolation.constants.optimal import MAX_CELLS, RICHER, nonconformity
+from fd_qi.reporting.tables import summary
+from fd_qi.runtime.types import Dirichlet
+
+_WIDE = 1.05  # a bracket wider than this is computed again, with higher degrees on both sides
+# By how much the traces and the functions then exceed degree p, and the highest degree of a trace.
+_RUNGS = (4, 6), (6, 8), (8, 12)
+_HIGHEST_TRACE = {1: 0, 2: 10, 3: 5}
+_TOLERANCE = 1e-2  # SLEPc's. The ratio is far more accurate, and is attained whatever it is.
+_AFFORDABLE = 0.1  # of the size limit
+
+
+@dataclass(frozen=True, repr=False)
+class BestConstant:
+    """The result of ``best_constant``: lower ≤ sup ‖∇(u − Ju)‖ / ‖∇_h(u − πu)‖ ≤ upper.
+
+    Attributes
+    ----------
+    function
+        A continuous u of higher degree that attains ``lower``, scaled to ‖∇_h(u − πu)‖ = 1.
+    """
+
+    lower: float
+    upper: float
+    function: Function
+
+    def __repr__(self) -> str:
+        return summary("BestConstant", lower=self.lower, upper=self.upper)
+
+
+@PETSc.Log.EventDecorator("fd_qi.best_constant")
+def best_constant(V: WithGeometry, *, dirichlet: Dirichlet = "on_boundary") -> BestConstant:
+    """Bracket the least C with ‖∇(u − Ju)‖ ≤ C ‖∇_h(u − πu)‖ for all u.
+
+    The upper end is proved by counting the pivots of a sparse factorization. A mesh that is too
+    large for that is refused with a LimitError.
+    """
+    space = star_space(V, dirichlet)
+    upper, worst = Estimates(space, "optimal").best_approximation, attain(V, space, 4, _TOLERANCE)
+    dim, degree = space.element.dim, space.element.degree
+    cells = V.comm.allreduce(space.stars.cell_halo.owned)
+    for richer, extra in _RUNGS:
+        if upper <= _WIDE * worst.ratio or degree + richer > _HIGHEST_TRACE[dim]:
+            break
+        if cells > _AFFORDABLE * MAX_CELLS[dim][degree + richer - RICHER - 1]:
+            break
+        upper = min(upper, float(np.sqrt(1 + nonconformity(space, "h1", richer))))
+        worst = max(worst, attain(V, space, extra, _TOLERANCE), key=lambda case: case.ratio)
+    return BestConstant(worst.ratio, upper, worst.function)

@@ -1,0 +1,84 @@
+"""The paper's constants, as Firedrake Functions."""
+
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+
+from firedrake import Function
+from firedrake.functionspaceimpl import WithGeometry
+from matplotlib.figure import Figure
+
+from fd_qi.elements.layout import StarSpace, star_space
+from fd_qi.elements.spaces import cell_function, vertex_function
+from fd_qi.errors import check_choice
+from fd_qi.interpolation.constants.report import Report, lambda_figure
+from fd_qi.interpolation.constants.table import batched_table, patch_mesh_table
+from fd_qi.reporting.tables import summary
+from fd_qi.runtime.parallel import global_max
+from fd_qi.runtime.types import Dirichlet
+
+
+@dataclass(frozen=True, repr=False)
+class PatchConstants:
+    """The result of ``patch_constants``.
+
+    Attributes
+    ----------
+    lambda_, rho, h
+        λ_a, ρ_a and h_a, as CG1 Functions.
+    c_cell
+        c_K, the largest ρ_a λ_a at the vertices of each cell, as a DG0 Function.
+    c_omega
+        c_Ω, the largest ρ_a λ_a of all.
+    """
+
+    lambda_: Function
+    rho: Function
+    h: Function
+    c_cell: Function
+    c_omega: float
+    _space: StarSpace
+
+    def report(self, bound: str = "localized") -> Report:
+        """Return what ``fd-qi constants`` prints, to be printed or saved."""
+        return Report(self.h.function_space().mesh(), self._space, bound)
+
+    def plot(self) -> Figure:
+        """Draw the largest λ_a of each cell."""
+        return lambda_figure(self.h.function_space().mesh(), self._space)
+
+    def save(self, directory: str | PathLike) -> list[Path]:
+        """Write the files of ``fd-qi constants``, and return their paths."""
+        return self.report().save(directory)
+
+    def __repr__(self) -> str:
+        sizes = {"degree": self._space.element.degree, "vertices": self.h.function_space().dim()}
+        return summary("PatchConstants", **sizes, c_omega=self.c_omega)
+
+
+def patch_constants(
+    V: WithGeometry, method: str = "batched", *, dirichlet: Dirichlet = "on_boundary"
+) -> PatchConstants:
+    """Compute the constants of the paper's error bounds for every vertex patch.
+
+    Parameters
+    ----------
+    V
+        A Lagrange space. The constants belong to its nodes.
+    method
+        "batched", or "patch_mesh", which builds a ``Patch`` for each vertex and is far slower.
+    dirichlet
+        "on_boundary", facet markers or group names, or None.
+    """
+    check_choice("method", method, ("batched", "patch_mesh"))
+    space = star_space(V, dirichlet)
+    table, mesh = batched_table(space) if method == "batched" else patch_mesh_table(space), V.mesh()
+    c = table.rho * table.lambda_
+    return PatchConstants(
+        vertex_function(mesh, table.lambda_, "lambda"),
+        vertex_function(mesh, table.rho, "rho"),
+        vertex_function(mesh, table.h, "h"),
+        cell_function(mesh, space.stars.cell_maxima(c), "c_cell"),
+        global_max(V.comm, c),
+        space,
+    )

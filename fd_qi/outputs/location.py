@@ -1,0 +1,132 @@
+"""Where a point lies in the mesh, and the values there that need no solve."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from fd_qi.diffusion.dirichlet.values import BoundaryValues, values_at
+from fd_qi.diffusion.doubt import Doubted
+from fd_qi.elements.lagrange import LagrangeElement
+from fd_qi.errors import OptionError, TargetError, place
+from fd_qi.meshes.pieces import Pieces
+from fd_qi.meshes.stars import Stars
+from fd_qi.runtime.parallel import global_any, global_max
+from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
+
+_ROUNDINGS = 16  # of the coordinates: a point this near to a plane lies in it
+_EPS = np.finfo(float).eps
+
+
+@dataclass(frozen=True)
+class Location:
+    """Where a point lies in the mesh."""
+
+    point: FloatArray
+    coordinates: FloatArray  # (local cells, d + 1): barycentric, and zero where it is in a plane
+    cells: BoolArray  # (owned cells,): those that hold it
+    facets: BoolArray  # (owned cells, d + 1): likewise
+
+    @property
+    def name(self) -> str:
+        return f"the point {place(self.point)}"
+
+
+def locate(stars: Stars, point: object) -> Location:
+    """Find a point, or refuse one at which u has no value, or two."""
+    try:
+        x = np.atleast_1d(np.asarray(point, float))
+    except (TypeError, ValueError):
+        x = np.empty(0)
+    if x.shape != (stars.dim,) or not np.isfinite(x).all():
+        raise OptionError(
+            f"A point of this mesh has {stars.dim} coordinates, and {point!r} has not."
+        )
+    vertices = stars.vertex_halo.global_numbers()[stars.cells]
+    found = _coordinates(stars, x)[stars.own_cells]
+    claims = np.flatnonzero((found >= 0).all(axis=1))
+    if not global_any(stars.comm, len(claims)):
+        raise TargetError(f"The point {place(x)} is outside the domain. Choose one inside.")
+
+    # Each cell rounds in its own way. All go by the one that finds the face of least dimension.
+    face, weights, x = _least_face(stars, vertices[claims], found[claims], claims, x)
+    on_face = vertices[:, :, None] == face
+    holding = on_face.any(axis=1).all(axis=1)
+    coordinates = _coordinates(stars, x)
+    coordinates[holding] = on_face[holding] @ weights
+    cells = holding[stars.own_cells]
+    location = Location(x, coordinates, cells, cells[:, None] & (coordinates[stars.own_cells] == 0))
+
+    star = np.concatenate(stars.comm.allgather(vertices[np.union1d(claims, np.flatnonzero(cells))]))
+    shared = (star[:, None, :, None] == star[None, :, None, :]).sum(axis=(2, 3))
+    if connected_components(shared >= stars.dim)[0] > 1:
+        raise TargetError(
+            f"{location.name.capitalize()} lies on a slit, or where two parts of the domain touch, "
+            "so u has two values there. Move it into one part, or ask for the Mean over one lip."
+        )
+    return location
+
+
+def _coordinates(stars: Stars, x: FloatArray) -> FloatArray:
+    """Return the barycentric coordinates in all local cells, with zeros for mere rounding."""
+    every = np.arange(len(stars.cells))
+    coordinates = stars.barycentric(every, np.broadcast_to(x, (len(every), 1, stars.dim)))[:, 0]
+    rounding = _ROUNDINGS * stars.blur * np.abs(coordinates).max(axis=1, initial=1)
+    return np.where(np.abs(coordinates) <= rounding[:, None], 0, coordinates)
+
+
+def _least_face(
+    stars: Stars, vertices: IntArray, coordinates: FloatArray, cells: IntArray, x: FloatArray
+) -> tuple[IntArray, FloatArray, FloatArray]:
+    """Return the vertices of that face, their weights, and the point moved into it."""
+    gathered = (
+        np.concatenate(stars.comm.allgather(rows))
+        for rows in (vertices, coordinates, stars.points[stars.cells[cells]])
+    )
+    vertices, coordinates, corners = gathered
+    best = np.lexsort([*corners.sum(axis=1).T, (coordinates > 0).sum(axis=1)])[0]
+    kept = coordinates[best] > 0
+    weights, ends = coordinates[best, kept] / coordinates[best].sum(), corners[best, kept]
+    return vertices[best, kept], weights, x if kept.all() else ends[0] + weights @ (ends - ends[0])
+
+
+def value_at(
+    stars: Stars, location: Location, element: LagrangeElement, values: FloatArray
+) -> Doubted[float]:
+    """Return the continuous function with nodal ``values`` (cells, nodes) at a site."""
+    cells = np.flatnonzero(location.cells)
+    terms = element.values(location.coordinates[cells]) * values[cells]
+    rounding = 4 * element.size * _EPS * np.abs(terms).sum(axis=1)
+    slope = 2 * element.degree**2 * np.ptp(values[cells], axis=1)  # Markov's inequality
+    errors = rounding + _ROUNDINGS * stars.blur[cells] * slope
+    return _hull(stars, [*terms.sum(axis=1) - errors, *terms.sum(axis=1) + errors])
+
+
+def dirichlet_value(g: BoundaryValues, location: Location) -> Doubted[float] | None:
+    """Return g at a point on a Dirichlet facet, and None for any other."""
+    form, dim, ends = g.form, g.form.stars.dim, list[float]()
+    for part in g.parts:
+        cells, local = np.divmod(part.facets[location.facets.flat[part.facets]], dim + 1)
+        if global_any(form.comm, len(cells)):
+            points = Pieces(cells, location.coordinates[cells, None])
+            centres = (1 - np.eye(dim + 1)[local, None]) / dim
+            values, errors = values_at(form, part.node, points, centres)
+            ends += [*values - errors, *values + errors]
+    return _hull(form.stars, ends) if global_any(form.comm, len(ends)) else None
+
+
+def doubt_at_ends(g: BoundaryValues) -> float:
+    """Return how far the values of g may be off in 1D, where no quadrature checks them."""
+    if g.form.stars.dim > 1:
+        return 0.0
+    errors = []
+    for part in g.parts:
+        cells, local = np.divmod(part.facets, 2)
+        ends = 1 - np.eye(2)[local, None]
+        errors.append(values_at(g.form, part.node, Pieces(cells, ends), ends)[1].max(initial=0))
+    return global_max(g.form.comm, errors)
+
+
+def _hull(stars: Stars, ends: list[float]) -> Doubted[float]:
+    every = np.concatenate(stars.comm.allgather(ends))
+    return Doubted(float(every.max() + every.min()) / 2, float(np.ptp(every)) / 2)

@@ -1,0 +1,77 @@
+"""Intervals as a file and as a figure."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from mpi4py import MPI
+
+from fd_qi.arithmetic.intervals import Interval
+from fd_qi.reporting.graphs import curve, label_unknowns, slope_triangle
+from fd_qi.runtime.files import write_json
+from fd_qi.runtime.parallel import on_root
+
+_MOST_PANELS = 3
+
+# For each name, the unknowns and the interval of each step.
+Series = Mapping[str, Sequence[tuple[int, Interval]]]
+
+
+def save_intervals(
+    directory: Path, intervals: Mapping[str, Interval], comm: MPI.Comm
+) -> list[Path]:
+    """Write outputs.json. With no ``intervals`` remove it, lest it pass for this run's."""
+    path = directory / "outputs.json"
+    if not intervals:
+        on_root(comm, lambda: path.unlink(missing_ok=True))
+        return []
+    record = {name: {"lower": i.lower, "upper": i.upper} for name, i in intervals.items()}
+    write_json(path, {"outputs": record}, comm)
+    return [path]
+
+
+def closing_figure(
+    series: Series, slope: float, title: str, uniform: Series | None = None
+) -> Figure:
+    """Plot the first few intervals against the unknowns, and beside them the widths of all."""
+    figure = Figure(figsize=(10.5, 4.8), layout="constrained")
+    figure.suptitle(title, parse_math=False)
+    panels = min(len(series), _MOST_PANELS)
+    grid = figure.add_gridspec(panels, 2)
+    widths = figure.add_subplot(grid[:, 1], ylabel="width")
+    for index, (name, steps) in enumerate(series.items()):
+        label, style = name.replace("$", r"\$"), {"color": f"C{index}", "marker": "osv^"[index % 4]}
+        curve(widths, *_widths(steps), f" {label}", **style)
+        if uniform:
+            curve(widths, *_widths(uniform[name]), "" if index else "uniform", ls=":", **style)
+        if index < panels:
+            _draw_closing(figure.add_subplot(grid[index, 0], ylabel=label), steps, style["color"])
+    if closing := [
+        steps for steps in series.values() if steps[-1][1].width < steps[0][1].width / 2
+    ]:
+        slope_triangle(widths, *_widths(min(closing, key=lambda steps: steps[-1][1].width)), slope)
+    label_unknowns(widths)
+    widths.legend(ncols=1 + len(series) // 7, fontsize="small")
+    return figure
+
+
+def _widths(steps: Sequence[tuple[int, Interval]]) -> tuple[list[int], list[float]]:
+    return [dofs for dofs, _ in steps], [interval.width for _, interval in steps]
+
+
+def _draw_closing(axes: Axes, steps: Sequence[tuple[int, Interval]], colour: str) -> None:
+    dofs, widths = _widths(steps)
+    lower, upper = np.array([(interval.lower, interval.upper) for _, interval in steps]).T
+    axes.fill_between(dofs, lower, upper, color=colour, alpha=0.2)
+    axes.plot(dofs, lower, ".-", dofs, upper, ".-", color=colour)
+    # The first intervals may be so wide that they would hide all the others.
+    last, reach = steps[-1][1], 2 * max(widths[len(widths) // 3 :])
+    if 0 < reach < widths[0]:
+        axes.set_ylim(last.midpoint - reach, last.midpoint + reach)
+    axes.text(0.98, 0.93, str(last), ha="right", va="top", transform=axes.transAxes)
+    axes.ticklabel_format(axis="y", useOffset=False)
+    axes.set(xscale="log")
+    label_unknowns(axes)
+    axes.label_outer()

@@ -60,8 +60,10 @@ class Resolved:
         Of u less its projection, against the nodal basis.
     doubt : (items,)
         An estimate of the error in ``energy``.
-    slip, size : (items,)
+    integral_error, size : (items,)
         For the L² projection, an estimate of the error in ∫u, and ∫|u|.
+    rounding : (items,)
+        For the L² projection, a bound on the L² norm of the rounding errors in the samples of u.
     quadrature_error
         The doubt about the root of the whole energy, relative to it. It is at most one.
     noise
@@ -77,6 +79,7 @@ class Resolved:
     doubt: FloatArray
     integral_error: FloatArray
     size: FloatArray
+    rounding: FloatArray
     quadrature_error: float
     noise: float
     miss: Miss | None
@@ -92,7 +95,83 @@ class Resolved:
         return np.maximum(h1, 0), np.maximum(l2, 0)
 
 
-@PETSc.Log.EventDecorator("fd_qi.quadrature")
+class AdaptiveIntegral:
+    """The integrals of ``target`` over each item of a ``region``, which can be taken further.
+
+    They give πu for ``order`` 1, and the L² projection for 0. They are first taken to
+    ``tolerance``, or with one rule of ``degree``. If their sum will be added to a ``context``, the
+    tolerance is relative to both. Each method is collective.
+    """
+
+    @PETSc.Log.EventDecorator("fd_qi.quadrature")
+    def __init__(
+        self,
+        target: Target,
+        element: LagrangeElement,
+        region: Cells,
+        order: int,
+        tolerance: float = DEFAULT_TOLERANCE,
+        degree: int | None = None,
+        context: float = 0.0,
+    ) -> None:
+        self._tolerance, self._context, self._checked = tolerance, context, target.finite
+        self._tree = subdivide(
+            lambda: Integrand(target, element, region, order, degree), tolerance, context
+        )
+        self.adaptive = self._tree.integrand.adaptive  # or else it cannot be taken further
+
+    @PETSc.Log.EventDecorator("fd_qi.quadrature")
+    def result(self, integral_error: float = np.inf) -> Resolved:
+        """Return the projection, and refuse an infinite energy.
+
+        Before that, the pieces so far are subdivided further, if possible until the errors of the
+        items' integrals add up to ``integral_error``.
+        """
+        tree, integrand, tolerance = self._tree, self._tree.integrand, self._tolerance
+        if integral_error < np.inf and self.adaptive:
+            tree.sharpen(integral_error)
+        element, region, comm = integrand.element, integrand.region, integrand.region.stars.comm
+        totals, values = tree.totals, integrand.guess.copy()
+        energy, l2_squared = np.empty((2, len(values)))
+        moments = np.empty_like(values)
+
+        # The integrals concern u less a guess at its projection. Project that remainder too.
+        for part in slices(len(values), _CHUNK):
+            sums, scale = totals[part], region.determinant[part, None, None]
+            step, energy[part] = integrand.step(np.arange(part.start, part.stop), sums)
+            moments[part] = sums.moments[0] - scale * along_last(step, reference.mass(element))
+            gain = inner(step, moments[part] + sums.moments[0])
+            l2_squared[part] = np.maximum(sums.l2 - gain, 0)
+            values[part] += step
+
+        doubt = tree.doubt()
+        pursued = np.maximum(doubt - tree.excused(), 0)
+        all_doubt, noise, total = (global_sum(comm, x) for x in (pursued, totals.noise, energy))
+        scale = 2 * (total + self._context + noise)
+        error = all_doubt / max(scale, all_doubt) if all_doubt else 0.0
+        name = integrand.target.name
+        miss = Miss(name, error, tolerance, tree.worst_place()) if error > tolerance else None
+        with collective(comm):
+            if self.adaptive and not self._checked:
+                _check(tree, doubt > tolerance * energy)
+        self._checked = True
+        return Resolved(
+            element=element,
+            region=region,
+            coefficients=values,
+            energy=energy,
+            l2_squared=l2_squared,
+            moments=moments,
+            doubt=doubt,
+            integral_error=totals.integral_error.copy(),
+            size=totals.size.copy(),
+            rounding=np.zeros(len(values)),
+            quadrature_error=error,
+            noise=float(np.sqrt(noise)),
+            miss=miss,
+        )
+
+
 def resolve(
     target: Target,
     element: LagrangeElement,
@@ -100,53 +179,9 @@ def resolve(
     order: int,
     tolerance: float = DEFAULT_TOLERANCE,
     degree: int | None = None,
-    context: float = 0.0,
-    integral_error: float = np.inf,
 ) -> Resolved:
-    """Return πu for ``order`` 1, and the L² projection for 0. Refuse an infinite energy.
-
-    The integrals are taken to ``tolerance``, or with one rule of ``degree``. If their sum will be
-    added to a ``context``, the tolerance is relative to both. The errors of the items' integrals
-    are brought down to a sum of ``slip``.
-    """
-    tree = subdivide(lambda: Integrand(target, element, region, order, degree), tolerance, context)
-    if integral_error < np.inf and tree.integrand.adaptive:
-        tree.sharpen(integral_error)
-    integrand, comm = tree.integrand, region.stars.comm
-    totals, values = tree.totals, integrand.guess.copy()
-    energy, l2_squared = np.empty((2, len(values)))
-    moments = np.empty_like(values)
-
-    # The integrals concern u less a guess at its projection. Project that remainder too.
-    for part in slices(len(values), _CHUNK):
-        sums, scale = totals[part], region.determinant[part, None, None]
-        step, energy[part] = integrand.step(np.arange(part.start, part.stop), sums)
-        moments[part] = sums.moments[0] - scale * along_last(step, reference.mass(element))
-        l2_squared[part] = np.maximum(sums.l2 - inner(step, moments[part] + sums.moments[0]), 0)
-        values[part] += step
-
-    doubt = tree.doubt()
-    pursued = np.maximum(doubt - tree.excused(), 0)
-    all_doubt, noise, total = (global_sum(comm, x) for x in (pursued, totals.noise, energy))
-    error = all_doubt / max(2 * (total + context + noise), all_doubt) if all_doubt else 0.0
-    miss = Miss(target.name, error, tolerance, tree.worst_place()) if error > tolerance else None
-    with collective(comm):
-        if integrand.adaptive and not target.finite:
-            _check(tree, doubt > tolerance * energy)
-    return Resolved(
-        element=element,
-        region=region,
-        coefficients=values,
-        energy=energy,
-        l2_squared=l2_squared,
-        moments=moments,
-        doubt=doubt,
-        integral_error=totals.integral_error.copy(),
-        size=totals.size.copy(),
-        quadrature_error=error,
-        noise=float(np.sqrt(noise)),
-        miss=miss,
-    )
+    """Return the first result of an ``AdaptiveIntegral``, and let its pieces go."""
+    return AdaptiveIntegral(target, element, region, order, tolerance, degree).result()
 
 
 def _check(tree: Subdivision, unresolved: np.ndarray) -> None:

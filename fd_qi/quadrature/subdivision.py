@@ -48,6 +48,7 @@ class Subdivision:
         self.integrand, region = integrand, integrand.region
         self._comm, self.totals = region.stars.comm, integrand.zeros(len(region))
         self._caution, self._isotropic = 1.0, isotropic
+        self._sharpened = 0  # the pieces that all calls of ``sharpen`` have added
         with collective(self._comm):
             self._groups = region.roots(integrand.target)
             cut = len(self._groups[0].corners) != 1 or self._groups[0].hosts is not None
@@ -127,7 +128,8 @@ class Subdivision:
 
     def sharpen(self, allowed: float) -> None:
         """Subdivide until the errors of the items' integrals add up to ``allowed``, if possible."""
-        comm, children, budget = self._comm, 2**self.integrand.region.dim, self._budget()
+        comm, children = self._comm, 2**self.integrand.region.dim
+        budget = self._budget() - self._sharpened
         history: list[float] = []
         for _ in range(_MAX_ROUNDS):
             history.append(global_sum(comm, self.totals.integral_error))
@@ -146,6 +148,7 @@ class Subdivision:
             stalled = len(history) > _STALLED_ROUNDS and history[-1] > history[-_STALLED_ROUNDS] / 2
             if splits == 0 or budget < 0 or (stalled and splits > _STALLED_SPLITS):
                 return
+            self._sharpened += int((children - 1) * splits)
             self._split(split)
 
     def _divisible(self) -> BoolArray:

@@ -87,6 +87,10 @@ class Target(ABC):
     def evaluate(self, pieces: Pieces, points: FloatArray, order: int) -> FloatArray:
         """Return what ``sample`` does, with no regard for values that are not finite."""
 
+    def rounding(self, pieces: Pieces) -> FloatArray:
+        """Bound the rounding error of a value on each piece, in the Euclidean norm."""
+        return self.enclose(pieces, 0).noise
+
     def enclose(self, pieces: Pieces, order: int) -> Enclosure:
         """Tell what the value, or for ``order`` 1 the gradient, may do between the samples."""
         zero = np.zeros(len(pieces))

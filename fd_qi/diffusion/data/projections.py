@@ -14,7 +14,7 @@ from fd_qi.expressions.translation import gradient
 from fd_qi.meshes.pieces import whole
 from fd_qi.quadrature.integrand import not_finite
 from fd_qi.quadrature.regions import Cells
-from fd_qi.quadrature.resolved import Miss, resolve
+from fd_qi.quadrature.resolved import AdaptiveIntegral, Miss
 from fd_qi.runtime.parallel import collective, global_sum
 from fd_qi.runtime.types import FloatArray, IntArray
 from fd_qi.targets.expression import ExpressionTarget
@@ -135,15 +135,8 @@ class Integrals:
             if region.dim == 0 or (target.degree == 0 and not target.overlays):
                 return self._at_centres(target, region)
             element = polynomials(region.dim, degree)
-            found = resolve(
-                target,
-                element,
-                region,
-                0,
-                self.tolerance,
-                context=context,
-                integral_error=integral_error,
-            )
+            integral = AdaptiveIntegral(target, element, region, 0, self.tolerance, None, context)
+            found = integral.result(integral_error)
         self.misses += filter(None, [found.miss])
         rest = Doubted(found.energy, found.doubt)
         return Projection(

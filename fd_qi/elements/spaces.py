@@ -36,15 +36,18 @@ def check_degree(dim: int, degree: int) -> None:
         )
 
 
-def check_space(V: WithGeometry) -> LagrangeElement:
-    """Return the element of ``V``, or refuse a space or a mesh that the theorems do not cover."""
+def check_space(V: WithGeometry, curved: bool = False) -> LagrangeElement:
+    """Return the element of ``V``, or refuse a space or a mesh that the theorems do not cover.
+
+    The cells must be straight, unless the caller takes ``curved`` ones.
+    """
     way_out = 'Use FunctionSpace(mesh, "CG", p), or its vector or tensor version.'
     if not isinstance(V, WithGeometry):
         raise SpaceError(f"Expected a Firedrake function space, not {type(V).__name__}. {way_out}")
     if ScalarType != np.float64:
         raise SpaceError("fd_qi needs a Firedrake that is built for real double precision.")
     if isinstance(V.mesh(), MeshGeometry):
-        check_mesh(V.mesh())
+        check_mesh(V.mesh(), curved)
     scalar = scalar_element(V)
     if not (isinstance(scalar, FiniteElement) and scalar.family() == "Lagrange"):
         raise SpaceError(f"The element {scalar} is not continuous Lagrange. {way_out}")

@@ -9,6 +9,7 @@ from firedrake.petsc import PETSc
 from mpi4py import MPI
 
 from fd_qi.meshes import markers
+from fd_qi.meshes.checks import check_mesh
 from fd_qi.meshes.stars import stars_of
 from fd_qi.meshes.topology import Topology
 from fd_qi.runtime.types import FloatArray, IntArray
@@ -105,7 +106,8 @@ def set_stratum(plex: PETSc.DMPlex, label: str, value: int, points: IntArray) ->
 
 
 def mesh_arrays(mesh: MeshGeometry) -> MeshArrays:
-    """Return the arrays of a serial Firedrake mesh."""
+    """Return the arrays of a serial Firedrake mesh with straight cells."""
+    check_mesh(mesh)
     simplices, facet_markers = stars_of(mesh), {}
     for marker in markers.label_values(mesh, markers.FACET_LABEL):
         sides = np.flatnonzero(markers.marked_facets(mesh, (marker,)))

@@ -18,7 +18,7 @@ _NEAR = 1e-2  # how close to a vertex of the facet a probe sits
 _INSIDE, _BEHIND, _AT_VERTEX = 0, 1, 2  # the probes of a facet; _AT_VERTEX + i is for vertex i
 
 
-class _Hits(NamedTuple):
+class Hits(NamedTuple):
     """Each time that a probe of a facet lies in a cell other than the facet's own."""
 
     facet: IntArray  # a position in the list of facets
@@ -26,7 +26,7 @@ class _Hits(NamedTuple):
     cell: IntArray  # a position in the list of candidates
 
 
-def _probes(simplices: Simplices, facets: IntArray) -> FloatArray:
+def facet_probes(simplices: Simplices, facets: IntArray) -> FloatArray:
     """Return the probes of each facet, with shape (facets, 2 + d, d)."""
     vertices = simplices.points[simplices.facet_vertices(facets)]
     centre = vertices.mean(axis=1, keepdims=True)
@@ -58,31 +58,38 @@ def _locate(points: FloatArray, corners: FloatArray) -> tuple[IntArray, IntArray
 
 def _look_behind(
     simplices: Simplices, numbers: IntArray, facets: IntArray, corners: FloatArray, cells: IntArray
-) -> _Hits:
+) -> Hits:
     """Refuse overlaps and hanging nodes at ``facets``, against candidate cells.
 
     ``numbers`` identifies the vertices of ``simplices``, in the terms of the candidates' ``cells``.
     """
-    dim, probes = simplices.dim, _probes(simplices, facets)
+    dim, probes = simplices.dim, facet_probes(simplices, facets)
     point, cell = _locate(probes.reshape(-1, dim), corners)
     facet, probe = np.divmod(point, 2 + dim)
     own = numbers[simplices.cells[facets[facet] // (dim + 1)]]
     other = (np.sort(own, axis=1) != np.sort(cells[cell], axis=1)).any(axis=1)
-    hits = _Hits(facet[other], probe[other], cell[other])
+    hits = Hits(facet[other], probe[other], cell[other])
 
     for row in hits.facet[hits.probe == _INSIDE][:1]:
         raise MeshError(
             f"The mesh is tangled: cells overlap at {simplices.facet_place(facets[row])}. Remesh."
         )
+    refuse_hanging_nodes(simplices, numbers, facets, hits, cells)
+    return Hits(*(array[hits.probe == _BEHIND] for array in hits))
+
+
+def refuse_hanging_nodes(
+    simplices: Simplices, numbers: IntArray, facets: IntArray, hits: Hits, cells: IntArray
+) -> None:
+    """Refuse one of ``facets`` if the ``cells`` that its probes hit have all its vertices."""
     # The lips of a slit have vertices of their own. Here the cells behind share all of them.
-    near = _Hits(*(array[hits.probe >= _AT_VERTEX] for array in hits))
+    near = Hits(*(array[hits.probe >= _AT_VERTEX] for array in hits))
     vertex = numbers[simplices.facet_vertices(facets)[near.facet, near.probe - _AT_VERTEX]]
     shares = (cells[near.cell] == vertex[:, None]).any(axis=1)
-    shared = np.zeros((len(facets), dim), bool)
+    shared = np.zeros((len(facets), simplices.dim), bool)
     shared[near.facet[shares], near.probe[shares] - _AT_VERTEX] = True
     for facet in facets[shared.all(axis=1)][:1]:
         raise _mismatch(simplices, facet)
-    return _Hits(*(array[hits.probe == _BEHIND] for array in hits))
 
 
 def _mismatch(simplices: Simplices, facet: int) -> MeshError:

@@ -1,5 +1,7 @@
 """The complete star of every vertex that a rank owns."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import reduce
 from typing import Any
 
@@ -7,9 +9,10 @@ import numpy as np
 from firedrake.mesh import MeshGeometry
 from firedrake.petsc import PETSc
 
-from fd_qi.errors import place
-from fd_qi.meshes.checks import check_mesh
+from fd_qi.errors import MeshError, place
+from fd_qi.meshes.checks import check_mesh, order_of
 from fd_qi.meshes.conformity import check_boundary
+from fd_qi.meshes.coordinates import linear_coordinates
 from fd_qi.meshes.nodes import global_cell_nodes
 from fd_qi.meshes.simplices import Simplices
 from fd_qi.runtime.exchange import Halo, Route, owner_of, rank_offsets
@@ -22,10 +25,13 @@ class Stars(Simplices):
 
     Firedrake's overlap may lack part of a star, so it is not used: each cell's owner tells the
     owners of its vertices about it. Owned cells and vertices keep the numbers of DG0 and CG1.
+    Of a curved mesh, these are the straight simplices through its vertices.
 
     Attributes
     ----------
     cell_halo, vertex_halo : Halo
+    order
+        The degree of the mesh's coordinates.
     conforming
         Whether the mesh is known to have no hanging node and no overlap.
     memo
@@ -35,18 +41,39 @@ class Stars(Simplices):
     @PETSc.Log.EventDecorator("fd_qi.stars")
     def __init__(self, mesh: MeshGeometry) -> None:
         self.comm = comm = mesh.comm
-        coordinates = _owned_coordinates(mesh).copy()
-        cells = global_cell_nodes(mesh.coordinates.function_space())
+        self.order, linear = order_of(mesh), linear_coordinates(mesh)
+        coordinates = linear.dat.data_ro.reshape(-1, mesh.geometric_dimension).copy()
+        cells = global_cell_nodes(linear.function_space())
         self.cell_halo = Halo(comm, len(cells), self._announce(cells, len(coordinates)))
         cells = self.cell_halo.extend(cells)
         self.vertex_halo = Halo(comm, len(coordinates), cells)
         points = self.vertex_halo.extend(coordinates)
-        with collective(comm):
+        with self._naming_straight_cells(), collective(comm):
             super().__init__(points, self.vertex_halo.localize(cells))
         self.own_cells = slice(self.cell_halo.owned)
         self.own_vertices = slice(self.vertex_halo.owned)
         self.conforming = False
         self.memo: dict[Any, Any] = {}
+        straight = self.order == 1
+        self._nodes = self.points[self.own_vertices] if straight else _owned_nodes(mesh).copy()
+
+    def has_moved(self, mesh: MeshGeometry) -> bool:
+        """Tell whether a node that this rank owns is no longer where it was."""
+        return not np.array_equal(self._nodes, _owned_nodes(mesh))
+
+    @contextmanager
+    def _naming_straight_cells(self) -> Iterator[None]:
+        """Say of a curved mesh that a fault is one of its straight simplices."""
+        try:
+            yield
+        except MeshError as error:
+            if self.order > 1:
+                error.reword(
+                    "The straight simplices through the vertices of a curved mesh must form a mesh "
+                    f"too, and here they do not. {error.marked} If the curved cells are sound, use "
+                    "shorter ones where they bend."
+                )
+            raise
 
     def _announce(self, cells: IntArray, owned_vertices: int) -> IntArray:
         """Return the global numbers of the foreign cells that touch an owned vertex."""
@@ -63,7 +90,8 @@ class Stars(Simplices):
         """Refuse hanging nodes and overlaps. Only the constants ask: J is defined regardless."""
         if not self.conforming:
             owned = np.arange(len(self.points)) < self.vertex_halo.owned
-            check_boundary(self, self.vertex_halo.global_numbers(), owned, self.comm)
+            with self._naming_straight_cells():
+                check_boundary(self, self.vertex_halo.global_numbers(), owned, self.comm)
             self.conforming = True
 
     def over_stars(self, operation: np.ufunc, values: FloatArray) -> FloatArray:
@@ -94,18 +122,15 @@ class Stars(Simplices):
         return f"vertex {self.vertex_halo.global_numbers()[vertex]} at {place(self.points[vertex])}"
 
 
-def _owned_coordinates(mesh: MeshGeometry) -> FloatArray:
+def _owned_nodes(mesh: MeshGeometry) -> FloatArray:
     return mesh.coordinates.dat.data_ro.reshape(-1, mesh.geometric_dimension)
 
 
 def stars_of(mesh: MeshGeometry) -> Stars:
-    """Return the stars of ``mesh``, which are kept on it until its vertices move."""
-    check_mesh(mesh)
+    """Return the stars of ``mesh``, which are kept on it until one of its nodes moves."""
+    check_mesh(mesh, curved=True)
     stars = getattr(mesh, "_fd_qi_stars", None)
-    stale = stars is None or not np.array_equal(
-        stars.points[stars.own_vertices], _owned_coordinates(mesh)
-    )
-    if global_any(mesh.comm, stale):
+    if global_any(mesh.comm, stars is None or stars.has_moved(mesh)):
         mesh._fd_qi_stars = Stars(mesh)
     return mesh._fd_qi_stars
 

@@ -7,6 +7,7 @@ import numpy as np
 from firedrake.mesh import MeshGeometry
 from firedrake.petsc import PETSc
 
+from fd_qi.meshes.checks import check_mesh
 from fd_qi.meshes.markers import WHOLE_BOUNDARY, closure, marked_facets
 from fd_qi.meshes.stars import stars_of
 from fd_qi.meshes.topology import column_of, columns, local_entities
@@ -28,6 +29,7 @@ class Refinement:
 
     @PETSc.Log.EventDecorator("fd_qi.bisect")
     def __init__(self, mesh: MeshGeometry, marked: BoolArray | bool = True) -> None:
+        check_mesh(mesh)
         self._old, self._stars, self._dim = mesh, stars_of(mesh), mesh.topological_dimension
         dim, plex = self._dim, mesh.topology_dm
         self._places, order = _places_and_order(mesh)

@@ -20,6 +20,7 @@ from ufl import H1
 from fd_qi.elements.lagrange import LagrangeElement, barycentric, lagrange_element, polynomials
 from fd_qi.elements.spaces import cell_values, scalar_element, shaped_space
 from fd_qi.errors import MeshError, TargetError
+from fd_qi.meshes.checks import STRAIGHTEN, check_mesh
 from fd_qi.meshes.overlay import Overlay, overlay_of
 from fd_qi.meshes.stars import Stars, stars_of
 from fd_qi.runtime.types import FloatArray
@@ -46,11 +47,16 @@ def _source_stars(source: MeshGeometry, stars: Stars) -> Stars:
     if source.comm.Compare(stars.comm) not in (MPI.IDENT, MPI.CONGRUENT):
         raise TargetError("u lives on other MPI ranks than the mesh. Use one communicator.")
     try:
-        return stars_of(source)
+        home = stars_of(source)
+        if home is not stars:
+            check_mesh(source)
     except MeshError as error:
         raise MeshError(
             f"u lives on a mesh that cannot serve as a source. {error.marked}"
         ) from None
+    if home is not stars and stars.order > 1:
+        raise TargetError(f"u lives on another mesh than this curved one. {STRAIGHTEN}")
+    return home
 
 
 class Hosting:
@@ -75,6 +81,8 @@ class Hosting:
             raise TargetError("A Function in a quadrature space has no values between its points.")
         element = None if V is None else nodal_element(quantity)
         self.nodal = element is not None
+        if not self.nodal:
+            check_mesh(source)
         # The label of another element proves nothing: Morley's says H², and its functions jump.
         self._continuous = V is not None and self.nodal and V.ufl_element().sobolev_space <= H1
         degree = V.ufl_element().embedded_superdegree if V else 0

@@ -1,0 +1,78 @@
+"""The displacement D from the straight cells of a mesh to its curved ones.
+
+The coordinates are rounded, so their difference from the straight cell is never quite zero. What
+is within that rounding is set to zero here, so that straight cells and flat facets are known.
+"""
+
+import numpy as np
+from firedrake import Function
+from firedrake.mesh import MeshGeometry
+
+from fd_qi.elements.lagrange import LagrangeElement, along_last, lagrange_element, polynomials
+from fd_qi.elements.spaces import scalar_element, shaped_space
+from fd_qi.meshes.checks import order_of
+from fd_qi.meshes.coordinates import (
+    check_continuous,
+    coefficients,
+    coordinate_basis,
+    has_broken_coordinates,
+    make_continuous,
+)
+from fd_qi.meshes.topology import local_entities
+from fd_qi.runtime.types import FloatArray
+
+ROUNDING = 16 * np.finfo(float).eps  # of a node, over the largest coordinate of the vertices
+
+
+def displacement_of(mesh: MeshGeometry, corners: FloatArray) -> FloatArray:
+    """Return D at the nodes of ``polynomials``, with shape (owned cells, d, nodes). Collective.
+
+    ``corners`` (owned cells, d + 1, d) are the vertices. Coordinates that jump are refused.
+    """
+    element, values = polynomials(mesh.geometric_dimension, order_of(mesh)), coefficients(mesh)
+    scalar, lebesgue = scalar_element(mesh.coordinates.function_space()), 1.0
+    if scalar == element.ufl:
+        shifts = _less_straight(values, element, corners)
+    else:
+        basis = coordinate_basis(mesh, element.hat[:, 1:])
+        lebesgue = np.abs(basis).sum(axis=1).max()
+        if not has_broken_coordinates(mesh) and lagrange_element(scalar).is_nodal():
+            shifts = basis @ _less_straight(values, lagrange_element(scalar), corners)
+        else:
+            shifts = _less_straight(basis @ values, element, corners)
+    shared = single_valued(mesh, element, shifts)
+    if has_broken_coordinates(mesh):
+        straight = element.hat @ corners
+        check_continuous(mesh, straight + shifts, straight + shared)
+    return without_noise(shared.swapaxes(1, 2), element, corners, ROUNDING * (7 + lebesgue) / 8)
+
+
+def _less_straight(x: FloatArray, element: LagrangeElement, corners: FloatArray) -> FloatArray:
+    """Subtract the straight cells from the coordinates ``x`` (cells, nodes, d) of the nodes."""
+    edges = (corners[:, 1:] - corners[:, :1]).swapaxes(1, 2)
+    return (x - corners[:, :1]) - along_last(edges, element.hat[:, 1:].T).swapaxes(1, 2)
+
+
+def single_valued(mesh: MeshGeometry, element: LagrangeElement, shifts: FloatArray) -> FloatArray:
+    """Let all cells at a node agree to the last bit on ``shifts`` (owned cells, nodes, d)."""
+    V = shaped_space(mesh, element.ufl, (element.dim,))
+    return make_continuous(Function(V), shifts)
+
+
+def without_noise(
+    displacement: FloatArray, element: LagrangeElement, corners: FloatArray, rounding: float
+) -> FloatArray:
+    """Set each component to zero on the edges, faces and cells where it is within ``rounding``.
+
+    The verdict on an edge or a face rests on it alone, so all its cells reach the same one.
+    """
+    by_node = displacement.transpose(2, 1, 0).copy()
+    by_node[element.hat.max(axis=1) > 1 - 1e-12] = 0
+    sizes = np.abs(corners).max(axis=2).T
+    for k in range(1, element.dim + 1):
+        for entity in local_entities(element.dim, k):
+            inner = (element.hat[:, entity] > 1e-12).all(axis=1)
+            nodes = element.hat[:, entity].sum(axis=1) > 1 - 1e-12
+            largest = np.abs(by_node[nodes]).max(axis=0)
+            by_node[nodes & inner] *= ~(largest <= rounding * sizes[entity].max(axis=0))
+    return np.ascontiguousarray(by_node.transpose(2, 1, 0))

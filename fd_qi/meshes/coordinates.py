@@ -1,0 +1,74 @@
+"""The coordinates of a mesh at its vertices, whatever element they are stored in."""
+
+import numpy as np
+from firedrake import Function, VectorFunctionSpace
+from firedrake.mesh import MeshGeometry
+
+from fd_qi.errors import MeshError, place
+from fd_qi.meshes.checks import order_of
+from fd_qi.meshes.nodes import owned_cell_nodes
+from fd_qi.runtime.parallel import collective
+from fd_qi.runtime.types import FloatArray
+
+_JUMP = 2.0**-42  # coordinates that differ by less, over their size, differ by rounding
+
+
+def coefficients(mesh: MeshGeometry) -> FloatArray:
+    """Return the coefficients of the coordinates, with shape (owned cells, nodes, d)."""
+    values = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
+    return values[owned_cell_nodes(mesh.coordinates.function_space())]
+
+
+def coordinate_basis(mesh: MeshGeometry, points: FloatArray) -> FloatArray:
+    """Tabulate the basis of the coordinates at reference ``points``: (points, nodes)."""
+    element = mesh.coordinates.function_space().finat_element
+    fiat = getattr(element, "base_element", element).fiat_equivalent
+    return fiat.tabulate(0, points)[(0,) * mesh.geometric_dimension].T
+
+
+def has_broken_coordinates(mesh: MeshGeometry) -> bool:
+    """Tell whether each cell has coordinates of its own, which need not match its neighbours'."""
+    return mesh.ufl_coordinate_element().family() != "Lagrange"
+
+
+def linear_coordinates(mesh: MeshGeometry) -> Function:
+    """Return the vector CG1 Function that holds the vertices of ``mesh``. Collective."""
+    if order_of(mesh) == 1:
+        return mesh.coordinates
+    dim, V = mesh.geometric_dimension, mesh.coordinates.function_space()
+    if has_broken_coordinates(mesh):
+        corners = coordinate_basis(mesh, np.eye(dim + 1, dim, -1)) @ coefficients(mesh)
+    else:
+        at_vertex = V.finat_element.entity_dofs()[0]
+        nodes = owned_cell_nodes(V)[:, [at_vertex[corner][0] for corner in range(dim + 1)]]
+        corners = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, dim)[nodes]
+    linear = Function(VectorFunctionSpace(mesh, "CG", 1))
+    shared = make_continuous(linear, corners)
+    if has_broken_coordinates(mesh):
+        check_continuous(mesh, corners, shared)
+    return linear
+
+
+def make_continuous(function: Function, values: FloatArray) -> FloatArray:
+    """Give each node of a vector ``function`` one of its cells' ``values``. Collective.
+
+    Those have shape (owned cells, nodes, d). Return them as the function now has them.
+    """
+    V = function.function_space()
+    nodes, nodal = owned_cell_nodes(V), np.zeros((V.node_set.total_size, V.block_size))
+    nodal[nodes] = values
+    owned = function.dat.data_wo
+    owned[...] = nodal[: V.node_set.size].reshape(owned.shape)
+    return function.dat.data_ro_with_halos.reshape(nodal.shape)[nodes]
+
+
+def check_continuous(mesh: MeshGeometry, points: FloatArray, shared: FloatArray) -> None:
+    """Refuse ``points`` (owned cells, nodes, d) that a neighbour has elsewhere, at ``shared``."""
+    size = np.abs(points).max(axis=(1, 2), keepdims=True)
+    with collective(mesh.comm):
+        for point in points[(np.abs(points - shared) > _JUMP * size).any(axis=2)][:1]:
+            raise MeshError(
+                f"The coordinates of the mesh are not continuous: they jump at {place(point)}, "
+                "so it is periodic or torn. Use a mesh of the same domain without the "
+                'identification, with coordinates in VectorFunctionSpace(mesh, "CG", k).'
+            )

@@ -7,7 +7,7 @@ from fd_qi.elements.layout import star_space
 from fd_qi.interpolation.bounds.approximation import Approximation
 from fd_qi.interpolation.constants.weights import LOCAL_BOUNDS, check_bound
 from fd_qi.quadrature.resolved import warn
-from fd_qi.reporting.tables import NORMS, aligned, ratio, say
+from fd_qi.reporting.tables import NORMS, aligned, bound_entry, ratio, say
 
 
 def run(arguments: Namespace) -> int:
@@ -23,7 +23,7 @@ def run(arguments: Namespace) -> int:
     for norm in "h1", "l2":
         for certificate in reversed(certificates):
             error, bound = (getattr(certificate, f"{name}_{norm}") for name in ("error", "bound"))
-            row = f"{error:.6e}", f"{bound:.6e}", certificate.bound, ratio(bound, error)
+            row = f"{error:.6e}", bound_entry(bound, ".6e"), certificate.bound, ratio(bound, error)
             rows.append([NORMS[norm], *row])
     say(f"{problem.describe()}\nu = {problem.formula}\n\n{aligned(rows)}\n")
     say(f"Local-best H¹ error: {certificates[0].local_best_h1:.6e}")

@@ -9,7 +9,7 @@ from fd_qi.cli.arguments import DATA, WEIGHTS
 from fd_qi.cli.common import Problem, finish_run, loop_options
 from fd_qi.cli.data import datum_from, diffusion
 from fd_qi.diffusion.problem import Diffusion
-from fd_qi.reporting.tables import aligned, number, say
+from fd_qi.reporting.tables import aligned, bound_entry, say
 from fd_qi.spectra.pencil import LOADS
 from fd_qi.studies.problems import ProblemCase
 
@@ -34,7 +34,7 @@ def run(arguments: Namespace) -> int:
     say(given.describe())
     result = eigenvalues(problem, given.mesh, arguments.count, checkpoint=given.output, **options)
     rows = [
-        [str(k), *interval.rounded(), number(interval.relative_width, ".1e")]
+        [str(k), *interval.rounded(), bound_entry(interval.relative_width, ".1e")]
         for k, interval in enumerate(result.intervals)
     ]
     say("\n" + aligned([["eigenvalue", "lower", "upper", "relative width"], *rows]))

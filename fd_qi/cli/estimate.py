@@ -42,10 +42,10 @@ def run(arguments: Namespace) -> int:
     outputs = outputs_from(arguments, given.mesh, given.case)
     result = estimate(given.solution, problem)
     intervals = enclose_all(outputs, result)
-    bracket = (
-        f"{bound_text(result.lower, up=False)} ≤ energy error ≤ {bound_text(result.upper, up=True)}"
+    bracket = f"{bound_text(result.lower, up=False)} ≤ energy error ≤ {bound_text(result.upper)}"
+    parts = aligned(
+        [[name, bound_text(value, style=".3e")] for name, value in result.parts.items()]
     )
-    parts = aligned([[name, f"{value:.3e}"] for name, value in result.parts.items()])
     say(f"{given.describe()}\n\n{bracket}\n\nParts of the upper bound:\n{parts}")
     paths = result.save(given.output)
     if intervals:

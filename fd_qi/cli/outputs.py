@@ -7,6 +7,7 @@ from collections.abc import Mapping
 from firedrake.mesh import MeshGeometry
 
 from fd_qi.arithmetic.intervals import Interval
+from fd_qi.arithmetic.printing import bound_text
 from fd_qi.cli.common import markers_from
 from fd_qi.cli.data import datum_from, keys_from
 from fd_qi.errors import OptionError
@@ -77,7 +78,10 @@ def _point(word: str, mesh: MeshGeometry) -> Output:
 def table_of(intervals: Mapping[str, Interval], case: ProblemCase | None) -> str:
     """Return a line for each interval, rounded outwards, beside the value that a ``case`` has."""
     headings, published = ["output", "at least", "at most", "width"], case.published if case else {}
-    rows = {name: [name, *i.rounded(), f"{i.width:.1e}"] for name, i in intervals.items()}
+    rows = {
+        name: [name, *i.rounded(), bound_text(i.width, style=".1e")]
+        for name, i in intervals.items()
+    }
     if rows.keys() == published.keys():
         headings.append("standard")
         rows = {name: [*row, published[name]] for name, row in rows.items()}

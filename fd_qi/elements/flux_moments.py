@@ -1,8 +1,9 @@
 """RT_p in the coordinates that equilibration works in.
 
-The *moments* of a field w on a cell are its *ports* (w·n, φ)_F, for each facet F and the basis
-functions φ of its nodes, and then (div w, φ)_K for all φ in P_p. They determine w up to *bubbles*,
-which have no trace and no divergence. Fields live on the reference cell, and w = B ŵ / |det B|.
+The *moments* of a field w on a cell are its *normal moments* (w·n, φ)_F, for each facet F and the
+basis functions φ of its nodes, and then (div w, φ)_K for all φ in P_p. They determine w up to
+*bubbles*, which have no normal trace and no divergence. Fields live on the reference cell, and
+w = B ŵ / |det B|.
 """
 
 from functools import cache, cached_property
@@ -32,10 +33,10 @@ class FluxMoments:
 
     Attributes
     ----------
-    ports, divergence : slice
+    normal_moments, divergence : slice
         The two parts of the ``size`` moments.
     energy : Condenser
-        The least ‖w‖² over the bubbles. It takes the mean of div w from the ports.
+        The least ‖w‖² over the bubbles. It takes the mean of div w from the normal moments.
     localize : (d + 1, size, size)
         For each corner, the map from the moments of data to those of ψ_a times the data.
     to_nodes : (size, nodes)

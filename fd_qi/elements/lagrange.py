@@ -8,6 +8,7 @@ import numpy as np
 from FIAT import create_quadrature, ufc_simplex
 from finat.element_factory import create_element
 from finat.ufl import FiniteElement
+from scipy.spatial.distance import cdist
 from scipy.special import factorial
 from ufl.cell import simplex
 
@@ -89,9 +90,18 @@ class LagrangeElement:
 
     @cached_property
     def facet_order(self) -> np.ndarray:
-        """Orders of the ``facet_nodes`` in which the two cells at a facet agree."""
-        sides = enumerate(self.facet_nodes)
-        return np.array([np.lexsort(np.delete(self.hat[n], i, 1).round(9).T) for i, n in sides])
+        """Where each node of the element on a facet stands among that facet's ``facet_nodes``.
+
+        The shape is (d + 1, facet nodes). The two cells at a facet list its vertices in the same
+        order, so they agree on this order of its nodes.
+        """
+        if self.dim == 1:
+            return np.zeros((2, 1), int)
+        side = lagrange_element(self.ufl.reconstruct(cell=simplex(self.dim - 1))).hat
+        on_facets = (np.delete(self.hat[n], i, 1) for i, n in enumerate(self.facet_nodes))
+        distances = np.array([cdist(side, nodes) for nodes in on_facets])
+        assert np.allclose(distances.min(axis=2), 0)
+        return distances.argmin(axis=2)
 
     @cached_property
     def inner_nodes(self) -> np.ndarray:

@@ -74,14 +74,14 @@ def _paper_energy(element: LagrangeElement, slack: float) -> Condenser:
 
 
 class Relaxation(NamedTuple):
-    """Where a flux need not balance its residual, on the local cells.
+    """Relaxed equilibration: where a flux need not balance its residual, on the local cells.
 
-    What it lacks on a facet or in a cell costs the square of its L² norm, over α or over c.
+    The imbalance on a facet or in a cell costs the square of its L² norm, over α or over c.
     """
 
     resistance: FloatArray  # (cells, d + 2): 1 / (α |det|) on each facet, then 1 / (c |det|); or 0
     facet_inverse_mass: FloatArray  # (d + 1, facet nodes, facet nodes)
-    wanted: FloatArray  # (cells, ports): those of the residual
+    wanted: FloatArray  # (cells, normal moments): those of the residual
 
 
 class BatchedEngine:
@@ -156,7 +156,7 @@ class BatchedEngine:
     def sum_fluxes(
         self, given: FloatArray, localize: bool, relaxation: Relaxation | None = None
     ) -> FloatArray:
-        """Return the ports of the sum of the patch fluxes, in an array like ``given``.
+        """Return the normal moments of the sum of the patch fluxes, in an array like ``given``.
 
         That holds FluxMoments on the local cells. If ``localize``, they are those of a residual,
         of which each patch balances its share. Otherwise they are those of a flux, and each patch

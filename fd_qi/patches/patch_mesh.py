@@ -14,6 +14,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from slepc4py import SLEPc
 
+from fd_qi.arithmetic.printing import bound_text
 from fd_qi.elements import forms
 from fd_qi.elements.fluxes import facet_dofs, flux_element
 from fd_qi.elements.lagrange import LagrangeElement
@@ -230,7 +231,8 @@ class Patch:
         """Draw the patch with its extremal function."""
         from fd_qi.reporting.patches import patch_figure
 
-        title = f"extremal function: λ = {self.lambda_:.4g}, ρ = {self.rho:.4g}"
+        lambda_, rho = (bound_text(value, style=".4g") for value in (self.lambda_, self.rho))
+        title = f"extremal function: λ = {lambda_}, ρ = {rho}"
         return patch_figure(self.extremal_function, self._element, title, to_scale=self.rho < 5)
 
     def __repr__(self) -> str:

@@ -13,7 +13,7 @@ from fd_qi.elements.layout import StarSpace
 from fd_qi.elements.spaces import check_degree
 from fd_qi.errors import OptionError, check_choice, keyword
 from fd_qi.interpolation.bounds.approximation import Approximation
-from fd_qi.interpolation.constants.weights import LOCAL_BOUNDS, Bound
+from fd_qi.interpolation.constants.weights import LOCAL_BOUNDS, BoundWeights
 from fd_qi.meshes.checks import check_mesh
 from fd_qi.quadrature.resolved import warn
 from fd_qi.refinement.refine import refine
@@ -95,7 +95,7 @@ def study(
 
 
 def _optimal(space: StarSpace, e2: FloatArray, norm: str) -> float:
-    return Bound(space, "optimal").total(norm, e2)[0]
+    return BoundWeights(space, "optimal").total(norm, e2)[0]
 
 
 def _refinements(mesh: MeshGeometry, sources: list[MeshGeometry]) -> Iterator[MeshGeometry]:

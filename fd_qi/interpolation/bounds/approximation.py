@@ -12,7 +12,7 @@ from fd_qi.elements.layout import StarSpace, star_space
 from fd_qi.elements.spaces import cell_function, cell_values
 from fd_qi.errors import TargetError, check_choice, keyword
 from fd_qi.interpolation.bounds.certificate import Certificate
-from fd_qi.interpolation.constants.weights import BOUNDS, Bound, check_bound
+from fd_qi.interpolation.constants.weights import BOUNDS, BoundWeights, check_bound
 from fd_qi.interpolation.operator.interpolator import pull_back, reconstruct
 from fd_qi.interpolation.operator.local_best import check_quadrature_degree, target_for
 from fd_qi.interpolation.operator.tape import record
@@ -39,7 +39,7 @@ class Approximation:
     squared_errors: tuple[FloatArray, FloatArray]  # of Ju on each cell, in H¹ and in L²
     quadrature_error: float
     miss: Miss | None  # for the caller to report
-    _bound: Callable[[str], Bound]
+    _bound: Callable[[str], BoundWeights]
 
     def __init__(
         self,
@@ -53,7 +53,7 @@ class Approximation:
         check_quadrature_degree(quadrature_degree)
         check_tolerance(quadrature_tolerance)
         self.space = space = star_space(V, dirichlet)
-        engine, self._bound = BatchedEngine(space), cache(partial(Bound, space))
+        engine, self._bound = BatchedEngine(space), cache(partial(BoundWeights, space))
         self.target = target = target_for(u, V, gradient)
         if not target.has_gradient:
             raise TargetError(
@@ -127,7 +127,7 @@ class Approximation:
         )
 
     def cautious(self, kind: str, norm: str) -> tuple[float, Function]:
-        """Return a bound and its indicators, with the quadrature's doubt added to each e_K²."""
+        """Return a bound and its indicators, with each e_K² raised by its quadrature error."""
         bound, e2 = self._bound(kind), self.resolved.energy + self.resolved.doubt
         mesh = self.interpolant.function_space().mesh()
         total, squares = bound.total(norm, e2)

@@ -13,10 +13,9 @@ from fd_qi.errors import check_choice
 from fd_qi.interpolation.constants.report import lambda_figure
 from fd_qi.interpolation.constants.table import batched_table
 from fd_qi.meshes.markers import Markers
-from fd_qi.reporting.graphs import save_figure
 from fd_qi.reporting.pictures import cell_figure
+from fd_qi.reporting.saving import Fields, mesh_figure, save_files
 from fd_qi.reporting.tables import NORMS, summary
-from fd_qi.reporting.vtu import save_vtu
 from fd_qi.runtime.files import write_json
 from fd_qi.runtime.types import Dirichlet
 
@@ -75,11 +74,9 @@ class Certificate:
 
     def plot(self, norm: str = "h1") -> Figure:
         """Draw the indicators, which show where the bound comes from."""
-        values, mesh = (
-            self.indicators_for(norm).dat.data_ro,
-            self.indicators.function_space().mesh(),
-        )
-        return cell_figure(mesh, f"{NORMS[norm]} indicators η$_K$", values)
+        indicators = self.indicators_for(norm)
+        title = f"{NORMS[norm]} indicators η$_K$"
+        return cell_figure(indicators.function_space().mesh(), title, indicators.dat.data_ro)
 
     def save(self, directory: str | PathLike, norm: str = "h1") -> list[Path]:
         """Write certificate.json, result.vtu and three pictures, and return their paths."""
@@ -100,13 +97,6 @@ def save_fields(
     V = certificate.interpolant.function_space()
     mesh, space = V.mesh(), star_space(V, dirichlet)
     table = batched_table(space)
-    figures = {
-        "mesh.png": cell_figure(mesh, f"{certificate.indicators.function_space().dim()} cells"),
-        "indicators.png": certificate.plot(norm),
-        "lambda.png": lambda_figure(mesh, space),
-    }
-    for name, figure in figures.items():
-        save_figure(figure, mesh.comm, directory / name)
     points = {
         "interpolant": at_vertices(certificate.interpolant),
         "lambda": vertex_function(mesh, table.lambda_, "lambda"),
@@ -114,5 +104,10 @@ def save_fields(
     }
     cells = {name: value for name, value in vars(certificate).items() if name.startswith("cell_")}
     cells["indicators"] = certificate.indicators_for(norm)
-    save_vtu(directory / "result.vtu", mesh, points, cells)
-    return [directory / name for name in (*figures, "result.vtu")]
+    files = {
+        "mesh.png": mesh_figure(mesh),
+        "indicators.png": certificate.plot(norm),
+        "lambda.png": lambda_figure(mesh, space),
+        "result.vtu": Fields(points, cells),
+    }
+    return save_files(directory, mesh, files)

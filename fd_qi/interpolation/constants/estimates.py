@@ -7,7 +7,7 @@ import numpy as np
 
 from fd_qi.elements.layout import StarSpace
 from fd_qi.errors import OptionError
-from fd_qi.interpolation.constants.weights import Bound
+from fd_qi.interpolation.constants.weights import BoundWeights
 from fd_qi.runtime.parallel import global_max
 from fd_qi.runtime.types import FloatArray
 
@@ -16,7 +16,7 @@ class Estimates:
     """One of BOUNDS, with e_K replaced by its bound for a function of smoothness 1 + s."""
 
     def __init__(self, space: StarSpace, bound: str) -> None:
-        self._space, self._bound = space, Bound(space, bound)
+        self._space, self._bound = space, BoundWeights(space, bound)
         self.best_approximation = self.stability = self.h1(0)
 
     def _poincare(self, s: int, diameters: FloatArray) -> FloatArray:

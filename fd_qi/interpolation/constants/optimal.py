@@ -13,6 +13,7 @@ from fd_qi.elements.cell_problems import stiffness_matrices
 from fd_qi.elements.layout import StarSpace
 from fd_qi.errors import LimitError, keyword
 from fd_qi.interpolation.constants.table import batched_table
+from fd_qi.meshes.facets import number_facets
 from fd_qi.patches.batched import BatchedEngine
 from fd_qi.patches.energies import extra_modes, sharp_energy
 from fd_qi.patches.matrix import block_diagonal, broken_numbers, defect_matrix
@@ -82,31 +83,23 @@ class ErrorPencil:
             matrix.destroy()
 
     def _numbers(self) -> tuple[IntArray, int]:
-        """Return the global numbers of v, the ports and the further traces of each owned cell."""
-        stars, element = self._space.stars, self._space.element
-        cells, sides = stars.cell_halo.owned, np.arange(stars.across.size)
-        ports, extra = element.facet_nodes.shape[1], extra_modes(element, self._richer)
-        # A facet belongs to the owner of its least vertex, who has both of its cells.
-        vertices = stars.facet_vertices(sides)
-        least = vertices[sides, stars.vertex_halo.global_numbers()[vertices].argmin(axis=1)]
-        twins = stars.across.ravel()
-        first = np.flatnonzero((least < stars.vertex_halo.owned) & (twins < sides))
-        owned = cells * element.size + len(first) * (ports + extra)
-        start = rank_offsets(stars.comm, owned)[stars.comm.rank]
+        """Return the global numbers of the unknowns of each owned cell, and how many are owned.
 
-        starts = np.full(len(sides) + 1, -1)  # the last takes what has no twin
-        starts[first] = starts[twins[first]] = (
-            start + cells * element.size + (ports + extra) * np.arange(len(first))
-        )
-        starts = stars.cell_halo.reduce(starts[:-1].reshape(-1, stars.dim + 1), np.maximum)[
-            ..., None
-        ]
+        They are v, then û at the facet nodes of degree p, then the further modes of û.
+        """
+        stars, element = self._space.stars, self._space.element
+        cells, (halo, facets) = stars.cell_halo.owned, number_facets(stars)
+        nodal, extra = element.facet_nodes.shape[1], extra_modes(element, self._richer)
+        in_cells, on_facets = cells * element.size, halo.owned * (nodal + extra)
+        start = rank_offsets(stars.comm, in_cells + on_facets)[stars.comm.rank]
+        starts = start + in_cells + (nodal + extra) * np.arange(halo.owned)
+        starts = halo.extend(starts)[facets, None]
         parts = (
-            start + np.arange(cells * element.size).reshape(cells, element.size),
-            (starts + element.facet_order.argsort(axis=1)).reshape(cells, (stars.dim + 1) * ports),
-            (starts + ports + np.arange(extra)).reshape(cells, (stars.dim + 1) * extra),
+            start + np.arange(in_cells).reshape(cells, element.size),
+            (starts + element.facet_order.argsort(axis=1)).reshape(cells, (stars.dim + 1) * nodal),
+            (starts + nodal + np.arange(extra)).reshape(cells, (stars.dim + 1) * extra),
         )
-        return np.hstack(parts), owned
+        return np.hstack(parts), in_cells + on_facets
 
     def _left_out(self) -> BoolArray:
         """Flag û on the Dirichlet facets, and one value of v at each free node.

@@ -17,10 +17,9 @@ from fd_qi.interpolation.constants.estimates import Estimates
 from fd_qi.interpolation.constants.table import batched_table
 from fd_qi.meshes.identity import origin_of
 from fd_qi.meshes.stars import Stars
-from fd_qi.reporting.graphs import save_figure
 from fd_qi.reporting.pictures import cell_figure
+from fd_qi.reporting.saving import Fields, save_files
 from fd_qi.reporting.tables import aligned
-from fd_qi.reporting.vtu import save_vtu
 from fd_qi.runtime.files import write_csv, write_json
 from fd_qi.runtime.parallel import global_max
 
@@ -82,15 +81,17 @@ class Report:
     def save(self, directory: str | PathLike) -> list[Path]:
         """Write constants.csv, .json, .vtu and .png, and return their paths."""
         mesh, comm = self._mesh, self._mesh.comm
-        paths = [Path(directory, f"constants.{end}") for end in ("csv", "json", "vtu", "png")]
+        paths = [Path(directory, f"constants.{end}") for end in ("csv", "json")]
         columns = {name: values.tolist() for name, values in self._columns.items()}
         write_csv(paths[0], columns, comm, shared=True)
         write_json(paths[1], self._summary, comm)
         fields = {name: vertex_function(mesh, v, name) for name, v in self._fields.items()}
         c_cell = cell_function(mesh, self._space.stars.cell_maxima(self._fields["c"]), "c_cell")
-        save_vtu(paths[2], mesh, fields, {"c_cell": c_cell})
-        save_figure(lambda_figure(mesh, self._space), comm, paths[3])
-        return paths
+        files = {
+            "constants.vtu": Fields(fields, {"c_cell": c_cell}),
+            "constants.png": lambda_figure(mesh, self._space),
+        }
+        return paths + save_files(directory, mesh, files)
 
 
 def _spread(values: np.ndarray, stars: Stars) -> dict[str, float]:
@@ -115,16 +116,21 @@ def _estimates(constants: Estimates, degree: int) -> dict:
     }
 
 
+def _text(name: str, value: float) -> str:
+    """Format one of the _SYMBOLS. A constant is rounded up, and an attained ratio down."""
+    return bound_text(value, not name.endswith("_lower"), ".6g")
+
+
 def _report(summary: dict) -> str:
     spread = [["", "min", "mean", "max"]] + [
-        [_SYMBOLS[name], *(f"{value:.6g}" for value in values.values())]
+        [_SYMBOLS[name], *(_text(name, value) for value in values.values())]
         for name, values in summary["spread"].items()
     ]
     worst = [["vertex", "at", "λ_a", "ρ_a", "ρ_a λ_a"]] + [
         [
             str(patch["vertex"]),
             place(patch[axis] for axis in "xyz"[: summary["dimension"]]),
-            *(f"{patch[name]:.6g}" for name in ("lambda", "rho", "c")),
+            *(_text(name, patch[name]) for name in ("lambda", "rho", "c")),
         ]
         for patch in summary["worst_patches"]
     ]
@@ -142,7 +148,7 @@ def _report(summary: dict) -> str:
     condition = " that vanishes on the Dirichlet facets" if summary["dirichlet"] else ""
     return "\n\n".join(
         [
-            f"c_Ω = {summary['c_omega']:.6g}",
+            f"c_Ω = {_text('c', summary['c_omega'])}",
             aligned(spread),
             f"Worst patches:\n{aligned(worst)}",
             "\n  ".join([f"For every u{condition} ({summary['bound']} bound):", *inequalities]),

@@ -74,10 +74,10 @@ def _solve_checked(space: StarSpace, sharp: bool) -> FloatArray:
             raise pinch_error(stars.vertex_name(vertex))
 
         degree = space.element.degree
-        doubtful = np.isnan(values @ np.ones(3)) | (degree > _SAFE_DEGREE)
+        ill_conditioned = np.isnan(values @ np.ones(3)) | (degree > _SAFE_DEGREE)
         stretched = stars.cells[stars.diameter * degree > _SAFE_STRETCH * stars.least_height]
-        doubtful[stretched[stretched < len(values)]] = True
-        vertices = engine.vertices[doubtful]
+        ill_conditioned[stretched[stretched < len(values)]] = True
+        vertices = engine.vertices[ill_conditioned]
         if len(vertices) == 0:
             return values
         upper = engine.padded().constants(vertices, sharp)

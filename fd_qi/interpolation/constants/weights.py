@@ -22,8 +22,8 @@ def check_bound(space: StarSpace, kind: str) -> None:
         check_size(space)
 
 
-class Bound:
-    """One of BOUNDS, on the owned cells of a space.
+class BoundWeights:
+    """The weights that one of BOUNDS puts on the e_K, on the owned cells of a space.
 
     Globally, each bound is a sum of weighted norms of the e_K:
 

@@ -48,7 +48,7 @@ static void assemble_primal(const Space *space, const Batch *b, const double (*m
     }
 }
 
-/* Add the energy of a cell, in which flow i enters by port in[i] and leaves by out[i]. */
+/* Add the energy of a cell, in which flow i enters by the moment in[i] and leaves by out[i]. */
 static inline void add_flows(Matrix h, int lane, const double *local, int width, int count,
                              const int *flow, const int *in, const int *out)
 {
@@ -61,11 +61,12 @@ static inline void add_flows(Matrix h, int lane, const double *local, int width,
 }
 
 /* Return H, as a full matrix. The paper's energies skip the facet opposite a. The sharp ones cover
- * all ports, and EXTRA more traces on each facet, which measure nothing and are free. */
+ * all normal moments, and EXTRA more traces on each facet, which measure nothing and are free. */
 static Matrix flux_matrix(const Batch *b, const Energy *energy, bool sharp, Buffer *buffer)
 {
     const int extra = sharp ? EXTRA : 0, modes = extra * b->facets, unseen = modes + b->cycles;
-    const int none = sharp ? PORTS + CORNERS * EXTRA : PORTS - FACET_NODES, width = none + 1;
+    const int none = sharp ? NORMAL_MOMENTS + CORNERS * EXTRA : NORMAL_MOMENTS - FACET_NODES;
+    const int width = none + 1;
     const Matrix h = zero_matrix(buffer, unseen + b->jumps, unseen + b->jumps);
     if (!h.entries) return h;
     FOR_LANES(l) {
@@ -85,7 +86,8 @@ static Matrix flux_matrix(const Batch *b, const Energy *energy, bool sharp, Buff
         }
 
         for (int k = 0; k < cells; k++) {
-            const int skipped = sharp ? PORTS : b->patch[l].corners[k] % CORNERS * FACET_NODES;
+            const int skipped =
+                sharp ? NORMAL_MOMENTS : b->patch[l].corners[k] % CORNERS * FACET_NODES;
             const Passage *passage = graph->passages + (int64_t)k * graph->flows;
             const int most = graph->passage_count[k] + DIM * EXTRA + 1;
             int flow[most], in[most], out[most], count = 0;
@@ -94,13 +96,13 @@ static Matrix flux_matrix(const Batch *b, const Energy *energy, bool sharp, Buff
                     const Edge *edge = &graph->edges[*side / 2 * FACET_NODES];
                     const int facet = (*side % 2 ? edge->arrive : edge->leave) / FACET_NODES;
                     flow[count] = *side / 2 * extra + j, in[count] = out[count] = none;
-                    (*side % 2 ? in : out)[count] = PORTS + facet * extra + j;
+                    (*side % 2 ? in : out)[count] = NORMAL_MOMENTS + facet * extra + j;
                 }
             for (int i = 0; i < graph->passage_count[k]; i++, count++) {
                 const Passage p = passage[i];
                 flow[count] = p.flow + (p.flow >= graph->cycles ? unseen - graph->cycles : modes);
-                in[count] = p.in == NO_PORT ? none : p.in - (p.in > skipped ? FACET_NODES : 0);
-                out[count] = p.out == NO_PORT ? none : p.out - (p.out > skipped ? FACET_NODES : 0);
+                in[count] = p.in == NO_MOMENT ? none : p.in - (p.in > skipped ? FACET_NODES : 0);
+                out[count] = p.out == NO_MOMENT ? none : p.out - (p.out > skipped ? FACET_NODES : 0);
             }
             const int64_t item = energy->item[b->first_corner[l] + k];
             add_flows(h, l, energy->matrices + item * width * width, width, count, flow, in, out);

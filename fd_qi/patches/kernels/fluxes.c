@@ -1,26 +1,28 @@
 /* Equilibrating a flux on batches of patches. Follows cells.c, and jumps.c with one slot a cell.
  *
- * A flux is given by its KEPT moments on each cell, of which the PORTS come first; see
+ * A flux is given by its KEPT moments on each cell, of which the NORMAL_MOMENTS come first; see
  * flux_moments.py. A flow along the tree balances every cell, and the cycles lower the energy.
- * What leaks through a reaction or a Robin facet need not balance, and adds to the energy. */
+ * On a cell with a reaction and on a Robin facet the equilibration is relaxed: the flux need not
+ * balance there, and the squared imbalance, over c or over alpha, adds to the energy. */
 
 typedef struct {
     Patch patch;
     Jumps graph;
     double (*moments)[KEPT];
-    double (*wanted)[PORTS]; /* the ports with which no facet would leak */
+    double (*wanted)[NORMAL_MOMENTS]; /* the normal moments that would balance every facet */
 } Star;
 
 typedef struct {
-    const Leaks *resistance;
-    const double (*facet_inverse_mass)[FACET_NODES][FACET_NODES], (*wanted)[PORTS];
-} Leakage;
+    const Resistances *resistance;
+    const double (*facet_inverse_mass)[FACET_NODES][FACET_NODES];
+    const double (*wanted)[NORMAL_MOMENTS];
+} Relaxation;
 
-static bool has_leak(const Leakage *leakage, const Patch *patch)
+static bool is_relaxed(const Relaxation *relaxation, const Patch *patch)
 {
     for (int k = 0; k < patch->cells; k++)
         for (int f = 0; f <= CORNERS; f++)
-            if (leakage->resistance[patch->corners[k] / CORNERS][f]) return true;
+            if (relaxation->resistance[patch->corners[k] / CORNERS][f]) return true;
     return false;
 }
 
@@ -57,49 +59,51 @@ static void balance(const Space *space, const double (*localize)[KEPT][KEPT], St
     double supply[cells], volume[cells], excess = 0, whole = 0;
     for (int k = 0; k < cells; k++) {
         supply[k] = 0, volume[k] = fabs(space->determinant[star->patch.corners[k] / CORNERS]);
-        for (int i = 0; i < KEPT; i++) supply[k] += i < PORTS ? -x[k][i] : x[k][i];
+        for (int i = 0; i < KEPT; i++) supply[k] += i < NORMAL_MOMENTS ? -x[k][i] : x[k][i];
         excess += supply[k], whole += volume[k];
     }
     const double density = slots[0].root == cells ? 0 : excess / whole;
     for (int k = 0; k < cells; k++) {
         const double flow = supply[k] - density * volume[k];
-        for (int32_t s = k; slots[s].depth > 0 && slots[s].up != NO_PORT; s = slots[s].parent) {
+        for (int32_t s = k; slots[s].depth > 0 && slots[s].up != NO_MOMENT; s = slots[s].parent) {
             x[s][slots[s].up] += flow;
             if (slots[s].parent < cells) x[slots[s].parent][slots[s].down] -= flow;
         }
     }
 }
 
-/* Add the energy of what leaks from cell k to the matrix s and the slope of one lane. The row and
- * the column of NO_PORT, through which a cell's own leak passes, become zero. */
-static inline void add_leaks(const Leakage *leakage, const Star *star, int k, int l, Matrix s,
-                             batch *slope)
+/* Add the energy of the imbalances of cell k to the matrix s and the slope of one lane. The row
+ * and the column of NO_MOMENT, which stands for the imbalance of the cell's mean, become zero. */
+static inline void add_imbalances(const Relaxation *relaxation, const Star *star, int k, int l,
+                                  Matrix s, batch *slope)
 {
-    const double *resistance = leakage->resistance[star->patch.corners[k] / CORNERS];
+    const double *resistance = relaxation->resistance[star->patch.corners[k] / CORNERS];
     const double *x = star->moments[k], of_mean = resistance[CORNERS] * (DIM == 3 ? 6 : DIM);
     double excess = 0;
-    for (int i = 0; i < KEPT; i++) excess += i < PORTS ? x[i] : -x[i];
-    for (int i = 0; of_mean && i < PORTS; i++) {
+    for (int i = 0; i < KEPT; i++) excess += i < NORMAL_MOMENTS ? x[i] : -x[i];
+    for (int i = 0; of_mean && i < NORMAL_MOMENTS; i++) {
         LANE(slope[i], l) += of_mean * excess;
-        for (int j = 0; j < PORTS; j++) LANE(ROW(s, i)[j], l) += of_mean;
+        for (int j = 0; j < NORMAL_MOMENTS; j++) LANE(ROW(s, i)[j], l) += of_mean;
     }
     for (int f = 0; f < CORNERS; f++)
         for (int i = 0; resistance[f] && i < FACET_NODES; i++)
             for (int j = 0; j < FACET_NODES; j++) {
                 const int row = f * FACET_NODES + i, column = f * FACET_NODES + j;
-                const double entry = resistance[f] * leakage->facet_inverse_mass[f][i][j];
+                const double entry = resistance[f] * relaxation->facet_inverse_mass[f][i][j];
                 LANE(slope[row], l) += entry * (x[column] - star->wanted[k][column]);
                 LANE(ROW(s, row)[column], l) += entry;
             }
-    for (int i = 0; i <= PORTS; i++) LANE(ROW(s, i)[NO_PORT], l) = LANE(ROW(s, NO_PORT)[i], l) = 0;
+    for (int i = 0; i <= NORMAL_MOMENTS; i++)
+        LANE(ROW(s, i)[NO_MOMENT], l) = LANE(ROW(s, NO_MOMENT)[i], l) = 0;
 }
 
 /* Add cell k of each lane to the energy of the cycles, whose last row is the load. */
-static inline void add_cell(const Space *space, const double *tensor, const Leakage *leakage,
-                            const Star *stars, int filled, int k, Matrix scratch, Matrix h, int size)
+static inline void add_cell(const Space *space, const double *tensor, const Relaxation *relaxation,
+                            const Star *stars, int filled, int k, Matrix scratch, Matrix h,
+                            int size)
 {
     const double *metric[LANES];
-    batch x[KEPT], slope[PORTS + 1] = {0};
+    batch x[KEPT], slope[NORMAL_MOMENTS + 1] = {0};
     FOR_LANES(l) {
         const Star *star = &stars[l < filled ? l : 0];
         const int own = k < star->patch.cells ? k : 0;
@@ -107,12 +111,13 @@ static inline void add_cell(const Space *space, const double *tensor, const Leak
         for (int i = 0; i < KEPT; i++) LANE(x[i], l) = star->moments[own][i];
     }
     const Matrix s = least_energy(scratch, tensor, metric);
-    for (int i = 0; i < PORTS; i++) slope[i] = dot(ROW(s, i), x, KEPT);
+    for (int i = 0; i < NORMAL_MOMENTS; i++) slope[i] = dot(ROW(s, i), x, KEPT);
 
     for (int l = 0; l < filled; l++) {
         const Jumps *graph = &stars[l].graph;
         const Passage *p = graph->passages + (int64_t)k * graph->flows;
-        if (leakage && k < stars[l].patch.cells) add_leaks(leakage, &stars[l], k, l, s, slope);
+        if (relaxation && k < stars[l].patch.cells)
+            add_imbalances(relaxation, &stars[l], k, l, s, slope);
         for (int i = 0; k < stars[l].patch.cells && i < graph->passage_count[k]; i++) {
             const batch *plus = ROW(s, p[i].out), *minus = ROW(s, p[i].in);
             batch *row = ROW(h, p[i].flow);
@@ -142,12 +147,12 @@ static Matrix zero_envelope(Buffer *buffer, const Star *stars, int filled, int s
     return h;
 }
 
-/* With `localize`, add the ports of each patch's flux for the residual `given` to `sum`. Without,
- * add those of the cycles that most lower the energy of the flux `given`. A vertex whose patch is
- * pinched goes to `pinched`. `leakage` may be NULL. Return nonzero if memory runs out. */
+/* With `localize`, add the normal moments of each patch's flux for the residual `given` to `sum`.
+ * Without, add those of the cycles that most lower the energy of the flux `given`. A vertex whose
+ * patch is pinched goes to `pinched`. `relaxation` may be NULL. Nonzero means out of memory. */
 int fluxes(const Space *space, int64_t count, const int32_t *vertices, const double *tensor,
-           const double (*localize)[KEPT][KEPT], const Leakage *leakage, const double (*given)[KEPT],
-           double (*sum)[KEPT], int32_t *pinched)
+           const double (*localize)[KEPT][KEPT], const Relaxation *relaxation,
+           const double (*given)[KEPT], double (*sum)[KEPT], int32_t *pinched)
 {
     Star stars[LANES] = {0};
     Buffer buffer[3] = {{0}};
@@ -160,18 +165,20 @@ int fluxes(const Space *space, int64_t count, const int32_t *vertices, const dou
             const int32_t vertex = vertices[first + (star - stars)];
             Patch *patch = &star->patch;
             find_cells(space, vertex, patch);
-            star->moments = reserve(&patch->buffer, patch->cells * (KEPT + PORTS) * sizeof(double));
+            star->moments =
+                reserve(&patch->buffer, patch->cells * (KEPT + NORMAL_MOMENTS) * sizeof(double));
             if (!star->moments || !find_jumps(space, patch, NULL, &star->graph)) goto finish;
             star->wanted = (void *)(star->moments + patch->cells);
             if (falls_apart(star)) *pinched = vertex;
-            if (leakage && has_leak(leakage, patch) &&
-                !find_jumps(space, patch, leakage->resistance, &star->graph))
+            if (relaxation && is_relaxed(relaxation, patch) &&
+                !find_jumps(space, patch, relaxation->resistance, &star->graph))
                 goto finish;
             if (localize) balance(space, localize, star, given);
             for (int k = 0; !localize && k < patch->cells; k++) {
                 const int32_t cell = patch->corners[k] / CORNERS;
                 memcpy(star->moments[k], given[cell], sizeof *given);
-                if (leakage) memcpy(star->wanted[k], leakage->wanted[cell], sizeof *star->wanted);
+                if (relaxation)
+                    memcpy(star->wanted[k], relaxation->wanted[cell], sizeof *star->wanted);
             }
             if (star->graph.cycles > size) size = star->graph.cycles;
             if (patch->cells > cells) cells = patch->cells;
@@ -183,19 +190,20 @@ int fluxes(const Space *space, int64_t count, const int32_t *vertices, const dou
         if (!h.entries || !scratch.entries) goto finish;
         FOR_LANES(l) pad(h, l, l < filled ? stars[l].graph.cycles : 0, size);
         for (int k = 0; k < cells; k++)
-            add_cell(space, tensor, leakage, stars, filled, k, scratch, h, size);
+            add_cell(space, tensor, relaxation, stars, filled, k, scratch, h, size);
         solve_in_envelope(h, size, start);
 
         for (int l = 0; l < filled; l++)
             for (int k = 0; k < stars[l].patch.cells; k++) {
                 const Jumps *graph = &stars[l].graph;
                 const Passage *p = graph->passages + (int64_t)k * graph->flows;
-                double *ports = sum[stars[l].patch.corners[k] / CORNERS];
-                for (int i = 0; localize && i < PORTS; i++) ports[i] += stars[l].moments[k][i];
+                double *normal = sum[stars[l].patch.corners[k] / CORNERS];
+                for (int i = 0; localize && i < NORMAL_MOMENTS; i++)
+                    normal[i] += stars[l].moments[k][i];
                 for (int i = 0; i < graph->passage_count[k]; i++) {
                     const double flow = LANE(ROW(h, size)[p[i].flow], l);
-                    if (p[i].out != NO_PORT) ports[p[i].out] += flow;
-                    if (p[i].in != NO_PORT) ports[p[i].in] -= flow;
+                    if (p[i].out != NO_MOMENT) normal[p[i].out] += flow;
+                    if (p[i].in != NO_MOMENT) normal[p[i].in] -= flow;
                 }
             }
     }

@@ -7,25 +7,27 @@
  *   - each inner slot that is no root has a jump: its value less that of its root;
  *   - a unit flow along the tree from that slot to its root measures exactly this jump;
  *   - each remaining edge closes a cycle, whose flow measures nothing and is free.
- * A port is a moment of one cell: FACET_NODES * facet + the node's place on that facet.
+ * The normal moments of a cell are numbered FACET_NODES * facet + the node's place on that facet.
  *
  * Macro: SLOTS. It is NODES, or it is 1 to merge the slots of each cell. There are no jumps then,
- * and the cycles are the fluxes that leave each cell's balance as it is. A Robin facet that leaks
- * then joins the ground like a Dirichlet facet, and a cell that leaks does so through no port. */
-#define PORTS (CORNERS * FACET_NODES)
-#define NO_PORT PORTS
+ * and the cycles are the fluxes that leave each cell's balance as it is. Where the equilibration
+ * is relaxed, a Robin facet joins the ground like a Dirichlet facet, and a cell with a reaction
+ * joins it by an edge that has NO_MOMENT at either end. */
+#define NORMAL_MOMENTS (CORNERS * FACET_NODES)
+#define NO_MOMENT NORMAL_MOMENTS
 
-/* The resistance of each facet of a cell, and then of the cell. Zero stands for no leak. */
-typedef double Leaks[CORNERS + 1];
+/* The weight of the squared imbalance on each facet of a cell, and then in the cell. Zero stands
+ * for exact equilibration. */
+typedef double Resistances[CORNERS + 1];
 
 typedef struct {
     int32_t parent, root, depth; /* depth is -1 until the slot is reached */
-    int16_t up, down;            /* the ports of the edge to the parent: here, and there */
+    int16_t up, down;            /* the normal moments of the edge to the parent: here, and there */
 } Slot;
 
 typedef struct {
     int32_t from, to;      /* slots; `to` may be the ground */
-    int16_t leave, arrive; /* ports */
+    int16_t leave, arrive; /* normal moments */
     bool in_tree;
 } Edge;
 
@@ -45,7 +47,8 @@ typedef struct {
     Buffer graph, paths;
 } Jumps;
 
-static int find_edges(const Space *space, const Patch *patch, const Leaks *leaks, Edge *edges)
+static int find_edges(const Space *space, const Patch *patch, const Resistances *resistance,
+                      Edge *edges)
 {
     int32_t *position = space->cell_scratch;
     const int32_t ground = patch->cells * SLOTS;
@@ -55,12 +58,13 @@ static int find_edges(const Space *space, const Patch *patch, const Leaks *leaks
         const int32_t cell = patch->corners[k] / CORNERS;
         for (int f = 0; f < CORNERS; f++) {
             const int32_t facet = cell * CORNERS + f, other = space->across[facet];
-            const bool grounded = space->dirichlet[facet] || (leaks && leaks[cell][f]);
+            const bool grounded = space->dirichlet[facet] || (resistance && resistance[cell][f]);
             if (facet == patch->corners[k] || !(grounded || other > facet)) continue;
             for (int i = 0; i < FACET_NODES; i++) {
                 const int local = space->facet_nodes[f][i];
                 Edge *edge = &edges[count++];
-                *edge = (Edge){k * SLOTS + local % SLOTS, ground, f * FACET_NODES + i, NO_PORT, false};
+                *edge = (Edge){k * SLOTS + local % SLOTS, ground, f * FACET_NODES + i, NO_MOMENT,
+                               false};
                 if (grounded) continue;
                 const int32_t *twins = space->facet_nodes[other % CORNERS];
                 int j = i;
@@ -79,7 +83,7 @@ static int find_edges(const Space *space, const Patch *patch, const Leaks *leaks
 static void span(Slot *slots, int ground, Edge *edges, int count, int32_t *scratch)
 {
     int32_t *head = scratch, *queue = head + ground + 1, *next = queue + ground + 1;
-    for (int s = 0; s <= ground; s++) head[s] = -1, slots[s] = (Slot){s, s, -1, NO_PORT, NO_PORT};
+    for (int s = 0; s <= ground; s++) head[s] = -1, slots[s] = (Slot){s, s, -1, NO_MOMENT, NO_MOMENT};
     for (int e = 0; e < count; e++) {
         next[2 * e] = head[edges[e].from], head[edges[e].from] = 2 * e;
         next[2 * e + 1] = head[edges[e].to], head[edges[e].to] = 2 * e + 1;
@@ -108,7 +112,7 @@ static inline void pass(Jumps *jumps, int32_t flow, int32_t slot, int16_t in, in
     jumps->passages[k * jumps->flows + jumps->passage_count[k]++] = (Passage){flow, in, out};
 }
 
-/* Record a flow that enters slot a by port `in`, follows the tree, and leaves b by `out`. */
+/* Record a flow that enters slot a by the moment `in`, follows the tree, and leaves b by `out`. */
 static inline void trace(Jumps *jumps, const Slot *slots, int32_t ground, int32_t flow, int32_t a,
                          int16_t in, int32_t b, int16_t out)
 {
@@ -142,8 +146,9 @@ static int trace_within_facets(Jumps *jumps, int32_t ground)
     return count;
 }
 
-/* `leaks` may be NULL. Return false if memory runs out. */
-static bool find_jumps(const Space *space, const Patch *patch, const Leaks *leaks, Jumps *jumps)
+/* `resistance` may be NULL. Return false if memory runs out. */
+static bool find_jumps(const Space *space, const Patch *patch, const Resistances *resistance,
+                       Jumps *jumps)
 {
     const int cells = patch->cells, ground = cells * SLOTS, most = cells * (DIM * FACET_NODES + 1);
     const size_t integers = cells * (INNER + 1) + 2 * (ground + 1) + 2 * most;
@@ -154,11 +159,11 @@ static bool find_jumps(const Space *space, const Patch *patch, const Leaks *leak
     jumps->jump = (void *)(edges + most);
     jumps->passage_count = jumps->jump[cells];
 
-    const int on_facets = find_edges(space, patch, leaks, edges);
+    const int on_facets = find_edges(space, patch, resistance, edges);
     int count = on_facets;
-    for (int k = 0; leaks && k < cells; k++)
-        if (leaks[patch->corners[k] / CORNERS][CORNERS])
-            edges[count++] = (Edge){k, ground, NO_PORT, NO_PORT, false};
+    for (int k = 0; resistance && k < cells; k++)
+        if (resistance[patch->corners[k] / CORNERS][CORNERS])
+            edges[count++] = (Edge){k, ground, NO_MOMENT, NO_MOMENT, false};
     span(slots, ground, edges, count, jumps->passage_count + cells);
 
     jumps->slots = slots, jumps->edges = edges, jumps->edge_count = on_facets;
@@ -185,7 +190,7 @@ static bool find_jumps(const Space *space, const Patch *patch, const Leaks *leak
         for (int i = 0; i < INNER; i++) {
             const int32_t s = k * NODES + space->inner_nodes[patch->corners[k] % CORNERS][i];
             if (jumps->jump[k][i] >= 0)
-                trace(jumps, slots, ground, flow++, s, NO_PORT, slots[s].root, NO_PORT);
+                trace(jumps, slots, ground, flow++, s, NO_MOMENT, slots[s].root, NO_MOMENT);
         }
     return true;
 }

@@ -40,39 +40,83 @@ class _Message(Exception):
 
 
 class FdQiError(_Message, ValueError):
-    """Base class of every refusal."""
+    """Base class of every refusal. It is a ValueError, and is raised on every rank.
+
+    The message names the cause, the place and the way out.
+
+    Attributes
+    ----------
+    partial
+        Only if an adaptive run fails after its first step: the result of the run so far.
+
+    Examples
+    --------
+    >>> import fd_qi
+    >>> try:
+    ...     fd_qi.case("no such case")
+    ... except fd_qi.FdQiError as error:
+    ...     print(type(error).__name__)
+    OptionError
+    """
 
 
 class MeshError(FdQiError):
-    """The mesh is outside the hypotheses of the theorems."""
+    """The mesh is outside the hypotheses of the theorems.
+
+    For example, a cell is flat, a vertex hangs, or parts of the domain touch only at a point.
+    docs/formats.md lists the meshes that are refused.
+    """
 
 
 class SpaceError(FdQiError):
-    """The space is not a Lagrange space."""
+    """The space is not one that the call can work in.
+
+    J needs a continuous Lagrange space that is scalar, or has the shape of the function.
+    """
 
 
 class BoundaryError(FdQiError):
-    """A Dirichlet marker is unknown, or the function does not vanish on the Dirichlet facets."""
+    """A boundary condition cannot hold as it is given.
+
+    A marker is unknown, the function does not vanish on the Dirichlet facets, boundary values jump,
+    or the loads on a part with no Dirichlet facet do not balance.
+    """
 
 
 class TargetError(FdQiError):
-    """The function cannot be evaluated, or is not in H¹."""
+    """A function or a datum cannot be evaluated, or is outside the hypotheses.
+
+    For example, u jumps and so is not in H¹, or a coefficient is not positive.
+    """
 
 
 class FormulaError(TargetError):
-    """A typed formula cannot be parsed."""
+    """A typed formula cannot be parsed.
+
+    docs/commands.md lists the names and the functions that a formula may use.
+    """
 
 
 class LimitError(FdQiError):
-    """A degree, a patch size or a cell's stretching is beyond what can be computed reliably."""
+    """A degree, a patch size or a cell's stretching is beyond what can be computed reliably.
+
+    The input may be within the hypotheses, but rounding or memory would not allow a guarantee.
+    docs/formats.md lists the limits.
+    """
 
 
 class FileError(FdQiError):
-    """A file is missing, damaged, or in a format that is not understood."""
+    """A file is missing, damaged, or in a format that is not understood.
+
+    It is also raised if a result cannot be written, or a stored run cannot be resumed.
+    """
 
 
 class OptionError(FdQiError):
-    """An option has a value that makes no sense."""
+    """An option has a value that makes no sense.
+
+    For example, a choice is not known, or a number is out of its range.
+    """
 
 
 class IntervalDivisionError(FdQiError, ZeroDivisionError):
@@ -80,15 +124,24 @@ class IntervalDivisionError(FdQiError, ZeroDivisionError):
 
 
 class FdQiWarning(_Message, UserWarning):
-    """Base class of every warning."""
+    """Base class of every warning. It is also given for a datum that has no effect.
+
+    ``warnings.simplefilter("error", fd_qi.FdQiWarning)`` turns them all into errors.
+    """
 
 
 class QuadratureWarning(FdQiWarning):
-    """The quadrature is too coarse for the function."""
+    """The quadrature is too coarse for the function.
+
+    The adaptive quadrature has missed its tolerance, or a given ``quadrature_degree`` is too low.
+    """
 
 
 class MeshWarning(FdQiWarning):
-    """Something in a mesh file is not carried over, or a geometry is not followed."""
+    """Something in a mesh file is not carried over, or a geometry is not followed.
+
+    Each bound is still true for the mesh that it is computed on.
+    """
 
 
 def place(point: Iterable[float]) -> str:

@@ -36,30 +36,43 @@ MAX_FLUXES = 10_000
 
 
 class Patch:
-    """The patch of one vertex, for inspection.
+    """The patch of one vertex as a mesh of its own, with the paper's matrices, for inspection.
 
     Parameters
     ----------
-    V
-        A Lagrange space.
-    vertex
+    V : FunctionSpace
+        A Lagrange space of degree p on simplices.
+    vertex : int or array_like
         A CG1 node number, as in ``patch_constants(V).lambda_.dat.data_ro[vertex]``, or a point,
         which selects the nearest vertex. Under MPI the number is global, the call is collective,
         and every rank gets a copy of the patch.
-    dirichlet
-        "on_boundary", facet markers, or None.
+    dirichlet : str, int, list or None
+        The Dirichlet facets: "on_boundary", facet markers or group names, or None.
 
     Attributes
     ----------
-    mesh
+    mesh : Mesh
         The cells at the vertex. Facet marker 1 is opposite the vertex, 2 is Dirichlet, and 3 is
         the rest of the domain's boundary.
-    hat
+    hat : Function
         ψ_a.
-    broken_space, potential_space, flux_space
+    broken_space, potential_space, flux_space : FunctionSpace
         Broken P_p, which also holds the flux problem's multiplier; continuous P_p; and RT_p.
-    rho, h
-        ρ_a and h_a.
+    D, R : ndarray
+        The matrices of v ↦ I^p(ψ_a v) − s_h^a(v) and of v ↦ r_h^a(v), on ``broken_space``.
+    K, M : ndarray
+        The stiffness matrix of ``broken_space``, and the mass matrix of ``flux_space``.
+    lambda_, rho, h : float
+        λ_a, ρ_a and h_a. λ_a² is the largest eigenvalue of DᵀKD v = μ RᵀMR v.
+    extremal_function : Function
+        A broken function that attains λ_a.
+
+    Raises
+    ------
+    LimitError
+        If the patch is too large or too stretched for dense matrices.
+    MeshError, SpaceError, BoundaryError
+        If the mesh or the space is outside the hypotheses, or a marker is unknown.
     """
 
     def __init__(

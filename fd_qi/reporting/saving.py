@@ -1,6 +1,5 @@
 """The pictures and the VTU files of a result, written into one folder."""
 
-from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
 from typing import NamedTuple
@@ -26,9 +25,10 @@ class Fields(NamedTuple):
     cells: dict[str, Function]
 
 
-def save_files(
-    directory: str | PathLike, mesh: MeshGeometry, files: Mapping[str, Figure | Fields]
-) -> list[Path]:
+Files = dict[str, Figure | Fields]  # by the name of each file
+
+
+def save_files(directory: str | PathLike, mesh: MeshGeometry, files: Files) -> list[Path]:
     """Write each of the ``files`` under its name, and return their paths in order. Collective."""
     paths = [Path(directory, name) for name in files]
     for path, content in zip(paths, files.values(), strict=True):

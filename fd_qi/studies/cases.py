@@ -14,15 +14,19 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Case:
-    """A function with a family of meshes.
+    """A function with a family of meshes, as ``case`` returns it.
 
     Attributes
     ----------
-    formula
+    name, description : str
+        What ``case`` and the command call it, and a line about it.
+    formula : str
         The function, as ``certify`` and ``adapt`` accept it.
-    meshes
-        The name of the family.
-    rates
+    meshes : str
+        The name of the family, whose members ``mesh(level)`` returns.
+    dirichlet : str or None
+        The facets on which the function vanishes.
+    rates : tuple of float, or None
         The expected slopes of the H¹ and L² errors against N, if smoothness limits them.
     """
 
@@ -130,6 +134,28 @@ CASES = {
 
 
 def case(name: str) -> Any:
-    """Return a named Case for ``certify`` and ``adapt``, or a ProblemCase for ``solve``."""
+    """Return a named Case for ``certify`` and ``adapt``, or a ProblemCase for ``solve``.
+
+    Parameters
+    ----------
+    name : str
+        One of those in docs/commands.md, such as "lshape" or "nafems-t4".
+
+    Returns
+    -------
+    Case or ProblemCase
+        A function or a diffusion problem, with its meshes.
+
+    Raises
+    ------
+    OptionError
+        If the name is not known. The message lists those that are.
+
+    Examples
+    --------
+    >>> import fd_qi
+    >>> fd_qi.case("circle").formula
+    'max(1 - r, 0)'
+    """
     check_choice("case", name, CASES | PROBLEMS)
     return (CASES | PROBLEMS)[name]

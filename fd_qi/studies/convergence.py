@@ -42,19 +42,40 @@ def study(
 
     Parameters
     ----------
-    target
+    target : str, expression, Function or callable
         The name of a case; or, with a ``mesh``, a formula, a UFL expression, a Function, or a
         callable that takes a mesh and returns a UFL expression.
-    mesh
+    mesh : Mesh, optional
         A first mesh, which is refined uniformly. A case has meshes of its own.
-    degree
+    degree : int
         The degree of the Lagrange space.
-    levels
+    levels : int, optional
         The number of meshes. The default is 5 for a case, one less in 3D, and 3 for a ``mesh``.
-    dirichlet
+    dirichlet : str, int, list or None
         As in ``certify``. The default is that of the case, or else "on_boundary".
-    callback
-        Called with each row as it is finished.
+    callback : callable, optional
+        Called with each row, a dict by column, as it is finished.
+
+    Returns
+    -------
+    Study
+        The errors and the bounds on each mesh, with their rates, a table and a figure.
+
+    Raises
+    ------
+    OptionError
+        If the case is not known, or ``levels`` is out of range.
+    FdQiError
+        Wherever ``certify`` refuses the function or a mesh.
+
+    Examples
+    --------
+    >>> import firedrake as fd, fd_qi
+    >>> result = fd_qi.study("sin(pi*x) * sin(pi*y)", fd.UnitSquareMesh(4, 4), levels=2)
+    >>> result["N"].tolist()
+    [9, 49]
+    >>> bool((result["error_h1"] <= result["sharp_h1"]).all())
+    True
     """
     if mesh is None:
         check_choice("case", target, CASES)

@@ -25,12 +25,24 @@ class ProblemCase:
 
     Attributes
     ----------
-    formula
+    name, description : str
+        What ``case`` and the command call it, and a line about it.
+    problem : Diffusion
+        The problem, as ``estimate`` and ``solve`` take it.
+    formula : str
         The solution, from which the boundary values follow. It is empty if it is not known.
-    source
+    meshes : str
+        The name of the family, whose members ``mesh(level)`` returns.
+    source : str or None
         f, unless that is −Δu.
-    energy
+    coefficient : str
+        A, as a formula.
+    energy : float or None
         |||u|||², if the error is to be found from it.
+    outputs : dict or None
+        What a standard asks for, as ``solve`` takes it.
+    published : dict
+        The standard's value of each output, as text with the digits that it prints.
     """
 
     name: str

@@ -37,10 +37,21 @@ _LINES = {"uniform": "--", "localized": "-.", "sharp": ":", "optimal": ":"}
 class Study:
     """The result of ``study``. ``study[column]`` is an array with one entry for each mesh.
 
-    The columns are N (the unknowns off the Dirichlet facets), dofs, h, c_omega and
-    quadrature_error; and for each of the endings _h1 and _l2, the errors local_best, global_best,
-    lagrange and error (of Ju), and the bounds uniform, localized and sharp. The columns of the
-    optimal bound are computed on first use, collectively.
+    Attributes
+    ----------
+    name : str
+        The case or the formula.
+    degree : int
+        That of the Lagrange space.
+    expected_rates : tuple of float
+        The slopes that the H¹ and the L² error should have against N.
+    columns : dict of ndarray
+        N (the unknowns off the Dirichlet facets), dofs, h, c_omega and quadrature_error; and for
+        each of the endings _h1 and _l2, the errors local_best, global_best, lagrange and error
+        (of Ju), and the bounds uniform, localized and sharp. ``study["optimal_h1"]`` and
+        ``study["optimal_l2"]`` are computed on first use, collectively.
+    comm : MPI.Comm
+        The ranks that share the meshes.
     """
 
     name: str

@@ -1,6 +1,7 @@
 """The code in the docs and in experiments/ runs, and gives the figures that the docs quote."""
 
 import gc
+import inspect
 import re
 import shlex
 from pathlib import Path
@@ -34,7 +35,7 @@ def run_page(name):
 def test_readme(capsys):
     code, _ = run_page("README.md")
     printed = capsys.readouterr().out.splitlines()
-    assert len(printed) == 2 and all(f"# {line}\n" in code for line in printed)
+    assert printed and printed == re.findall(r"^ *print\(.*\) +# (.*)$", code, re.M)
 
 
 def test_solving():
@@ -74,12 +75,46 @@ def test_links_and_commands(page):
         )
 
 
+def code_names(text):
+    """The names that open a piece of inline code, alone or as in `J = fd_qi.name(...)`."""
+    spans = re.findall(r"`([^`]+)`", re.sub(r"```.*?```", "", text, flags=re.S))
+    return {m[1] for s in spans if (m := re.match(r"(?:\w+ = )?(?:fd_qi\.)?(\w+)(?:\(|$)", s))}
+
+
+def first_column(text):
+    """The pieces of code in the first column of the tables."""
+    cells = re.findall(r"^\| ([^|]*)\|", text, re.M)
+    return {name for cell in cells for name in re.findall(r"`([^`]+)`", cell)}
+
+
+def test_a_mention_is_no_documentation():
+    text = "A Patch or `PatchConstants` is `marking=`.\n| `J = solve(x)`, `a-b` | `case` |"
+    assert code_names(text) == {"PatchConstants", "solve", "case"}
+    assert first_column(text) == {"J = solve(x)", "a-b"}
+
+
 def test_every_public_name_and_case_is_documented():
     interface, commands = (
         (ROOT / f"docs/{page}.md").read_text() for page in ("interface", "commands")
     )
-    assert [name for name in fd_qi.__all__ if getattr(fd_qi, name).__name__ not in interface] == []
-    assert [name for name in CASES | PROBLEMS if f"`{name}`" not in commands] == []
+    assert {*fd_qi.__all__} - code_names(interface) == set()
+    assert {*CASES, *PROBLEMS} - first_column(commands) == set()
+
+
+def test_documented_calls_fit_the_signatures():
+    """Each keyword in a call on the page exists, and a value that is shown is its default."""
+    text, checked = (ROOT / "docs/interface.md").read_text(), set()
+    for name, arguments in re.findall(r"`(?:\w+ = )?(\w+)\(([^`]*)\)`", text):
+        if name not in fd_qi.__all__:
+            continue
+        parameters = inspect.signature(getattr(fd_qi, name)).parameters
+        passes_on = any(p.kind is p.VAR_KEYWORD for p in parameters.values())
+        for keyword, shown in re.findall(r"(\w+)=([^,]*)", arguments):
+            assert keyword in parameters or passes_on, (name, keyword)
+            if shown and keyword in parameters:
+                assert eval(shown) == parameters[keyword].default, (name, keyword)
+            checked.add(name)
+    assert checked >= {"certify", "adapt", "solve", "eigenvalues", "Diffusion"}
 
 
 def test_paper_studies(tmp_path):

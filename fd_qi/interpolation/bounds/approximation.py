@@ -155,24 +155,53 @@ def certify(
 ) -> Certificate:
     """Compute Ju, its errors, and bounds on them that hold up to quadrature and rounding.
 
+    Each bound is a weighted norm of the local-best errors e_K = ‖∇(u − πu)‖_K, with weights that
+    are computed from the mesh alone.
+
     Parameters
     ----------
-    u
-        An H¹ function that vanishes on the Dirichlet facets: a UFL expression, a Function on any
-        mesh, a formula, or a vectorized callable.
-    V
-        A Lagrange space on simplices.
-    bound
-        "uniform" for the paper's theorems, "localized", "sharp", or "optimal". The last takes a
+    u : expression, Function, str or callable
+        A UFL expression, a Function on any mesh that covers that of ``V``, a formula such as
+        "sin(pi*x)", or a vectorized callable of the points. It must be in H¹, and vanish on the
+        Dirichlet facets.
+    V : FunctionSpace
+        A Lagrange space of degree p on simplices.
+    bound : {"localized", "uniform", "sharp", "optimal"}
+        "uniform" is the paper's Theorems 4.2 and 4.3. "localized" keeps the constant of each
+        patch in the place of their maximum, and "sharp" has smaller ones. "optimal" takes a
         global factorization, and has the cell bounds and indicators of "sharp".
-    dirichlet
-        "on_boundary", facet markers or group names, or None.
-    gradient
-        The gradient of a callable ``u``, as another callable.
-    quadrature_degree
+    dirichlet : str, int, list or None
+        The Dirichlet facets: "on_boundary", facet markers or group names, or None.
+    gradient : callable, optional
+        The gradient of a callable ``u``, with values of shape (..., d, points).
+    quadrature_degree : int, optional
         The degree of a single rule to use in place of the adaptive quadrature.
-    quadrature_tolerance
+    quadrature_tolerance : float
         The relative accuracy that the quadrature aims at. A QuadratureWarning reports a miss.
+
+    Returns
+    -------
+    Certificate
+        Ju, its errors in H¹ and L², and their bounds, on the whole mesh and on each cell.
+
+    Raises
+    ------
+    TargetError
+        If ``u`` cannot be evaluated, or is not in H¹.
+    BoundaryError
+        If ``u`` does not vanish on the Dirichlet facets, or a marker is unknown.
+    MeshError, SpaceError, LimitError
+        If the mesh or the space is outside the hypotheses or beyond the limits.
+
+    Examples
+    --------
+    >>> import firedrake as fd, fd_qi
+    >>> V = fd.FunctionSpace(fd.UnitSquareMesh(4, 4), "CG", 1)
+    >>> result = fd_qi.certify("sin(pi*x) * sin(pi*y)", V, "sharp")
+    >>> result.local_best_h1 <= result.error_h1 <= result.bound_h1
+    True
+    >>> print(f"{result.bound_h1 / result.error_h1:.1f}")
+    1.8
     """
     check_choice("bound", bound, BOUNDS)
     if bound == "optimal":

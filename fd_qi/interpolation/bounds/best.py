@@ -28,7 +28,11 @@ class BestConstant:
 
     Attributes
     ----------
-    function
+    lower : float
+        A ratio that is attained, so that no valid constant is smaller.
+    upper : float
+        A constant that is proved for all u.
+    function : Function
         A continuous u of higher degree that attains ``lower``, scaled to ‖∇_h(u − πu)‖ = 1.
     """
 
@@ -44,8 +48,27 @@ class BestConstant:
 def best_constant(V: WithGeometry, *, dirichlet: Dirichlet = "on_boundary") -> BestConstant:
     """Bracket the least C with ‖∇(u − Ju)‖ ≤ C ‖∇_h(u − πu)‖ for all u.
 
-    The upper end is proved by counting the pivots of a sparse factorization. A mesh that is too
-    large for that is refused with a LimitError.
+    The lower end is that of ``worst_case``. The upper end is proved by counting the pivots of a
+    sparse factorization.
+
+    Parameters
+    ----------
+    V : FunctionSpace
+        A Lagrange space of degree p on simplices.
+    dirichlet : str, int, list or None
+        The Dirichlet facets: "on_boundary", facet markers or group names, or None.
+
+    Returns
+    -------
+    BestConstant
+        The two ends, and a function that attains the lower one.
+
+    Raises
+    ------
+    LimitError
+        If the mesh is too large for the factorization.
+    MeshError, SpaceError, BoundaryError
+        If the mesh or the space is outside the hypotheses, or a marker is unknown.
     """
     space = star_space(V, dirichlet)
     upper, worst = Estimates(space, "optimal").best_approximation, attain(V, space, 4, _TOLERANCE)

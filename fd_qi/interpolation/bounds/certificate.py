@@ -14,7 +14,7 @@ from fd_qi.interpolation.constants.report import lambda_figure
 from fd_qi.interpolation.constants.table import batched_table
 from fd_qi.meshes.markers import Markers
 from fd_qi.reporting.pictures import cell_figure
-from fd_qi.reporting.saving import Fields, mesh_figure, save_files
+from fd_qi.reporting.saving import Fields, Files, mesh_figure, save_files
 from fd_qi.reporting.tables import NORMS, summary
 from fd_qi.runtime.files import write_json
 from fd_qi.runtime.types import Dirichlet
@@ -26,26 +26,26 @@ class Certificate:
 
     Attributes
     ----------
-    interpolant
+    interpolant : Function
         Ju.
-    bound
+    bound : str
         Which bound this is: "uniform", "localized", "sharp" or "optimal".
-    local_best_h1
-        ‖∇_h(u − πu)‖.
-    error_h1, error_l2
+    local_best_h1 : float
+        ‖∇_h(u − πu)‖, below which no function of the space can come.
+    error_h1, error_l2 : float
         ‖∇(u − Ju)‖ and ‖u − Ju‖.
-    bound_h1, bound_l2
+    bound_h1, bound_l2 : float
         Their guaranteed upper bounds.
-    c_omega
+    c_omega : float
         The paper's c_Ω, whichever the bound.
-    quadrature_error
+    quadrature_error : float
         An estimate of the relative error that quadrature leaves in these numbers.
-    sampled
+    sampled : bool
         Whether they rest on samples alone, as they do for a Python callable.
-    cell_error_h1, cell_error_l2, cell_bound_h1, cell_bound_l2
-        DG0 Functions: the errors on each cell, and their bounds.
-    indicators, indicators_l2
-        DG0 Functions whose squares sum to the squares of the localized bounds, or for "sharp" and
+    cell_error_h1, cell_error_l2, cell_bound_h1, cell_bound_l2 : Function
+        In DG0: the errors on each cell, and their bounds.
+    indicators, indicators_l2 : Function
+        In DG0. Their squares sum to the squares of the localized bounds, or for "sharp" and
         "optimal" of the sharp ones.
     """
 
@@ -104,7 +104,7 @@ def save_fields(
     }
     cells = {name: value for name, value in vars(certificate).items() if name.startswith("cell_")}
     cells["indicators"] = certificate.indicators_for(norm)
-    files = {
+    files: Files = {
         "mesh.png": mesh_figure(mesh),
         "indicators.png": certificate.plot(norm),
         "lambda.png": lambda_figure(mesh, space),

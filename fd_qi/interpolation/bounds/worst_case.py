@@ -32,9 +32,9 @@ class WorstCase:
 
     Attributes
     ----------
-    function
+    function : Function
         A continuous function u of higher degree, scaled to ‖∇_h(u − πu)‖ = 1.
-    ratio
+    ratio : float
         ‖∇(u − Ju)‖ / ‖∇_h(u − πu)‖, measured on it. No valid constant is smaller.
     """
 
@@ -80,8 +80,30 @@ def worst_case(
     """Maximize ‖∇(u − Ju)‖ / ‖∇_h(u − πu)‖ over continuous u of degree p + ``extra_degree``.
 
     With ``a_priori(V, "sharp").best_approximation``, the result brackets the best constant.
-    ``tolerance`` is SLEPc's, on the residual. The ratio is far more accurate than that, and is a
-    lower bound whatever the tolerance.
+
+    Parameters
+    ----------
+    V : FunctionSpace
+        A Lagrange space of degree p on simplices.
+    dirichlet : str, int, list or None
+        The Dirichlet facets: "on_boundary", facet markers or group names, or None.
+    extra_degree : int
+        By how much the degree of u exceeds p, from 1 to 6.
+    tolerance : float
+        SLEPc's, on the residual. The ratio is far more accurate than that, and is a lower bound
+        on the best constant whatever the tolerance.
+
+    Returns
+    -------
+    WorstCase
+        The function and its ratio.
+
+    Raises
+    ------
+    OptionError
+        If ``extra_degree`` or ``tolerance`` is out of range.
+    MeshError, SpaceError, BoundaryError
+        If the mesh or the space is outside the hypotheses, or a marker is unknown.
     """
     if not (isinstance(extra_degree, Integral) and 1 <= extra_degree <= _MAX_EXTRA_DEGREE):
         raise OptionError(f"extra_degree={extra_degree!r} must be from 1 to {_MAX_EXTRA_DEGREE}.")

@@ -22,14 +22,15 @@ from fd_qi.runtime.types import Dirichlet
 class APrioriConstants(Estimates):
     """The result of ``a_priori``.
 
-    The order ``s`` runs from 0 to p. The seminorm |u|_{H^{1+s}} counts each mixed derivative once,
-    and may be taken cell by cell. ω_K consists of the cells that share a vertex with K.
+    The methods ``h1``, ``l2``, ``cell_h1``, ``cell_l2`` and ``facet_l2`` bound the error of Ju by
+    the seminorm |u|_{H^{1+s}}, for an order ``s`` from 0 to p. It counts each mixed derivative
+    once, and may be taken cell by cell. ω_K consists of the cells that share a vertex with K.
 
     Attributes
     ----------
-    best_approximation
+    best_approximation : float
         C with min_v ‖∇(u − v)‖ ≤ ‖∇(u − Ju)‖ ≤ C ‖∇_h(u − πu)‖.
-    stability
+    stability : float
         C with ‖∇Ju‖ ≤ C ‖∇u‖. It is the same number, by Pythagoras on each cell.
     """
 
@@ -82,5 +83,29 @@ class APrioriConstants(Estimates):
 def a_priori(
     V: WithGeometry, bound: str = "localized", *, dirichlet: Dirichlet = "on_boundary"
 ) -> APrioriConstants:
-    """Compute the constants of the error estimates for J that hold for all functions at once."""
+    """Compute the constants of the error estimates for J that hold for all functions at once.
+
+    They follow from a bound of ``certify`` and e_K ≤ ((s + 1)!)^½ (h_K / π)^s |u|_{H^{1+s}(K)}.
+
+    Parameters
+    ----------
+    V : FunctionSpace
+        A Lagrange space of degree p on simplices.
+    bound : {"localized", "uniform", "sharp", "optimal"}
+        The bound to start from, as in ``certify``.
+    dirichlet : str, int, list or None
+        The Dirichlet facets: "on_boundary", facet markers or group names, or None.
+
+    Returns
+    -------
+    APrioriConstants
+        The constants on the whole mesh, on each cell and on each facet.
+
+    Raises
+    ------
+    MeshError, SpaceError, BoundaryError
+        If the mesh or the space is outside the hypotheses, or a marker is unknown.
+    LimitError
+        If the degree, the size of a patch or the stretching of a cell is beyond the limits.
+    """
     return APrioriConstants(V, bound, dirichlet)

@@ -24,11 +24,11 @@ class PatchConstants:
 
     Attributes
     ----------
-    lambda_, rho, h
+    lambda_, rho, h : Function
         λ_a, ρ_a and h_a, as CG1 Functions.
-    c_cell
+    c_cell : Function
         c_K, the largest ρ_a λ_a at the vertices of each cell, as a DG0 Function.
-    c_omega
+    c_omega : float
         c_Ω, the largest ρ_a λ_a of all.
     """
 
@@ -61,14 +61,39 @@ def patch_constants(
 ) -> PatchConstants:
     """Compute the constants of the paper's error bounds for every vertex patch.
 
+    λ_a is the largest ratio ‖∇_h(I^p(ψ_a v) − s_h^a(v))‖ / ‖r_h^a(v)‖ over the broken polynomials
+    v, and ρ_a = 1 + max(h_K / τ_K^a) / π measures the shape of the cells at the vertex a.
+
     Parameters
     ----------
-    V
-        A Lagrange space. The constants belong to its nodes.
-    method
-        "batched", or "patch_mesh", which builds a ``Patch`` for each vertex and is far slower.
-    dirichlet
-        "on_boundary", facet markers or group names, or None.
+    V : FunctionSpace
+        A Lagrange space of degree p on simplices. The constants belong to its nodes.
+    method : {"batched", "patch_mesh"}
+        The second builds a ``Patch`` for each vertex, and is far slower.
+    dirichlet : str, int, list or None
+        The Dirichlet facets: "on_boundary", facet markers or group names, or None.
+
+    Returns
+    -------
+    PatchConstants
+        λ_a, ρ_a and h_a at the vertices, c_K on the cells, and c_Ω.
+
+    Raises
+    ------
+    MeshError, SpaceError, BoundaryError
+        If the mesh or the space is outside the hypotheses, or a marker is unknown.
+    LimitError
+        If the degree, the size of a patch or the stretching of a cell is beyond the limits.
+
+    Examples
+    --------
+    >>> import firedrake as fd, fd_qi
+    >>> V = fd.FunctionSpace(fd.UnitSquareMesh(4, 4), "CG", 1)
+    >>> constants = fd_qi.patch_constants(V)
+    >>> print(f"{constants.rho.dat.data_ro.max():.4f}")  # 1 + 2 / π, at a right angle
+    1.6366
+    >>> constants
+    PatchConstants(degree=1, vertices=25, c_omega=3.813)
     """
     check_choice("method", method, ("batched", "patch_mesh"))
     space = star_space(V, dirichlet)

@@ -18,7 +18,7 @@ from fd_qi.interpolation.constants.table import batched_table
 from fd_qi.meshes.identity import origin_of
 from fd_qi.meshes.stars import Stars
 from fd_qi.reporting.pictures import cell_figure
-from fd_qi.reporting.saving import Fields, save_files
+from fd_qi.reporting.saving import Fields, Files, save_files
 from fd_qi.reporting.tables import aligned
 from fd_qi.runtime.files import write_csv, write_json
 from fd_qi.runtime.parallel import global_max
@@ -87,7 +87,7 @@ class Report:
         write_json(paths[1], self._summary, comm)
         fields = {name: vertex_function(mesh, v, name) for name, v in self._fields.items()}
         c_cell = cell_function(mesh, self._space.stars.cell_maxima(self._fields["c"]), "c_cell")
-        files = {
+        files: Files = {
             "constants.vtu": Fields(fields, {"c_cell": c_cell}),
             "constants.png": lambda_figure(mesh, self._space),
         }

@@ -27,9 +27,9 @@ class SharpConstants:
 
     Attributes
     ----------
-    h1, l2
+    h1, l2 : Function
         κ_a and κ⁰_a, or the paper's ρ_a λ_a and 2 h_a ρ_a λ_a / d where those are smaller.
-    h1_lower, l2_lower
+    h1_lower, l2_lower : Function
         What actual functions attain on each patch, so that no valid constant is smaller. They take
         one dense problem for each patch, and are computed on first use, collectively.
     """
@@ -79,5 +79,27 @@ class SharpConstants:
 
 
 def sharp_constants(V: WithGeometry, *, dirichlet: Dirichlet = "on_boundary") -> SharpConstants:
-    """Compute κ_a and κ⁰_a, with ‖∇D_a πu‖ ≤ κ_a E_a and ‖D_a πu‖ ≤ κ⁰_a E_a for every u."""
+    """Compute κ_a and κ⁰_a, with ‖∇D_a πu‖ ≤ κ_a E_a and ‖D_a πu‖ ≤ κ⁰_a E_a for every u.
+
+    Here D_a v = I^p(ψ_a v) − s_h^a(v), and E_a is ‖∇_h(u − πu)‖ on the patch of the vertex a.
+
+    Parameters
+    ----------
+    V : FunctionSpace
+        A Lagrange space of degree p on simplices.
+    dirichlet : str, int, list or None
+        The Dirichlet facets: "on_boundary", facet markers or group names, or None.
+
+    Returns
+    -------
+    SharpConstants
+        The constants at the vertices, and on request what functions attain.
+
+    Raises
+    ------
+    MeshError, SpaceError, BoundaryError
+        If the mesh or the space is outside the hypotheses, or a marker is unknown.
+    LimitError
+        If the degree, the size of a patch or the stretching of a cell is beyond the limits.
+    """
     return SharpConstants(V, dirichlet)

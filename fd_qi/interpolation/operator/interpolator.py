@@ -48,17 +48,45 @@ petsctools.add_citation(
 
 
 class QuasiInterpolator:
-    """The operator J u = Σ_a s_h^a(πu), which projects H¹ onto ``V``.
+    """The operator J u = Σ_a s_h^a(πu), which projects H¹ onto ``V``. Call it on u.
+
+    πu is the best approximation on each cell, and s_h^a(v) is the continuous function on the patch
+    of the vertex a that is closest in H¹ to the interpolant of ψ_a v. So u needs no point values,
+    and may even jump.
 
     Parameters
     ----------
-    V
-        A Lagrange space on simplices. With a scalar space, a vector or tensor u is mapped
-        componentwise into the matching space.
-    dirichlet
-        Where Ju vanishes: "on_boundary", facet markers or group names, or None.
-    quadrature_degree
+    V : FunctionSpace
+        A Lagrange space of degree p on simplices. With a scalar space, a vector or tensor u is
+        mapped componentwise into the matching space.
+    dirichlet : str, int, list or None
+        The Dirichlet facets: "on_boundary", facet markers or group names, or None. Ju vanishes
+        there.
+    quadrature_degree : int, optional
         The degree of a rule to use for πu in place of the standard one.
+
+    Attributes
+    ----------
+    V : FunctionSpace
+        The space of Ju.
+    broken_space : FunctionSpace
+        Broken P_p with the nodes of ``V``: the space of πu.
+    matrix : PETSc.Mat
+        The matrix of J from ``broken_space`` to ``V``, assembled on first use.
+
+    Raises
+    ------
+    MeshError, SpaceError, BoundaryError
+        If the mesh or the space is outside the hypotheses, or a marker is unknown.
+
+    Examples
+    --------
+    >>> import firedrake as fd, fd_qi
+    >>> V = fd.FunctionSpace(fd.UnitSquareMesh(4, 4), "CG", 1)
+    >>> J = fd_qi.QuasiInterpolator(V, dirichlet=None)
+    >>> v = J("sqrt(r)")
+    >>> bool(abs(J(v).dat.data_ro - v.dat.data_ro).max() < 1e-12)  # J is a projection
+    True
     """
 
     def __init__(
@@ -171,5 +199,39 @@ def quasi_interpolate(
     dirichlet: Dirichlet = "on_boundary",
     quadrature_degree: int | None = None,
 ) -> Function:
-    """Return Ju in one call. See QuasiInterpolator."""
+    """Return Ju in one call. For many functions, a ``QuasiInterpolator`` sets up only once.
+
+    Parameters
+    ----------
+    u : expression, Function, str or callable
+        A UFL expression, a Function on any mesh that covers that of ``V``, a formula such as
+        "sin(pi*x)", or a vectorized callable of the points.
+    V : FunctionSpace
+        A Lagrange space of degree p on simplices.
+    dirichlet : str, int, list or None
+        The Dirichlet facets: "on_boundary", facet markers or group names, or None. Ju vanishes
+        there.
+    quadrature_degree : int, optional
+        The degree of a rule to use for πu in place of the standard one.
+
+    Returns
+    -------
+    Function
+        Ju, in ``V``, or in the matching space if ``V`` is scalar and ``u`` is not.
+
+    Raises
+    ------
+    TargetError
+        If ``u`` cannot be evaluated.
+    MeshError, SpaceError, BoundaryError
+        If the mesh or the space is outside the hypotheses, or a marker is unknown.
+
+    Examples
+    --------
+    >>> import firedrake as fd, fd_qi
+    >>> V = fd.FunctionSpace(fd.UnitSquareMesh(4, 4), "CG", 1)
+    >>> v = fd_qi.quasi_interpolate("1 + x", V, dirichlet=None)
+    >>> print(f"{v.dat.data_ro.min():.6f} {v.dat.data_ro.max():.6f}")
+    1.000000 2.000000
+    """
     return QuasiInterpolator(V, dirichlet=dirichlet, quadrature_degree=quadrature_degree)(u)

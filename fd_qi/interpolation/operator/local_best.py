@@ -31,12 +31,25 @@ def local_best(u: object, V: WithGeometry, *, quadrature_degree: int | None = No
 
     Parameters
     ----------
-    u
-        A UFL expression, a Function on any mesh, a formula, or a vectorized callable.
-    V
-        A Lagrange space. The result lies in its broken version.
-    quadrature_degree
-        The degree of a rule to use in place of the standard one.
+    u : expression, Function, str or callable
+        A UFL expression, a Function on any mesh that covers that of ``V``, a formula such as
+        "sin(pi*x)", or a vectorized callable of the points.
+    V : FunctionSpace
+        A Lagrange space of degree p on simplices.
+    quadrature_degree : int, optional
+        The degree of a rule to use for πu in place of the standard one.
+
+    Returns
+    -------
+    Function
+        πu, in broken P_p with the nodes of ``V``.
+
+    Raises
+    ------
+    TargetError
+        If ``u`` cannot be evaluated.
+    MeshError, SpaceError
+        If the mesh or the space is outside the hypotheses.
     """
     element = check_space(V)
 

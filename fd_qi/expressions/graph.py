@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from fd_qi.expressions.folding import fold
+
 
 class Op(IntEnum):
     """The operations. The kernels get these names as macros."""
@@ -67,19 +69,22 @@ _FOLDS: dict[Op, Callable[..., Any]] = {
 
 
 class Node:
-    """An operation on earlier nodes. ``number`` is its constant, input, exponent or order."""
+    """An operation on earlier nodes. ``number`` is its constant, input, exponent or order.
 
-    __slots__ = ("arguments", "graph", "index", "number", "op")
+    A constant that was computed from others has a bound on its rounding ``error``.
+    """
+
+    __slots__ = ("arguments", "error", "graph", "index", "number", "op")
 
     def __init__(
         self, graph: "Graph", op: Op, arguments: tuple["Node", ...], number: float | None
     ) -> None:
         self.graph, self.op, self.arguments, self.number = graph, op, arguments, number or 0.0
-        self.index = len(graph.nodes)
+        self.index, self.error = len(graph.nodes), 0.0
 
     def equals(self, number: float) -> bool:
-        """Tell whether this is the constant ``number``."""
-        return self.op is Op.CONSTANT and self.number == number
+        """Tell whether this is exactly the constant ``number``."""
+        return self.op is Op.CONSTANT and self.number == number and not self.error
 
     def apply(self, op: Op, *others: "Node | float", number: float | None = None) -> "Node":
         """Return ``op`` of this node and ``others``."""
@@ -165,14 +170,21 @@ class Graph:
     def node(self, op: Op, arguments: tuple[Node, ...], number: float | None = None) -> Node:
         """Return the node, or its value if that is a constant that a double can hold."""
         if op in _FOLDS and all(argument.op is Op.CONSTANT for argument in arguments):
-            numbers = [argument.number for argument in arguments] + [number] * (number is not None)
-            with np.errstate(all="ignore"):
-                value = _FOLDS[op](*numbers)
+            fixed = [] if number is None else [float(number)]
+            numbers = [argument.number for argument in arguments] + fixed
+            errors = [argument.error for argument in arguments] + [0.0] * len(fixed)
+            value, error = fold(_FOLDS[op], numbers, errors)
             if np.isfinite(value) and (op is not Op.EXP or value > 1e-300):
-                return self.lift(value)
-        key = op, number, *(argument.index for argument in arguments)
+                return self._unique(Op.CONSTANT, (), value, error)
+        return self._unique(op, arguments, number, 0.0)
+
+    def _unique(
+        self, op: Op, arguments: tuple[Node, ...], number: float | None, error: float
+    ) -> Node:
+        key = op, number, error, *(argument.index for argument in arguments)
         if key not in self.nodes:
             self.nodes[key] = Node(self, op, arguments, number)
+            self.nodes[key].error = error
         return self.nodes[key]
 
 

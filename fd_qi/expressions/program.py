@@ -1,4 +1,4 @@
-"""A graph as a list of instructions, which two kernels run: on points, and on whole simplices."""
+"""A graph as a list of instructions, which kernels run on points and on whole simplices."""
 
 from typing import NamedTuple
 
@@ -10,6 +10,8 @@ from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
 
 _FLAGS = {"BREAKS": 1, "SINGULAR": 2, "CANCELLED": 4}
 _MACROS = {op.name: op.value for op in Op} | _FLAGS
+_ENCLOSING = ["models", "functions", "switches", "enclose", "rounding"]
+CLOSE = 4  # an error bound is close if it exceeds that at one inner point by at most this factor
 
 
 class Enclosure(NamedTuple):
@@ -23,6 +25,28 @@ class Enclosure(NamedTuple):
     breaks: BoolArray  # whether it may jump, or be undefined
     singular: BoolArray  # whether it may be unbounded
     cancelled: BoolArray  # whether the argument of a root is lost to rounding
+
+
+class ErrorBounds(NamedTuple):
+    """What rounding may do to the values of a function, in each of some regions."""
+
+    low: FloatArray  # no component is smaller, neither computed nor exact
+    high: FloatArray  # and none is larger
+    error: FloatArray  # bounds the Euclidean distance of the two, but for the shift of a jump
+    typical: FloatArray  # that bound at one inner point
+    shift: FloatArray  # the part of the region by which a jump may move; positive if there is one
+    underflow: FloatArray  # 1 if a term or a factor may be flushed to zero in the whole region
+
+    @property
+    def is_close(self) -> BoolArray:
+        """Whether smaller regions would gain little."""
+        return self.error <= CLOSE * self.typical
+
+    def updated(self, rows: IntArray, other: "ErrorBounds") -> "ErrorBounds":
+        """Overwrite some ``rows`` by ``other``, and return the result."""
+        for column, values in zip(self, other, strict=True):
+            column[rows] = values
+        return self
 
 
 class Program:
@@ -46,6 +70,7 @@ class Program:
                 arguments = [[*range(dim), *self.fields].index(int(node.number))]
             row[: 1 + len(arguments)] = node.op, *arguments
         self._dim, self._outputs = dim, len(outputs)
+        self._errors = np.array([node.error for node in nodes])
         self._struct = (
             np.array([len(nodes), len(outputs), len(self.fields)], np.int32),
             rows,
@@ -86,6 +111,19 @@ class Program:
         their linear interpolant, and its rounding error.
         """
         sizes, flags = np.empty((len(inputs), 5)), np.empty(len(inputs), np.int32)
-        kernels = ["models", "functions", "switches", "enclose"]
-        self._run("enclose", kernels, len(inputs), np.ascontiguousarray(inputs), sizes, flags)
+        self._run("enclose", _ENCLOSING, len(inputs), np.ascontiguousarray(inputs), sizes, flags)
         return Enclosure._make([*sizes.T, *(flags & flag > 0 for flag in _FLAGS.values())])
+
+    def bound_errors(
+        self, inputs: FloatArray, models: FloatArray | None = None, at_points: bool = False
+    ) -> ErrorBounds:
+        """Bound the rounding errors of ``evaluate``, from ``inputs`` (regions, d + fields, 4).
+
+        Each input has its least value, its greatest, one in between, and a bound on its error. The
+        inputs of ``enclose``, as ``models``, make the bounds closer.
+        """
+        results = np.empty((len(inputs), len(ErrorBounds._fields)))
+        models = None if models is None else np.ascontiguousarray(models)
+        regions = len(inputs), np.ascontiguousarray(inputs), not at_points, models
+        self._run("bound_errors", _ENCLOSING, self._errors, *regions, results)
+        return ErrorBounds._make(results.T)

@@ -6,7 +6,7 @@ a negative base, and some of its derivatives overflow.
 
 from collections.abc import Callable
 from functools import reduce
-from math import pi
+from math import pi, ulp
 from typing import Any, Protocol
 
 import numpy as np
@@ -107,7 +107,9 @@ class _Translator:
         return self._safe.note(a + b)
 
     def _power(self, base: Node, exponent: Node) -> Node:
-        if exponent.op is Op.CONSTANT:
+        # The error bound of a fixed power allows for a few roundings of its exponent, and no more.
+        accurate = exponent.error <= 8 * ulp(exponent.number) or exponent.number.is_integer()
+        if exponent.op is Op.CONSTANT and accurate:
             return self._safe.power(base, exponent.number)
         return self._safe.note((exponent * self._safe.log(base)).apply(Op.EXP))
 

@@ -91,6 +91,10 @@ class Integrand:
     Attributes
     ----------
     guess : (items, components, nodes)
+    rule
+        The rule on a piece. Only the probes, which have no weight, differ on the smallest.
+    amplification
+        By how much the basis may magnify a rounding error.
     """
 
     def __init__(
@@ -106,10 +110,11 @@ class Integrand:
             degree = 2 * max(target.degree, element.degree)
         self.adaptive, self._degree = degree is None, degree
         self.guess = np.zeros((len(region), target.components, element.size))
-        self.chunk_size = self._rule(0).chunk_size(target.components)
+        self.rule = self._rule(0)
+        self.chunk_size = self.rule.chunk_size(target.components)
         # Equispaced basis functions of high degree are large between their nodes.
-        overshoot = max(np.abs(self._rule(0).table).max(), 1)
-        self._rounding = ((element.degree + 1) * overshoot) ** 2
+        overshoot = max(np.abs(self.rule.table).max(), 1)
+        self.amplification = ((element.degree + 1) * overshoot) ** 2
 
     def _rule(self, kind: int) -> Rule:
         if self._degree is None:
@@ -127,7 +132,7 @@ class Integrand:
 
     def sample_noise(self, pieces: Pieces) -> FloatArray:
         """Return the energy of the rounding errors, point by point. Near a zero it is uneven."""
-        rule = self._rule(0)
+        rule = self.rule
         inner, noise = rule.weights > 0, np.zeros(len(pieces))
         for part in slices(len(pieces), self.chunk_size):
             placed = PlacedRule(rule, pieces[part], self.region)
@@ -167,7 +172,7 @@ class Integrand:
 
         l2, energy = placed.squared_norms(fields)
         of_values = _EPS**2 * l2 / stars.least_height[pieces.cells] ** (2 * self.order)
-        sums.noise[:] = self._rounding**2 * (of_values + stars.blur[pieces.cells] ** 2 * energy)
+        sums.noise[:] = self.amplification**2 * (of_values + stars.blur[pieces.cells] ** 2 * energy)
         if self.order == 0:
             sums.size[:] = placed.scale * (np.abs(fields[:, :, 0]).sum(axis=1) @ rule.weights)
         if isinstance(rule, EstimatingRule):

@@ -14,6 +14,7 @@ from fd_qi.quadrature.divergence import check_energy
 from fd_qi.quadrature.integrand import Integrand, inner
 from fd_qi.quadrature.jumps import check_samples
 from fd_qi.quadrature.regions import Cells
+from fd_qi.quadrature.rounding import projection_rounding
 from fd_qi.quadrature.subdivision import DEFAULT_TOLERANCE, Subdivision, subdivide
 from fd_qi.runtime.parallel import collective, global_sum, slices
 from fd_qi.runtime.types import FloatArray
@@ -63,7 +64,8 @@ class Resolved:
     integral_error, size : (items,)
         For the L² projection, an estimate of the error in ∫u, and ∫|u|.
     rounding : (items,)
-        For the L² projection, a bound on the L² norm of the rounding errors in the samples of u.
+        For the L² projection, a bound on the L² norm of the rounding errors: those in the
+        samples of u, and those of projecting them.
     quadrature_error
         The doubt about the root of the whole energy, relative to it. It is at most one.
     noise
@@ -147,14 +149,17 @@ class AdaptiveIntegral:
         doubt = tree.doubt()
         pursued = np.maximum(doubt - tree.excused(), 0)
         all_doubt, noise, total = (global_sum(comm, x) for x in (pursued, totals.noise, energy))
-        scale = 2 * (total + self._context + noise)
-        error = all_doubt / max(scale, all_doubt) if all_doubt else 0.0
+        squares = 2 * (total + self._context + noise)
+        error = all_doubt / max(squares, all_doubt) if all_doubt else 0.0
         name = integrand.target.name
         miss = Miss(name, error, tolerance, tree.worst_place()) if error > tolerance else None
         with collective(comm):
             if self.adaptive and not self._checked:
                 _check(tree, doubt > tolerance * energy)
         self._checked = True
+        rounding = np.zeros(len(values))
+        if integrand.order == 0:
+            rounding = projection_rounding(tree, values, l2_squared)
         return Resolved(
             element=element,
             region=region,
@@ -165,7 +170,7 @@ class AdaptiveIntegral:
             doubt=doubt,
             integral_error=totals.integral_error.copy(),
             size=totals.size.copy(),
-            rounding=np.zeros(len(values)),
+            rounding=rounding,
             quadrature_error=error,
             noise=float(np.sqrt(noise)),
             miss=miss,

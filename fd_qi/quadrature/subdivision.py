@@ -93,6 +93,11 @@ class Subdivision:
             self.roots, self.leaves = joined([self.roots, roots]), joined([self.leaves, roots])
             self.sums.table = np.vstack([self.sums.table, self.totals.table[roots.cells]])
 
+    def leaves_of(self, wanted: BoolArray) -> Pieces:
+        """Return the finest pieces of the ``wanted`` items, whether those are open or not."""
+        closed = [group[(wanted & ~self._open)[group.cells]] for group in self._groups]
+        return joined([self.leaves[wanted[self.leaves.cells]], *closed])
+
     def refine(self, tolerance: float, context: float) -> bool:
         """Subdivide until the doubt is within ``tolerance``, and tell if the budget sufficed.
 

@@ -13,6 +13,14 @@ from fd_qi.meshes.pieces import Pieces
 from fd_qi.meshes.stars import Stars
 from fd_qi.runtime.types import FloatArray
 
+_NUDGE = 1e-2
+
+
+def nudged(points: FloatArray, nudge: float = _NUDGE) -> FloatArray:
+    """Move barycentric ``points`` a part of the way to an inner point that is in no way special."""
+    anchor = np.sqrt([2, 3, 5, 7])[: points.shape[1]]
+    return points + nudge * (anchor / anchor.sum() - points)
+
 
 class Target(ABC):
     """A function that can be evaluated anywhere in the owned cells. No method is collective.
@@ -64,7 +72,7 @@ class Target(ABC):
         return cells
 
     def sample(
-        self, pieces: Pieces, points: FloatArray, order: int = 1, nudge: float = 1e-2
+        self, pieces: Pieces, points: FloatArray, order: int = 1, nudge: float = _NUDGE
     ) -> FloatArray:
         """Evaluate at the barycentric ``points`` (points, m) of each piece.
 
@@ -77,9 +85,7 @@ class Target(ABC):
             if not np.isfinite(np.vdot(fields, fields)):
                 finite = np.isfinite(fields.sum(axis=(1, 2), keepdims=True))
                 rows = np.flatnonzero(~finite.all(axis=(1, 2, 3)))
-                anchor = np.sqrt([2, 3, 5, 7])[: points.shape[1]]
-                moved = points + nudge * (anchor / anchor.sum() - points)
-                again = self.evaluate(pieces[rows], moved, order)
+                again = self.evaluate(pieces[rows], nudged(points, nudge), order)
                 fields[rows] = np.where(finite[rows], fields[rows], again)
         return fields
 
@@ -88,8 +94,12 @@ class Target(ABC):
         """Return what ``sample`` does, with no regard for values that are not finite."""
 
     def rounding(self, pieces: Pieces) -> FloatArray:
-        """Bound the rounding error of a value on each piece, in the Euclidean norm."""
-        return self.enclose(pieces, 0).noise
+        """Bound the rounding error of a value on each piece or point, in the Euclidean norm.
+
+        That is its distance from the exact value at the exact point. Of a callable, nothing is
+        known, and the result is zero.
+        """
+        return np.zeros(len(pieces))
 
     def enclose(self, pieces: Pieces, order: int) -> Enclosure:
         """Tell what the value, or for ``order`` 1 the gradient, may do between the samples."""

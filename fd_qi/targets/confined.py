@@ -53,3 +53,6 @@ class Confined(Piecewise):
 
     def models(self, pieces: Pieces) -> FloatArray:
         return self._padded(pieces, self._field.models)
+
+    def ranges(self, pieces: Pieces) -> FloatArray:
+        return self._padded(pieces, self._field.ranges)

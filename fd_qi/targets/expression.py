@@ -1,20 +1,21 @@
 """UFL expressions, evaluated and enclosed through their graph."""
 
 from collections.abc import Callable
+from functools import partial
+from math import hypot
 
 import numpy as np
 
-from fd_qi.expressions.graph import may_break, polynomial_degree
+from fd_qi.expressions.graph import Op, ancestry, may_break, polynomial_degree
 from fd_qi.expressions.program import Enclosure, Program
 from fd_qi.expressions.translation import gradient
 from fd_qi.meshes.pieces import Pieces
-from fd_qi.runtime.types import FloatArray
+from fd_qi.runtime.types import BoolArray, FloatArray
 from fd_qi.targets.base import Target
 from fd_qi.targets.inputs import Inputs
+from fd_qi.targets.rounding import BLOCK, EPS, RoundingErrors, boxes_around
 
 _EXACT_DEGREE = 8  # polynomials up to this degree are integrated exactly
-_BLOCK = 32  # cells that share one box, in the first attempt to enclose them
-_EPS = np.finfo(float).eps
 
 
 class ExpressionTarget(Target):
@@ -65,26 +66,51 @@ class ExpressionTarget(Target):
 
     def enclose(self, pieces: Pieces, order: int) -> Enclosure:
         program, stars = self._program(order), self.stars
-        if program.fields or len(pieces.corners) > 1 or len(pieces) < 4 * _BLOCK:
-            return self._enclose_each(program, pieces)
+        if program.fields or len(pieces.corners) > 1 or len(pieces) < 4 * BLOCK:
+            return program.enclose(self._models(program, pieces))
         # What is tame on a box around many cells is so on each of them.
-        x = stars.points.take(stars.cells.take(pieces.cells, axis=0).ravel(), axis=0)
-        starts = np.arange(0, len(x), _BLOCK * (stars.dim + 1))
-        low, high = (extreme.reduceat(x, starts) for extreme in (np.minimum, np.maximum))
-        half, noise = (high - low) / 2, _EPS * np.maximum(-low, high)
+        low, high = boxes_around(stars, pieces)
+        half, noise = (high - low) / 2, EPS * np.maximum(-low, high)
         boxes = program.enclose(np.dstack([*[low + half] * (stars.dim + 1), -half, half, noise]))
-        result = Enclosure._make(column.repeat(_BLOCK)[: len(pieces)] for column in boxes)
+        result = Enclosure._make(column.repeat(BLOCK)[: len(pieces)] for column in boxes)
         rows = np.flatnonzero((result.unresolved > 0) | result.breaks | result.singular)
-        for column, values in zip(result, self._enclose_each(program, pieces[rows]), strict=True):
+        each = program.enclose(self._models(program, pieces[rows]))
+        for column, values in zip(result, each, strict=True):
             column[rows] = values
         return result
 
-    def _enclose_each(self, program: Program, pieces: Pieces) -> Enclosure:
+    @property
+    def errors(self) -> RoundingErrors:
+        """Bounds on the rounding errors of the values."""
+        program = self._program(0)
+        gather, models = partial(self._gather, program), partial(self._models, program)
+        return RoundingErrors(program, self.stars, gather, models)
+
+    @property
+    def conditional_axes(self) -> BoolArray:
+        """Flag the coordinates on which a condition or an angle depends."""
+        conditions = [n.arguments[0] for n in ancestry(self._values) if n.op in (Op.PICK, Op.ATAN2)]
+        inputs = [node.number for node in ancestry(conditions) if node.op is Op.INPUT]
+        return np.isin(np.arange(self.stars.dim), inputs)
+
+    def rounding(self, pieces: Pieces) -> FloatArray:
+        if all(node.op is Op.CONSTANT for node in self._values):
+            return np.full(len(pieces), hypot(*(node.error for node in self._values)))
+        if pieces.corners.shape[1] == 1:
+            return self.errors.at_points(pieces, np.ones((1, 1))).error
+        found = self.errors.on_boxes(pieces)
+        rows = np.flatnonzero(~found.is_close | (found.shift > 0))
+        found.updated(rows, self.errors.by_models(pieces[rows]))
+        sizes = np.sqrt(self.components) * np.maximum(-found.low, found.high)
+        return found.error + found.shift * np.where(found.shift > 0, sizes, 0)
+
+    def _models(self, program: Program, pieces: Pieces) -> FloatArray:
+        """Return the inputs of ``program.enclose``."""
         stars = self.stars
         last = np.minimum(np.arange(stars.dim + 1), pieces.corners.shape[1] - 1)
         pieces = Pieces(pieces.cells, pieces.corners[:, last], pieces.hosts)
         x = pieces.physical(stars).swapaxes(1, 2)
-        noise = _EPS * np.abs(stars.points[stars.cells[pieces.cells]]).max(axis=1)
+        noise = EPS * np.abs(stars.points[stars.cells[pieces.cells]]).max(axis=1)
         coordinates = np.dstack([x, 0 * noise, 0 * noise, noise])
         fields = self._gather(program, pieces, stars.dim + 4, lambda f, part: f.models(part))
-        return program.enclose(np.hstack([coordinates, fields]))
+        return np.hstack([coordinates, fields])

@@ -20,6 +20,7 @@ from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
 from fd_qi.targets.confined import Confined
 from fd_qi.targets.functions import as_piecewise
 from fd_qi.targets.piecewise import Piecewise
+from fd_qi.targets.rounding import EPS
 
 
 class FacetField(Piecewise):
@@ -46,6 +47,23 @@ class FacetField(Piecewise):
     def models(self, pieces: Pieces) -> FloatArray:
         return self._of(pieces)[:, :, None] * ([1] * (self.stars.dim + 1) + [0, 0, 0])
 
+    def ranges(self, pieces: Pieces) -> FloatArray:
+        return self._of(pieces)[:, :, None] * [1, 1, 1, 0]
+
+
+class _Normal(FacetField):
+    """The outward unit normal, which is computed from the inverse of a cell's Jacobian."""
+
+    def __init__(self, stars: Stars) -> None:
+        super().__init__(stars, partial(_normals, stars), (stars.dim,))
+
+    def ranges(self, pieces: Pieces) -> FloatArray:
+        ranges, stars, cells = super().ranges(pieces), self.stars, pieces.cells
+        stretching = stars.diameter[cells] / stars.least_height[cells]
+        # A normal along an axis keeps its zeros.
+        ranges[..., 3] = 4 * EPS * stretching[:, None] * (ranges[..., 0] != 0)
+        return ranges
+
 
 def _normals(stars: Stars, cells: IntArray, facets: IntArray) -> FloatArray:
     inverse = stars.inverse_jacobian[cells]
@@ -62,7 +80,7 @@ class Inputs:
 
     def __init__(self, stars: Stars) -> None:
         self.stars, self.dim, self.graph = stars, stars.dim, Graph()
-        self.normal = FacetField(stars, partial(_normals, stars), (stars.dim,))
+        self.normal = _Normal(stars)
         self._on_facets = False
         self._needed: BoolArray | None = None
         self._sources: list[tuple[Piecewise, int]] = []

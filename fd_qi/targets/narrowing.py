@@ -36,6 +36,9 @@ class _Deviation(Piecewise):
     def evaluate(self, pieces: Pieces, points: FloatArray, order: int) -> FloatArray:
         return np.zeros((len(pieces), 1, 1, len(points)))
 
+    def ranges(self, pieces: Pieces) -> FloatArray:
+        return np.zeros((len(pieces), 1, 4))
+
     def models(self, pieces: Pieces) -> FloatArray:
         corners, points = self.stars.dim + 1, _points(self.stars.dim)
         models = np.zeros((len(pieces), 1, corners + 3))

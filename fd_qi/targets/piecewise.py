@@ -1,5 +1,6 @@
 """Piecewise polynomials, as arrays of nodal values."""
 
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -10,8 +11,7 @@ from fd_qi.meshes.pieces import Pieces
 from fd_qi.meshes.stars import Stars
 from fd_qi.runtime.types import FloatArray
 from fd_qi.targets.base import Target
-
-_EPS = np.finfo(float).eps
+from fd_qi.targets.rounding import EPS, POINT_ROUNDINGS
 
 
 class Piecewise(Target):
@@ -37,6 +37,7 @@ class Piecewise(Target):
         self.degree, self.continuous = element.degree, continuous
         self.overlays = [overlay] if overlay else []
         self._cells = overlay.hosts if overlay else stars
+        self._potential: Piecewise | None = None  # of which this is the gradient
 
     def _slopes(self, values: FloatArray, cells: np.ndarray | slice) -> FloatArray:
         """Return the nodal values of the gradient, with shape (cells, components, d, nodes)."""
@@ -54,7 +55,59 @@ class Piecewise(Target):
         shape = *self.shape, self.stars.dim
         result = Piecewise(self.stars, self.element, values, shape, False, *self.overlays)
         result.degree = max(self.degree - 1, 0)
+        result._potential = copy(self)  # with no way back to the result, which would be a cycle
         return result
+
+    @cached_property
+    def _extremes(self) -> FloatArray:
+        """The least, the greatest and the mean Bernstein coefficient: (3, cells, components)."""
+        nodal = self.values.reshape(-1, self.element.size).T
+        # Differences leave a constant exact.
+        rises = self.element.to_bernstein @ (nodal - nodal[0])
+        extremes = nodal[0] + np.array([rises.min(axis=0), rises.max(axis=0), rises.mean(axis=0)])
+        return extremes.reshape(3, *self.values.shape[:2])
+
+    @cached_property
+    def _nodal_errors(self) -> FloatArray | float:
+        """Bound the errors in ``values`` (cells, components). Only a gradient has any."""
+        if self._potential is None:
+            return 0.0
+        potential, cells, own = self._potential, self._cells, slice(len(self.values))
+        low, high, _ = potential._extremes
+        norm = np.abs(self.element.derivatives).sum(axis=2).max()
+        errors = norm * (2 * EPS * (high - low) + potential._nodal_errors)
+        # The entries of J⁻¹ are off by a few roundings of |J⁻¹| |J| |J⁻¹|.
+        inverse, corners = np.abs(cells.inverse_jacobian[own]), cells.points[cells.cells[own]]
+        edges = np.abs(corners[:, 1:] - corners[:, :1])
+        columns = np.einsum("kji->ki", inverse)
+        factors = np.einsum("kj,kji->ki", np.einsum("kji,ki->kj", edges, columns), inverse)
+        return (errors[:, :, None] * factors[:, None]).reshape(self.values.shape[:2])
+
+    @cached_property
+    def _ranges(self) -> FloatArray:
+        """What ``ranges`` returns, for each cell on which this is a polynomial."""
+        low, high, mean = self._extremes
+        spread, degree = high - low, self.element.degree
+        errors = (1 + degree) * (2 * (1 + degree) * EPS * spread + self._nodal_errors)
+        errors += (spread > 0) * EPS * np.maximum(-low, high)
+        if self.overlays and self.degree:
+            # A point is found in its host by its rounded coordinates.
+            hosts, own = self._cells, slice(len(self.values))
+            reach = np.abs(hosts.points[hosts.cells[own]]).max(axis=1) + hosts.diameter[own, None]
+            slopes = np.abs(self.gradient._extremes[:2]).max(axis=0)
+            slopes = slopes.reshape(*spread.shape, self.stars.dim)
+            errors += 2 * POINT_ROUNDINGS * EPS * np.einsum("kci,ki->kc", slopes, reach)
+        return np.stack([low, high, mean, errors], axis=2)
+
+    def ranges(self, pieces: Pieces) -> FloatArray:
+        """Return each component as ``Program.bound_errors`` takes it: (pieces, components, 4).
+
+        The ranges and the errors are those on the whole cell, or host, of each piece.
+        """
+        return self._ranges.take(self._at_home(pieces).cells, axis=0)
+
+    def rounding(self, pieces: Pieces) -> FloatArray:
+        return np.linalg.norm(self.ranges(pieces)[..., 3], axis=1)
 
     def _at_home(self, pieces: Pieces) -> Pieces:
         """Express ``pieces`` in the cells on which this is a polynomial."""
@@ -99,5 +152,5 @@ class Piecewise(Target):
         if self.degree > 1:
             gap = self._at(values, pieces, element.hat) - along_last(corners, element.hat.T)
             rest = along_last(gap, element.to_bernstein.T)
-        noise = (1 + self.degree) * _EPS * np.abs(values).max(axis=2)
+        noise = (1 + self.degree) * EPS * np.abs(values).max(axis=2)
         return np.dstack([corners, rest.min(axis=2), rest.max(axis=2), noise])

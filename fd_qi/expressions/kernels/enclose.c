@@ -74,6 +74,18 @@ static void run(const Program *program, const double (*inputs)[CORNERS + 3], Mod
     }
 }
 
+/* Fill `above`, which has room for twice the nodes, and return the models below the cut. */
+static const Model *run_both_sides(const Program *program, const double (*inputs)[CORNERS + 3],
+                                   Model *above, Cut *cut)
+{
+    *cut = (Cut){.side = 1};
+    run(program, inputs, above, cut);
+    if (!cut->found) return above;
+    cut->side = -1;
+    run(program, inputs, above + program->count->nodes, cut);
+    return above + program->count->nodes;
+}
+
 /* How much an output differs between the two sides of the cut. */
 static double contrast(const Model *a, const Model *b)
 {
@@ -90,11 +102,8 @@ int enclose(const Program *program, int64_t count, const double (*inputs)[CORNER
     Model *const above = malloc(2 * nodes * sizeof(Model));
     if (!above) return 1;
     for (int64_t s = 0; s < count; s++, inputs += DIM + program->count->fields) {
-        Cut cut = {.side = 1};
-        run(program, inputs, above, &cut);
-        Model *const below = cut.found ? above + nodes : above;
-        cut.side = -1;
-        if (cut.found) run(program, inputs, below, &cut);
+        Cut cut;
+        const Model *const below = run_both_sides(program, inputs, above, &cut);
 
         double squares[3] = {0};
         flags[s] = 0, sizes[s][3] = INFINITY, sizes[s][4] = cut.sliver;

@@ -53,11 +53,11 @@ def add_tools(folder, **bodies):
         tool.chmod(0o755)
 
 
-def build(folder, *command, route=""):
+def build(folder, *command, route="", run=ROOT / "run", **more):
     """Call ./run on the bare system, and return its outcome with the calls that it made."""
     (folder / "calls").write_text("")
     variables = {"PATH": folder, "FD_QI_HOME": folder.parent / "home", "FD_QI_BUILD": route}
-    done = call(ROOT / "run", *command or ["bash", "-c", ":"], **variables)
+    done = call(run, *command or ["bash", "-c", ":"], **variables | more)
     return done, (folder / "calls").read_text()
 
 
@@ -84,6 +84,32 @@ def test_the_conda_route_needs_no_root_and_resumes(bare_system, manager):
     assert calls.index("slepc4py") < calls.index("requirements.txt")
     assert build(bare_system)[1] == ""
     assert "is from the conda route" in build(bare_system, route="apt")[0].stderr
+
+
+@pytest.mark.parametrize("name", ["my envs", "a:b", "it's", "link/below"])
+def test_a_folder_that_mpi_cannot_work_in_is_refused_at_once(bare_system, name):
+    add_tools(bare_system, micromamba="")
+    (bare_system.parent / "some place").mkdir()
+    (bare_system.parent / "link").symlink_to(bare_system.parent / "some place")
+    done, calls = build(bare_system, FD_QI_HOME=bare_system.parent / name)
+    assert done.returncode and "Set FD_QI_HOME" in done.stderr and not calls
+    assert not (bare_system.parent / name).exists()
+
+
+@pytest.mark.parametrize("adds_packages", [False, True])
+def test_settings_for_other_environments_stay_out_of_the_build(bare_system, adds_packages):
+    checkout = bare_system.parent / "my checkout"
+    shutil.copytree(ROOT / "tools", checkout / "tools")
+    for name in "run", "setup.cfg":
+        shutil.copy(ROOT / name, checkout)
+    manager = f'[ "$2" != --help ] || echo {"--no-default-packages" * adds_packages}'
+    pip = '[ "$PIP_REQUIRE_VIRTUALENV $PIP_USER $PIP_TARGET $PIP_PROXY" = "false false  mine" ]'
+    add_tools(bare_system, conda=manager, python="", pip=pip)
+    settings = {"PIP_REQUIRE_VIRTUALENV": 1, "PIP_USER": 1, "PIP_TARGET": "x", "PIP_PROXY": "mine"}
+    command = "bash", "-c", "echo $PIP_REQUIRE_VIRTUALENV"
+    done, calls = build(bare_system, *command, run=checkout / "run", **settings)
+    assert done.stdout == "1\n", done.stderr
+    assert "--no-pin" in calls and ("--no-default-packages" in calls) == adds_packages
 
 
 def test_the_apt_route_can_be_chosen_and_resumes(bare_system):

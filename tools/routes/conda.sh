@@ -29,8 +29,13 @@ build_system() {
         libgl libglu fontconfig xorg-libx11 xorg-libxcursor xorg-libxext xorg-libxfixes
         xorg-libxft xorg-libxinerama xorg-libxrender
     )
+    # A .condarc may pin or add packages. It is still read, for its mirrors and its proxy.
+    local options=(--no-pin)
+    if [[ $("$(conda_program)" create --help 2>&1) == *--no-default-packages* ]]; then
+        options+=(--no-default-packages) # the programs that lack this flag add none
+    fi
     rm -rf "$prefix" # An interrupted transaction cannot be continued. Its downloads are kept.
-    "$(conda_program)" create --yes --prefix "$prefix" \
+    "$(conda_program)" create --yes --prefix "$prefix" "${options[@]}" \
         --override-channels --channel conda-forge "${packages[@]}"
 }
 

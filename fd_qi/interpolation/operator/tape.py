@@ -1,4 +1,8 @@
-"""π and J on pyadjoint's tape. Both are linear, so UFL's derivatives of u give all the rest."""
+"""π and J on pyadjoint's tape. Both are linear, so UFL's derivatives of u give all the rest.
+
+They also depend on the mesh, through the patch problems. A tape replays them on a moved mesh, but
+their derivative with respect to its coordinates is refused.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -6,9 +10,12 @@ from typing import Any, NamedTuple
 import ufl
 from firedrake import Cofunction, Function
 from firedrake.functionspaceimpl import WithGeometry
+from firedrake.mesh import MeshGeometry
 from pyadjoint import Block, annotate_tape, get_working_tape
 from ufl.algorithms import expand_derivatives, extract_coefficients
+from ufl.domain import extract_domains
 
+from fd_qi.errors import LimitError
 from fd_qi.interpolation.operator.linear import local_best_matrix
 from fd_qi.meshes.stars import stars_of
 from fd_qi.runtime.types import FloatArray
@@ -34,32 +41,54 @@ def record(
     quadrature_degree: int | None = None,
 ) -> Function:
     """Note on the tape, if it is running, that ``result`` is ``apply(u)``, and return it."""
-    if annotate_tape() and not is_plain_callable(u):
-        expression = as_expression(u, result.function_space().mesh())
-        block = _Projection(expression, apply, pull_back, quadrature_degree)
+    if annotate_tape():
+        mesh = result.function_space().mesh()
+        u = u if is_plain_callable(u) else as_expression(u, mesh)
+        block = _Projection(u, mesh, apply, pull_back, quadrature_degree)
         get_working_tape().add_block(block)
         block.add_output(result.create_block_variable())
     return result
 
 
+def _is_mesh(variable: Any) -> bool:
+    return isinstance(variable.output, MeshGeometry)
+
+
+def _no_shape_derivative() -> LimitError:
+    return LimitError(
+        "The control moves a mesh, and J and π have no derivative with respect to its coordinates. "
+        "Use Firedrake's interpolate or project in a functional of the shape."
+    )
+
+
 class _Projection(Block):
     def __init__(
-        self, u: Any, apply: Callable[[object], Function], pull_back: PullBack, degree: int | None
+        self,
+        u: Any,
+        mesh: MeshGeometry,
+        apply: Callable[[object], Function],
+        pull_back: PullBack,
+        degree: int | None,
     ) -> None:
         super().__init__()
         self._u, self._apply, self._pull_back, self._degree = u, apply, pull_back, degree
-        for coefficient in extract_coefficients(u):
-            self.add_dependency(coefficient, no_duplicates=True)
+        functions = [] if is_plain_callable(u) else extract_coefficients(u)
+        meshes = [mesh, *(home for f in functions for home in extract_domains(f))]
+        for dependency in *meshes, *functions:
+            self.add_dependency(dependency, no_duplicates=True)
 
     def __str__(self) -> str:
         return "fd_qi projection"
 
     def _replayed(self) -> Any:
-        return ufl.replace(self._u, {v.output: v.saved_output for v in self.get_dependencies()})
+        saved = {v.output: v.saved_output for v in self.get_dependencies() if not _is_mesh(v)}
+        return ufl.replace(self._u, saved) if saved else self._u
 
     def _change(self, u: Any) -> Any:
         """Return the derivative of ``u`` in the direction of the tangents."""
         moved = [v for v in self.get_dependencies() if v.tlm_value is not None]
+        if any(map(_is_mesh, moved)):
+            raise _no_shape_derivative()
         terms = (ufl.derivative(u, v.saved_output, v.tlm_value) for v in moved)
         return sum(map(expand_derivatives, terms), ufl.zero(u.ufl_shape))
 
@@ -68,8 +97,12 @@ class _Projection(Block):
         V = self.get_outputs()[0].output.function_space()
         return _Pairing(u, self._pull_back(V, dual.dat.data_ro))
 
-    def _gradient(self, pairings: list[_Pairing], variable: Any) -> Cofunction:
+    def _gradient(self, pairings: list[_Pairing], variable: Any) -> Cofunction | None:
         """Differentiate the sum of ``pairings`` with respect to one Function in them."""
+        if _is_mesh(variable):
+            if variable.is_control_dependent:
+                raise _no_shape_derivative()
+            return None
         result, control = self.get_outputs()[0].output, variable.saved_output
         stars, element = stars_of(result.function_space().mesh()), nodal_element(result)
         assert element is not None
@@ -96,7 +129,7 @@ class _Projection(Block):
 
     def evaluate_adj_component(
         self, inputs: Any, adjoints: Any, variable: Any, index: int, prepared: Any = None
-    ) -> Cofunction:
+    ) -> Cofunction | None:
         return self._gradient(prepared, variable)
 
     def prepare_evaluate_hessian(
@@ -107,5 +140,5 @@ class _Projection(Block):
 
     def evaluate_hessian_component(
         self, inputs: Any, hessians: Any, adjoints: Any, variable: Any, *rest: Any, **named: Any
-    ) -> Cofunction:
+    ) -> Cofunction | None:
         return self._gradient(named["prepared"] if named else rest[-1], variable)

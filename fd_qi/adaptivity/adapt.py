@@ -9,10 +9,11 @@ from firedrake import Function
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import MeshGeometry
 
-from fd_qi.adaptivity.controls import Controls, LoopOptions
+from fd_qi.adaptivity.controls import Controls, LoopOptions, check_function
 from fd_qi.adaptivity.goals.base import Criterion, Goal, Measured
 from fd_qi.adaptivity.loop import Loop
 from fd_qi.adaptivity.run import Run
+from fd_qi.adaptivity.signatures import OnPoints
 from fd_qi.elements.layout import star_space
 from fd_qi.elements.spaces import check_degree
 from fd_qi.errors import check_choice
@@ -22,14 +23,29 @@ from fd_qi.interpolation.constants.weights import BOUNDS, check_bound
 from fd_qi.meshes.checks import check_mesh
 from fd_qi.meshes.markers import Markers, resolve_markers
 from fd_qi.quadrature.subdivision import DEFAULT_TOLERANCE
-from fd_qi.reporting.tables import NORMS, ratio, summary
+from fd_qi.reporting.tables import NORMS, bound_entry, ratio, summary
+from fd_qi.runtime.calls import entry_point
 from fd_qi.runtime.types import Dirichlet
 from fd_qi.targets.dispatch import made_for
 
 
 @dataclass(frozen=True, repr=False)
 class Step:
-    """The numbers of one mesh. ``dofs`` is ``V.dim()``; the others are as in a Certificate."""
+    """The numbers of one mesh of ``adapt``.
+
+    Attributes
+    ----------
+    dofs, cells
+        ``V.dim()``, and the number of cells.
+    local_best_h1
+        ‖∇_h(u − πu)‖, the error of the best approximation on each cell.
+    error_h1, error_l2
+        ‖∇(u − Ju)‖ and ‖u − Ju‖.
+    bound_h1, bound_l2
+        The guaranteed bounds on those two.
+    c_omega, quadrature_error
+        As in a Certificate.
+    """
 
     dofs: int
     cells: int
@@ -113,11 +129,29 @@ class _Interpolation(Goal[Step, Certificate]):
 
     def row(self, step: Step) -> list[str]:
         error, bound = self.curves(step).values()
-        return [f"{error:.3e}", f"{bound:.3e}", ratio(bound, error), f"{step.c_omega:.4g}"]
+        upper, constant = bound_entry(bound, ".3e"), bound_entry(step.c_omega, ".4g")
+        return [f"{error:.3e}", upper, ratio(bound, error), constant]
 
 
 class Adaptation(Run[Step, Certificate]):
-    """The result of ``adapt``. It also has the attributes of every ``Run``."""
+    """The result of ``adapt``.
+
+    Attributes
+    ----------
+    mesh : MeshGeometry
+        The last mesh.
+    interpolant : Function
+        Ju on it.
+    certificate : Certificate
+        The bounds on its error. They hold whether or not the run has converged.
+    steps : list of Step
+        The numbers of each mesh.
+    converged : bool
+        Whether the bound, with the quadrature's error added, is within the tolerance.
+    reason : str
+        Why the run stopped: "tolerance", "max_dofs", "max_steps", "callback" or "rounding". In the
+        ``partial`` of an error or an interruption it is "error".
+    """
 
     @property
     def certificate(self) -> Certificate:
@@ -135,6 +169,7 @@ class Adaptation(Run[Step, Certificate]):
         return save_fields(self.certificate, goal.markers, directory, goal.norm)
 
 
+@entry_point
 def adapt(
     target: object,
     mesh: MeshGeometry,
@@ -162,17 +197,26 @@ def adapt(
         The degree of the Lagrange space.
     tolerance
         The absolute bound to reach, in ``norm``: "h1" or "l2". None asks for a tenth of the first
-        bound.
+        bound, unless that is down to rounding already.
     max_dofs
         No mesh after the first has more unknowns.
     bound
         "localized", "sharp", "optimal" or "uniform".
     dirichlet
         "on_boundary", facet markers or group names, or None.
+    norm
+        "h1" or "l2": the norm of the tolerance and of the indicators.
     gradient
         If given, ``target`` is a vectorized callable of points, and this is its gradient.
     quadrature_tolerance
         As in ``certify``.
+    **options
+        Those of the loop, which follow.
+
+    Returns
+    -------
+    Adaptation
+        The last mesh, Ju and its certificate, and the numbers of each step.
 
     Other Parameters
     ----------------
@@ -196,20 +240,35 @@ def adapt(
     verbose
         Whether to print a row for each step.
 
-    An error or an interruption after the first step carries the finished steps, as an Adaptation in
-    its attribute ``partial``.
+    Raises
+    ------
+    FdQiError
+        If the mesh, the target or an option are outside the hypotheses. An error or an interruption
+        after the first step has the run so far, as an Adaptation, in its attribute ``partial``.
+
+    Examples
+    --------
+    >>> import fd_qi
+    >>> from firedrake import UnitIntervalMesh
+    >>> run = fd_qi.adapt("sin(pi*x)", UnitIntervalMesh(2), tolerance=0.3)
+    >>> run.reason
+    'tolerance'
+    >>> run.certificate.error_h1 <= run.certificate.bound_h1 <= 0.3
+    True
     """
     check_mesh(mesh)
     check_degree(mesh.topological_dimension, degree)
+    check_function("gradient", gradient, "returns the gradient at an array of points")
     markers = resolve_markers(mesh, dirichlet)
     goal = _Interpolation(
         target=target,
         gradient=gradient,
-        degree=degree,
+        degree=int(degree),
         bound=bound,
         markers=markers,
         norm=norm,
         quadrature_tolerance=quadrature_tolerance,
     )
     controls = Controls(tolerance=tolerance, max_dofs=max_dofs, **options)
-    return Adaptation.of(Loop(goal, mesh, controls))
+    function = target if gradient is None else OnPoints(target, gradient)
+    return Adaptation.of(Loop(goal, mesh, controls, {"function": function}))

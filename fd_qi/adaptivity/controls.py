@@ -10,9 +10,17 @@ from firedrake.mesh import MeshGeometry
 
 from fd_qi.adaptivity.marking import Marking, check_marking
 from fd_qi.errors import OptionError, check_choice, keyword
+from fd_qi.runtime.files import as_folder
+from fd_qi.targets.dispatch import is_plain_callable
 
 # One for all the bounds of a goal, or one for each by name. None is a tenth of the first bound.
 Tolerance = float | Mapping[str, float] | None
+
+
+def check_function(name: str, function: object, job: str) -> None:
+    """Raise an OptionError unless the argument called ``name`` is None or can be called."""
+    if function is not None and not is_plain_callable(function):
+        raise OptionError(f"{keyword(f'{name}={function!r}')} must be a function that {job}.")
 
 
 class LoopOptions(TypedDict, total=False):
@@ -55,6 +63,13 @@ class Controls:
             if not (isinstance(value, Real) and value >= least):
                 raise OptionError(f"{name}={value!r} must be a number of at least {least}.")
         check_marking(self.marking, self.fraction)
+        check_function("callback", self.callback, "takes each step and its result")
+        if self.checkpoint is not None:
+            as_folder("checkpoint", self.checkpoint)
+        if not (self.resume is None or isinstance(self.resume, Real)):
+            raise OptionError(
+                f"resume={self.resume!r} must be True or False. The folder goes in checkpoint=."
+            )
         check_choice("strategy", self.strategy, ("refine", "mmg"))
         if self.strategy == "mmg" and (mesh.comm.size > 1 or mesh.topological_dimension == 1):
             raise OptionError(

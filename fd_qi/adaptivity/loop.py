@@ -13,6 +13,7 @@ from firedrake.mesh import MeshGeometry
 from fd_qi.adaptivity.controls import Controls
 from fd_qi.adaptivity.goals.base import Goal, Measured, ResultType, StepType
 from fd_qi.adaptivity.marking import default_fraction, flag_cells
+from fd_qi.adaptivity.stagnation import Stagnation, refinable, smallest_cells
 from fd_qi.adaptivity.store import Store
 from fd_qi.elements.spaces import cell_function
 from fd_qi.errors import OptionError
@@ -20,16 +21,17 @@ from fd_qi.quadrature.resolved import Miss
 from fd_qi.refinement.refine import Refinement
 from fd_qi.refinement.snapping import follow, geometry_of
 from fd_qi.reporting.tables import say
-from fd_qi.runtime.garbage import collect_garbage, older_objects_aside
+from fd_qi.runtime.garbage import collector
+from fd_qi.runtime.interrupts import uninterrupted
 from fd_qi.runtime.parallel import collective, global_any, global_sum
 from fd_qi.runtime.types import BoolArray
-
-# Old meshes sit in reference cycles. Above this many cells, collecting them is worth its time.
-_COLLECT_CELLS = 20_000
 
 
 class Loop(Generic[StepType, ResultType]):
     """One run from a ``first`` mesh.
+
+    ``data`` has the user's data under their names in the settings of the goal. A stored run
+    recognizes by their values those that have no text.
 
     Attributes
     ----------
@@ -42,23 +44,45 @@ class Loop(Generic[StepType, ResultType]):
     """
 
     def __init__(
-        self, goal: Goal[StepType, ResultType], first: MeshGeometry, controls: Controls
+        self,
+        goal: Goal[StepType, ResultType],
+        first: MeshGeometry,
+        controls: Controls,
+        data: Mapping[str, object] | None = None,
     ) -> None:
         controls.check(first)
         self.goal, self.first, self.controls = goal, first, controls
-        self.store = Store(goal, first, controls.settings)
+        self.store = Store(goal, first, controls.settings, data or {})
         self.tolerances: dict[str, float] = {}
         self.steps: list[StepType] = []
         self.last: Measured[StepType, ResultType]
         self._printed = 0
         self._misses: list[Miss] = []
+        self._stagnation = Stagnation()
 
     def run(self) -> str:
         """Refine until there is a reason to stop, and return it."""
-        controls, mesh, stored = self.controls, self.first, None
+        controls = self.controls
         if controls.resume and controls.checkpoint is not None:
-            mesh, (*self.steps, stored) = self.store.load(Path(controls.checkpoint))
-        return self._iterate(FunctionSpace(mesh, "CG", self.goal.degree), stored)
+            self._resume(Path(controls.checkpoint))
+        else:
+            self._record(self.goal.measure(self._space(self.first)))
+        return self._iterate()
+
+    def _resume(self, directory: Path) -> None:
+        """Repeat the last step of a stored run, and take over the others if they are ours."""
+        mesh, (*earlier, stored) = self.store.load(directory)
+        repeated = self.goal.measure(self._space(mesh))
+        same = self.store.has_same_data(stored, repeated)
+        if earlier and not same:
+            self.store.warn_of_lost_steps(len(earlier))
+            earlier = [self.goal.measure(self._space(self.first)).step]
+            repeated = self.goal.measure(repeated.V)  # a goal may remember its newest mesh
+        self.steps = earlier
+        self._record(repeated, news=not same)
+
+    def _space(self, mesh: MeshGeometry) -> WithGeometry:
+        return FunctionSpace(mesh, "CG", self.goal.degree)
 
     def uniform_steps(self) -> list[StepType]:
         """Return the steps of uniform refinement, up to twice the unknowns of this run."""
@@ -67,7 +91,8 @@ class Loop(Generic[StepType, ResultType]):
         uniform.steps = self.steps[:1]
         uniform.last, uniform._geometry = self.last, self._geometry
         if (V := uniform._finer_space(self.first, True)) is not None:
-            uniform._iterate(V)
+            uniform._record(self.goal.measure(V))
+            uniform._iterate()
         return uniform.steps
 
     def quadrature_summary(self) -> str:
@@ -77,36 +102,40 @@ class Loop(Generic[StepType, ResultType]):
         which = "the last included" if self.last.miss else "though not the last"
         return f"On {len(self._misses)} of {len(self.steps)} meshes, {which}: {self._misses[-1]}"
 
-    @older_objects_aside()
-    def _iterate(self, V: WithGeometry, stored: StepType | None = None) -> str:
-        while True:
-            measured = self.goal.measure(V)
-            if stored is not None:
-                self.store.check_repeated(stored, measured.step)
-                stored = None
-            self._record(measured)
-            if reason := self._reason_to_stop():
-                return reason
-            if (V := self._finer_space(V.mesh(), self._marked())) is None:
+    def _iterate(self) -> str:
+        """Go on from the newest step."""
+        while not (reason := self._reason_to_stop()):
+            if (marked := self._marked()) is None:
+                return "rounding"
+            if (V := self._finer_space(self.last.V.mesh(), marked)) is None:
                 return "max_dofs"
+            self._record(self.goal.measure(V))
+        return reason
 
-    def _record(self, measured: Measured[StepType, ResultType]) -> None:
-        self.last = measured
-        self.steps.append(measured.step)
-        self._misses += filter(None, [measured.miss])
-        self.tolerances = self.tolerances or self._first_tolerances()
-        if self.controls.checkpoint is not None:
-            self.store.save(Path(self.controls.checkpoint), measured.functions, self.steps)
+    def _record(self, measured: Measured[StepType, ResultType], news: bool = True) -> None:
+        self.store.note_data()
+        with uninterrupted():  # so that the steps, the last mesh and the files agree
+            self.last = measured
+            self.steps.append(measured.step)
+            self._misses += filter(None, [measured.miss])
+            self._stagnation.note(measured.bounds)
+            self.tolerances = self.tolerances or self._first_tolerances()
+            if (folder := self.controls.checkpoint) is not None:
+                self.store.save(Path(folder), measured.functions, self.steps, news)
         if self.controls.verbose:
-            self._print_rows()
-        if measured.step.cells > _COLLECT_CELLS:
-            collect_garbage(self.first.comm)
+            with collective(self.first.comm):  # the output may go to a full disk
+                self._print_rows()
+        collector.collect(self.first.comm)
 
     def _first_tolerances(self) -> dict[str, float]:
         given, names = self.controls.tolerance, list(self.last.bounds)
         if given is None:
-            first = self.goal.sizes(self.steps[0])
-            return {name: float(f"{first[name] / 10:.2g}") for name in names}
+            # What is exact at once needs no tenth of its width, which is all rounding.
+            first, bounds = self.goal.sizes(self.steps[0]), self.last.bounds
+            return {
+                name: np.inf if bounds[name].at_rounding else float(f"{first[name] / 10:.2g}")
+                for name in names
+            }
         if not isinstance(given, Mapping):
             return dict.fromkeys(names, given)
         if set(given) != set(names):
@@ -124,10 +153,14 @@ class Loop(Generic[StepType, ResultType]):
             if not bound.size <= self.tolerances[name]
         }
 
+    def _improvable(self) -> list[str]:
+        """Name the bounds that are too large, and that refining can still lower."""
+        held_up = self._stagnation.holds_up
+        return [name for name in self._reductions() if not held_up(name, self.tolerances[name])]
+
     def _indicators(self) -> Function:
-        """Return the indicators of the bounds that are too large, each with the same weight."""
-        bounds = [self.last.bounds[name] for name in self._reductions()]
-        fields = [bound.indicators for bound in bounds if not bound.at_rounding]
+        """Return the indicators of those bounds, each with the same weight."""
+        fields = [self.last.bounds[name].indicators for name in self._improvable()]
         if len(fields) == 1:
             return fields[0]
         squares = [field.dat.data_ro**2 for field in fields]
@@ -137,7 +170,8 @@ class Loop(Generic[StepType, ResultType]):
     def _print_rows(self) -> None:
         rows = [["step", "unknowns", *self.goal.headings]] * (self._printed == 0)
         if rows:
-            values = ", ".join(f"{value:g}" for value in dict.fromkeys(self.tolerances.values()))
+            finite = filter(np.isfinite, dict.fromkeys(self.tolerances.values()))
+            values = ", ".join(f"{value:g}" for value in finite) or "none"
             say(f"{self.goal.title} tolerance {values}\n", self.first.comm)
         for number, step in list(enumerate(self.steps))[self._printed :]:
             rows.append([str(number), str(step.dofs), *self.goal.row(step)])
@@ -149,20 +183,24 @@ class Loop(Generic[StepType, ResultType]):
         controls, last, comm = self.controls, self.last, self.first.comm
         with collective(comm):
             stop = controls.callback is not None and bool(controls.callback(last.step, last.result))
-        too_large = [last.bounds[name] for name in self._reductions()]
         reasons = {
-            "tolerance": not too_large,
+            "tolerance": not self._reductions(),
             "callback": global_any(comm, stop),
-            "rounding": all(bound.at_rounding for bound in too_large),
+            "rounding": not self._improvable(),
             "max_dofs": last.step.dofs >= controls.max_dofs,
             "max_steps": len(self.steps) >= controls.max_steps,
         }
         return next(filter(reasons.get, reasons), None)
 
-    def _marked(self) -> BoolArray:
+    def _marked(self) -> BoolArray | None:
+        """Flag the cells to refine. Return None if those that matter are too small for that."""
         controls, reduction = self.controls, min(self._reductions().values())
         share = controls.fraction or default_fraction(controls.marking, self.goal.degree, reduction)
-        return flag_cells(self._indicators(), controls.marking, share)
+        smallest = smallest_cells(self.last.V.mesh())
+        if (indicators := refinable(self._indicators(), smallest)) is None:
+            return None
+        marked = flag_cells(indicators, controls.marking, share)
+        return None if global_any(self.first.comm, marked & smallest) else marked
 
     def _finer_space(self, mesh: MeshGeometry, marked: BoolArray | bool) -> WithGeometry | None:
         """Return the space on the next mesh, unless it would have too many unknowns."""
@@ -175,7 +213,7 @@ class Loop(Generic[StepType, ResultType]):
             mesh = refinement.build()
         else:
             return None
-        V = FunctionSpace(follow(mesh, self._geometry), "CG", degree)
+        V = self._space(follow(mesh, self._geometry))
         return V if V.dim() <= most else None
 
     @cached_property

@@ -9,6 +9,7 @@ from mpi4py import MPI
 
 from fd_qi.elements.spaces import cell_function
 from fd_qi.errors import OptionError, check_choice, keyword
+from fd_qi.runtime.calls import entry_point
 from fd_qi.runtime.parallel import collective, global_any, global_max, global_sum
 from fd_qi.runtime.selection import thresholds
 from fd_qi.runtime.types import BoolArray, FloatArray
@@ -80,6 +81,7 @@ def flag_cells(indicators: Function, marking: Marking, fraction: float) -> BoolA
     return flags.astype(bool)
 
 
+@entry_point
 def mark(indicators: Function, marking: Marking = "bulk", fraction: float = 0.5) -> Function:
     """Return a DG0 Function with 1 on the cells to refine, as ``refine_marked_elements`` takes it.
 
@@ -91,6 +93,28 @@ def mark(indicators: Function, marking: Marking = "bulk", fraction: float = 0.5)
         "bulk" takes the fewest cells that hold ``fraction`` of Σ η_K², up to ties. "maximum" takes
         those with ``fraction`` of the largest η_K, and "uniform" all. For a function, see
         ``adapt``.
+    fraction
+        Above 0 and at most 1.
+
+    Returns
+    -------
+    Function
+        In DG0, with 1 on the marked cells and 0 on the others.
+
+    Raises
+    ------
+    OptionError
+        If the indicators are not in DG0, or not finite, or some are negative.
+
+    Examples
+    --------
+    The largest of the indicators 1, 2, 3 and 4 holds 16/30 of their squares.
+
+    >>> import fd_qi
+    >>> from firedrake import Function, FunctionSpace, UnitIntervalMesh
+    >>> eta = Function(FunctionSpace(UnitIntervalMesh(4), "DG", 0), val=[1.0, 2.0, 3.0, 4.0])
+    >>> fd_qi.mark(eta, fraction=0.5).dat.data_ro.tolist()
+    [0.0, 0.0, 0.0, 1.0]
     """
     check_marking(marking, fraction)
     is_field = isinstance(indicators, Function | Cofunction)

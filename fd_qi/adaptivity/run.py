@@ -9,6 +9,7 @@ from typing import Generic, Self
 
 from firedrake.mesh import MeshGeometry
 from matplotlib.figure import Figure
+from mpi4py import MPI
 
 from fd_qi.adaptivity.goals.base import ResultType, StepType
 from fd_qi.adaptivity.loop import Loop
@@ -16,6 +17,9 @@ from fd_qi.errors import QuadratureWarning
 from fd_qi.meshes.identity import origin_of
 from fd_qi.reporting.graphs import convergence_figure, save_figure
 from fd_qi.reporting.tables import summary
+from fd_qi.runtime.calls import entry_point, user_level
+from fd_qi.runtime.files import as_folder
+from fd_qi.runtime.interrupts import interruptible
 
 
 class Run(ABC, Generic[StepType, ResultType]):
@@ -23,30 +27,36 @@ class Run(ABC, Generic[StepType, ResultType]):
 
     Attributes
     ----------
-    reason
-        Why it stopped: "tolerance", "max_dofs", "max_steps", "callback", or "rounding" if the error
-        is down to rounding and yet above the tolerance. The ``partial`` of an error has "error".
-    steps
+    reason : str
+        Why it stopped: "tolerance", "max_dofs", "max_steps" or "callback". It is "rounding" if
+        refining further would not lower the bound, or would make cells as small as the rounding of
+        their coordinates. The ``partial`` of an error or an interruption has "error".
+    steps : list
         The numbers of each mesh.
+    converged : bool
+    mesh : MeshGeometry
+    comm : MPI.Comm
     """
 
     def __init__(self, loop: Loop[StepType, ResultType], reason: str) -> None:
         self._loop, self.reason = loop, reason
         self.steps: list[StepType] = loop.steps
+        self.comm: MPI.Comm = loop.first.comm
 
     @classmethod
     def of(cls, loop: Loop[StepType, ResultType]) -> Self:
         """Run ``loop``. What it raises after a finished step gets the run so far as ``partial``."""
         try:
-            result = cls(loop, loop.run())
+            with interruptible(loop.first.comm.size > 1):
+                result = cls(loop, loop.run())
+                if message := loop.quadrature_summary():
+                    warnings.warn(message, QuadratureWarning, stacklevel=user_level())
+                return result
         except (Exception, KeyboardInterrupt) as error:
             if hasattr(loop, "last"):
                 error.partial = cls(loop, "error")  # type: ignore[union-attr]
                 error.add_note(f"The {len(loop.steps)} finished steps are in the error's .partial.")
             raise
-        if message := loop.quadrature_summary():
-            warnings.warn(message, QuadratureWarning, stacklevel=3)
-        return result
 
     @property
     def converged(self) -> bool:
@@ -71,11 +81,19 @@ class Run(ABC, Generic[StepType, ResultType]):
         name = Path(origin_of(self._loop.first).source).stem
         return ", ".join(filter(None, [name, f"degree {self._loop.goal.degree}"]))
 
+    @entry_point
     def plot(self, uniform: bool = False) -> Figure:
-        """Plot the steps against their unknowns.
+        """Plot the bound of each step, and its error if that is known, against the unknowns.
 
-        With ``uniform``, the first mesh is also refined uniformly, for comparison. That takes about
-        as long again as the run did.
+        Parameters
+        ----------
+        uniform
+            Whether to refine the first mesh uniformly as well, for comparison. That takes about as
+            long again as the run did, and all ranks must take part.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
         """
         goal, runs = self._loop.goal, {"adaptive": self._columns(self.steps)}
         if uniform:
@@ -83,12 +101,31 @@ class Run(ABC, Generic[StepType, ResultType]):
         slope = -goal.order / self.mesh.topological_dimension
         return convergence_figure(runs, slope, f"{goal.norm_name} error", self._title)
 
+    @entry_point
     def save(self, directory: str | PathLike, uniform: bool = False) -> list[Path]:
-        """Write the files of the command, from which the run can resume. Return their paths."""
-        loop, graph = self._loop, Path(directory, "convergence.png")
-        stored = loop.store.save(Path(directory), loop.last.functions, self.steps)
-        fields = self._save_fields(Path(directory))
-        save_figure(self.plot(uniform), self.mesh.comm, graph)
+        """Write the files of the command, from which the run can resume. Collective.
+
+        Parameters
+        ----------
+        directory
+            It is made if need be. The files of an earlier run in it are removed.
+        uniform
+            As in ``plot``.
+
+        Returns
+        -------
+        list of Path
+            The table of steps, the checkpoint, the pictures and the fields.
+
+        Raises
+        ------
+        FileError
+            If a file cannot be written. No file is ever left half written.
+        """
+        loop, folder = self._loop, as_folder("directory", directory)
+        stored = loop.store.save(folder, loop.last.functions, self.steps)
+        fields, graph = self._save_fields(folder), folder / "convergence.png"
+        save_figure(self.plot(uniform), self.comm, graph)
         return [*stored, graph, *fields]
 
     @abstractmethod

@@ -1,6 +1,7 @@
 """Solving a diffusion problem to a guaranteed tolerance."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import fields
 from functools import partial
 from pathlib import Path
 from typing import Unpack
@@ -9,7 +10,7 @@ from firedrake import Function
 from firedrake.mesh import MeshGeometry
 from matplotlib.figure import Figure
 
-from fd_qi.adaptivity.controls import Controls, LoopOptions, Tolerance
+from fd_qi.adaptivity.controls import Controls, LoopOptions, Tolerance, check_function
 from fd_qi.adaptivity.goals.energy import Equation, SolveStep
 from fd_qi.adaptivity.goals.outputs import Outputs, check_outputs
 from fd_qi.adaptivity.loop import Loop
@@ -17,18 +18,35 @@ from fd_qi.adaptivity.run import Run
 from fd_qi.diffusion.estimate import Estimate, check_problem, save_fields
 from fd_qi.diffusion.problem import Diffusion
 from fd_qi.elements.spaces import check_degree
+from fd_qi.errors import OptionError
 from fd_qi.meshes.checks import check_mesh
 from fd_qi.meshes.markers import resolve_markers
 from fd_qi.outputs.enclosure import OutputInterval
 from fd_qi.outputs.kinds import Output
 from fd_qi.quadrature.subdivision import DEFAULT_TOLERANCE
 from fd_qi.reporting.intervals import closing_figure, save_intervals
+from fd_qi.runtime.calls import entry_point
+from fd_qi.runtime.parallel import collective
 
 _RELATIVE_TOLERANCE = 1e-2
 
 
 class Solution(Run[SolveStep, Estimate]):
-    """The result of ``solve``. It also has the attributes of every ``Run``."""
+    """The result of ``solve``.
+
+    Attributes
+    ----------
+    solution : Function
+        u_h on the last mesh.
+    estimate : Estimate
+        The bounds on its error.
+    outputs : dict of OutputInterval
+        By name, the intervals that hold the outputs of the exact solution.
+    steps : list of SolveStep
+        The numbers of each mesh.
+    mesh, converged, reason
+        As in ``Adaptation``. The bounds hold whether or not the run has converged.
+    """
 
     @property
     def solution(self) -> Function:
@@ -49,10 +67,18 @@ class Solution(Run[SolveStep, Estimate]):
             for name, interval in self.steps[-1].outputs.items()
         }
 
+    @entry_point
     def plot(self, uniform: bool = False) -> Figure:
         """Plot the bounds against the unknowns, or with outputs how their intervals close.
 
-        With ``uniform``, the first mesh is also refined uniformly, for comparison.
+        Parameters
+        ----------
+        uniform
+            Whether to refine the first mesh uniformly as well, for comparison.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
         """
         if not self.outputs:
             return super().plot(uniform)
@@ -71,6 +97,17 @@ class Solution(Run[SolveStep, Estimate]):
         return paths + save_intervals(directory, self.outputs, self.mesh.comm)
 
 
+def _true_error(error: Callable[[Function], float], u_h: Function) -> float:
+    """Call the user's ``error``, so that a failure on one rank is one on all."""
+    with collective(u_h.comm):
+        value = error(u_h)
+        try:
+            return float(value)
+        except (TypeError, ValueError):
+            raise OptionError(f"The function error= must return a number, not {value!r}.") from None
+
+
+@entry_point
 def solve(
     problem: Diffusion,
     mesh: MeshGeometry,
@@ -88,6 +125,17 @@ def solve(
 
     Parameters
     ----------
+    problem
+        The equation and its boundary conditions.
+    mesh
+        The first mesh. It is left as it is.
+    degree
+        The degree of the Lagrange space.
+    tolerance
+        The guaranteed bound on |||u − u_h||| to reach. None asks for a tenth of the first bound,
+        unless that is down to rounding already.
+    max_dofs
+        No mesh after the first has more unknowns.
     outputs
         A Flow, a Mean, an Integral or a PointValue for each name. The tolerance is then the width
         of their intervals, and a dict gives one for each name.
@@ -96,26 +144,53 @@ def solve(
         or on the size of each output. None then asks for 1%.
     error
         A function that returns the true error of a u_h, for the table and the plot.
+    quadrature_tolerance
+        As in ``estimate``.
+    **options
+        ``max_steps``, ``marking``, ``fraction``, ``strategy``, ``callback``, ``checkpoint``,
+        ``resume`` and ``verbose``, as in ``adapt``. The callback gets each SolveStep and its
+        Estimate.
 
-    The other parameters, and the attribute ``partial`` of an error, are as in ``adapt``. The
-    ``callback`` gets each SolveStep and its Estimate.
+    Returns
+    -------
+    Solution
+        The last u_h with its bounds, the intervals of the outputs, and the numbers of each step.
+
+    Raises
+    ------
+    FdQiError
+        If the mesh, the data or an option are outside the hypotheses. An error or an interruption
+        after the first step has the run so far, as a Solution, in its attribute ``partial``.
+
+    Examples
+    --------
+    The solution of −u″ = 1 with zero at both ends has the mean 1/12.
+
+    >>> import fd_qi
+    >>> from firedrake import UnitIntervalMesh
+    >>> problem, wanted = fd_qi.Diffusion(source=1), {"mean": fd_qi.Mean()}
+    >>> run = fd_qi.solve(problem, UnitIntervalMesh(2), tolerance=1e-3, outputs=wanted)
+    >>> run.converged, 1 / 12 in run.outputs["mean"], run.outputs["mean"].width <= 1e-3
+    (True, True, True)
     """
     check_problem(problem)
     check_mesh(mesh)
     check_degree(mesh.topological_dimension, degree)
+    check_function("error", error, "returns the true error of a u_h")
     if outputs is not None:
         check_outputs(outputs)
     make_goal = Equation if outputs is None else partial(Outputs, outputs=dict(outputs))
     goal = make_goal(
         problem=problem,
         first=mesh,
-        degree=degree,
+        degree=int(degree),
         relative=bool(relative),
         markers=resolve_markers(mesh, problem.dirichlet),
         quadrature_tolerance=quadrature_tolerance,
-        error=error,
+        error=None if error is None else partial(_true_error, error),
     )
     if relative and tolerance is None:
         tolerance = _RELATIVE_TOLERANCE
     controls = Controls(tolerance=tolerance, max_dofs=max_dofs, **options)
-    return Solution.of(Loop(goal, mesh, controls))
+    data = {field.name: getattr(problem, field.name) for field in fields(problem)}
+    return Solution.of(Loop(goal, mesh, controls, data | {"outputs": outputs}))

@@ -1,57 +1,95 @@
 """The files from which a run can continue: a checkpoint, and a table of its steps."""
 
 import json
+import warnings
 from collections.abc import Mapping
 from dataclasses import asdict
 from functools import cached_property
+from math import isclose
 from pathlib import Path
 from typing import Generic
 
 import h5py
 from firedrake import Function
 from firedrake.mesh import MeshGeometry
+from firedrake.petsc import PETSc
 
-from fd_qi.adaptivity.goals.base import Goal, ResultType, StepType
-from fd_qi.errors import FileError, OptionError, keyword
+from fd_qi.adaptivity.goals.base import Goal, Measured, ResultType, StepType
+from fd_qi.adaptivity.signatures import Signature, signature_of
+from fd_qi.errors import FdQiWarning, FileError, OptionError, keyword
 from fd_qi.mesh_files.formats.checkpoint import load_mesh, opened, save_mesh
 from fd_qi.meshes.identity import fingerprint, origin_of
 from fd_qi.meshes.measures import changed, measures_of
 from fd_qi.refinement.inheritance import distribution, inherit
-from fd_qi.runtime.files import FORMAT_VERSION, atomic, write_csv
-from fd_qi.runtime.parallel import on_root
+from fd_qi.runtime.calls import user_level
+from fd_qi.runtime.files import FORMAT_VERSION, atomic, is_ours, write_csv
+from fd_qi.runtime.interrupts import uninterrupted
+from fd_qi.runtime.parallel import collective, on_root
 
 _VERSION, _RUN = "fd_qi_format_version", "fd_qi_run"
 _CHECKPOINT, _TABLE = "checkpoint.h5", "steps.csv"
+# What ``Run.save`` adds for the last step, in any kind of run.
+_RESULTS = (
+    *("outputs.json", "eigenvalues.json", "result.vtu"),
+    *("convergence.png", "indicators.png", "lambda.png", "mesh.png", "modes.png", "solution.png"),
+)
 _START_AGAIN = f"or leave out {keyword('resume=True')} to start again."
+_REPEATED = 1e-6  # a bound that is computed again to within this share of itself has the same data
 
 
 class Store(Generic[StepType, ResultType]):
-    """Saves and loads the runs for one ``goal`` that start from one ``first`` mesh."""
+    """Saves and loads the runs for one ``goal`` that start from one ``first`` mesh.
+
+    A stored run is recognized by its settings, and by a signature of each of the ``data`` whose
+    setting is None because it has no text.
+    """
 
     def __init__(
-        self, goal: Goal[StepType, ResultType], first: MeshGeometry, options: dict[str, object]
+        self,
+        goal: Goal[StepType, ResultType],
+        first: MeshGeometry,
+        options: dict[str, object],
+        data: Mapping[str, object],
     ) -> None:
         self._goal, self._first, self._options = goal, first, options
+        self._data = {name: data[name] for name in data if goal.settings.get(name, "") is None}
+        self._signatures: dict[str, Signature] | None = None
+        self._stored_signatures: dict[str, Signature] = {}
+        self._folders: set[Path] = set()  # those that this run has been stored in
 
     @cached_property
     def _settings(self) -> dict[str, object]:
         return {"mesh": fingerprint(self._first), **self._goal.settings, **self._options}
 
+    def note_data(self) -> dict[str, Signature]:
+        """Return the signatures. They are taken once, since a Constant may change after the run."""
+        if self._signatures is None:
+            self._signatures = {k: signature_of(v, self._first) for k, v in self._data.items()}
+        return self._signatures
+
+    @uninterrupted()
     def save(
-        self, directory: Path, functions: Mapping[str, Function], steps: list[StepType]
+        self,
+        directory: Path,
+        functions: Mapping[str, Function],
+        steps: list[StepType],
+        news: bool = True,
     ) -> list[Path]:
-        """Replace each of the two files in one move, and return their paths."""
-        comm, mesh = self._first.comm, next(iter(functions.values())).function_space().mesh()
-        record = json.dumps({"steps": [*map(asdict, steps)], "settings": self._settings})
-        with (
-            atomic(directory / _CHECKPOINT, comm) as scratch,
-            opened(scratch, "w", comm) as file,
-        ):
-            save_mesh(file, mesh)
-            for name, function in functions.items():
-                file.save_function(function, name=name)
-            file.set_attr("/", _VERSION, FORMAT_VERSION)
-            file.set_attr("/", _RUN, record)
+        """Replace each of the two files in one move, and return their paths.
+
+        Results that are in the folder from another run, or from an earlier step, are removed.
+        There are none such without ``news``: if the steps are those that were loaded from it.
+        """
+        comm = self._first.comm
+        directory = comm.bcast(directory)
+        data = {name: asdict(signature) for name, signature in self.note_data().items()}
+        record = {"steps": [*map(asdict, steps)], "settings": self._settings, "data": data}
+        text, foreign = json.dumps(record), directory not in self._folders
+        with atomic(directory / _CHECKPOINT, comm, _most_bytes(functions) + len(text)) as scratch:
+            _write_checkpoint(scratch, functions, text)
+            if news:
+                on_root(comm, lambda: _remove_results(directory, table=foreign))
+        self._folders.add(directory)
         rows = [*map(self._goal.columns, steps)]
         columns = {name: [row[name] for row in rows] for name in rows[0]}
         write_csv(directory / _TABLE, {"step": range(len(rows)), **columns}, comm, shared=False)
@@ -59,12 +97,15 @@ class Store(Generic[StepType, ResultType]):
 
     def load(self, directory: Path) -> tuple[MeshGeometry, list[StepType]]:
         """Return the last stored mesh and all steps, if the run has the same settings."""
-        path, comm = directory / _CHECKPOINT, self._first.comm
+        comm = self._first.comm
+        directory = comm.bcast(directory)
+        path = directory / _CHECKPOINT
         if not on_root(comm, path.exists):
             raise FileError(
                 f"There is no run to resume: {path} is missing. Leave out {keyword('resume=True')}."
             )
-        mesh = inherit(load_mesh(path, None, comm, distribution(self._first)), self._first)
+        with uninterrupted():
+            mesh = inherit(load_mesh(path, None, comm, distribution(self._first)), self._first)
         run = on_root(comm, lambda: _read_record(path))
         stored = {**self._goal.implied_settings, **run["settings"]}
         if stored.keys() != self._settings.keys():
@@ -85,17 +126,74 @@ class Store(Generic[StepType, ResultType]):
                     f"The run in {directory} has {'other outputs' if name == 'outputs' else how}. "
                     f"Repeat its options, {_START_AGAIN}"
                 )
+        self._stored_signatures = {k: Signature(**v) for k, v in run.get("data", {}).items()}
         return mesh, [self._goal.restored(step) for step in run["steps"]]
 
-    def check_repeated(self, stored: StepType, repeated: StepType) -> None:
-        """Tell by the last step whether the data that have no text are the stored run's."""
-        if None in self._goal.settings.values() and (
-            how := self._goal.difference(stored, repeated)
-        ):
+    def has_same_data(self, stored: StepType, repeated: Measured[StepType, ResultType]) -> bool:
+        """Tell whether the loaded run is certainly for our data. Refuse one that is certainly not.
+
+        ``stored`` is its last step. Where signatures are missing, as in older files, or cannot
+        tell, that step must have been ``repeated`` all but exactly.
+        """
+        unwritten = [name for name, text in self._goal.settings.items() if text is None]
+        ours, theirs = self.note_data(), self._stored_signatures
+        other = [name for name in ours if name in theirs and not ours[name].matches(theirs[name])]
+        how = self._goal.difference(stored, repeated.step) if unwritten else None
+        if how or other:
+            how = how or f"{' and '.join(other)} had other values"
             raise OptionError(
                 f"The stored run is for another function, or other data: {how}. Pass the same, "
                 + _START_AGAIN
             )
+        if all(name in theirs and theirs[name].complete for name in unwritten):
+            return True
+        then, now = self._goal.sizes(stored), self._goal.sizes(repeated.step)
+        return all(
+            bound.at_rounding or isclose(then[name], now[name], rel_tol=_REPEATED)
+            for name, bound in repeated.bounds.items()
+        )
+
+    def warn_of_lost_steps(self, count: int) -> None:
+        """Say that the earlier steps of the loaded run are not kept, and why."""
+        warnings.warn(
+            "The stored run may be for slightly other data: its last bound is not quite the one "
+            f"that these give on its mesh. The run goes on from that mesh, without the {count} "
+            "earlier steps. Only the first is computed again.",
+            FdQiWarning,
+            stacklevel=user_level(),
+        )
+
+
+def _most_bytes(functions: Mapping[str, Function]) -> int:
+    """Return a generous size for the checkpoint of some ``functions`` in one space."""
+    V = next(iter(functions.values())).function_space()
+    cells = V.comm.allreduce(V.mesh().cell_set.size)
+    per_cell = {1: 250, 2: 450, 3: 700}[V.mesh().topological_dimension]
+    return 150_000 + per_cell * cells + len(functions) * (20_000 + 10 * V.dim())
+
+
+def _write_checkpoint(path: Path, functions: Mapping[str, Function], record: str) -> None:
+    """Write the file, and read its record back, since MPI may not report a write that fails."""
+    mesh = next(iter(functions.values())).function_space().mesh()
+    try:
+        with collective(mesh.comm), opened(path, "w", mesh.comm) as file:
+            save_mesh(file, mesh)
+            for name, function in functions.items():
+                file.save_function(function, name=name)
+            file.set_attr("/", _VERSION, FORMAT_VERSION)
+            file.set_attr("/", _RUN, record)
+        on_root(mesh.comm, lambda: _read_record(path))
+    except (PETSc.Error, OSError, RuntimeError, FileError) as error:
+        raise OSError("HDF5 has failed. See whether the disk is full") from error
+
+
+def _remove_results(directory: Path, table: bool) -> None:
+    """Remove the results of the run in a folder, if it has one, and perhaps its ``table``."""
+    if (directory / _CHECKPOINT).exists() or (directory / _TABLE).exists():
+        for path in filter(is_ours, (directory / name for name in _RESULTS)):
+            path.unlink()
+        if table:
+            (directory / _TABLE).unlink(missing_ok=True)
 
 
 def _alike(first: MeshGeometry, last: MeshGeometry, cells: int) -> bool:

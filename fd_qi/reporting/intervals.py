@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,10 +11,11 @@ from mpi4py import MPI
 
 from fd_qi.arithmetic.intervals import Interval
 from fd_qi.reporting.graphs import curve, label_unknowns, slope_triangle
-from fd_qi.runtime.files import write_json
+from fd_qi.runtime.files import is_ours, write_json, writing
 from fd_qi.runtime.parallel import on_root
 
 _MOST_PANELS = 3
+_MOST_NAMES, _LONGEST_NAME = 12, 24  # in the legend
 
 # For each name, the unknowns and the interval of each step.
 Series = Mapping[str, Sequence[tuple[int, Interval]]]
@@ -22,10 +24,11 @@ Series = Mapping[str, Sequence[tuple[int, Interval]]]
 def save_intervals(
     directory: Path, intervals: Mapping[str, Interval], comm: MPI.Comm
 ) -> list[Path]:
-    """Write outputs.json. With no ``intervals`` remove it, lest it pass for this run's."""
+    """Write outputs.json. With no ``intervals`` remove ours, lest it pass for this run's."""
     path = directory / "outputs.json"
     if not intervals:
-        on_root(comm, lambda: path.unlink(missing_ok=True))
+        with writing(path):
+            on_root(comm, lambda: path.unlink() if is_ours(path) else None)
         return []
     record = {name: {"lower": i.lower, "upper": i.upper} for name, i in intervals.items()}
     write_json(path, {"outputs": record}, comm)
@@ -35,15 +38,23 @@ def save_intervals(
 def closing_figure(
     series: Series, slope: float, title: str, uniform: Series | None = None
 ) -> Figure:
-    """Plot the first few intervals against the unknowns, and beside them the widths of all."""
+    """Plot the first few intervals against the unknowns, and beside them the widths of all.
+
+    Of many, the first are named, and the others grey.
+    """
     figure = Figure(figsize=(10.5, 4.8), layout="constrained")
     figure.suptitle(title, parse_math=False)
     panels = min(len(series), _MOST_PANELS)
     grid = figure.add_gridspec(panels, 2)
     widths = figure.add_subplot(grid[:, 1], ylabel="width")
+    named = len(series) if len(series) <= _MOST_NAMES else _MOST_NAMES - 2
     for index, (name, steps) in enumerate(series.items()):
-        label, style = name.replace("$", r"\$"), {"color": f"C{index}", "marker": "osv^"[index % 4]}
-        curve(widths, *_widths(steps), f" {label}", **style)
+        label = _shortened(name).replace("$", r"\$")
+        style: dict[str, Any] = {"color": f"C{index}", "marker": "osv^"[index % 4]}
+        if index >= named:
+            label = f"{len(series) - named} more" * (index == named)
+            style = {"color": "0.7", "linewidth": 0.6, "marker": ".", "zorder": 1}
+        curve(widths, *_widths(steps), label and f" {label}", **style)
         if uniform:
             curve(widths, *_widths(uniform[name]), "" if index else "uniform", ls=":", **style)
         if index < panels:
@@ -53,8 +64,13 @@ def closing_figure(
     ]:
         slope_triangle(widths, *_widths(min(closing, key=lambda steps: steps[-1][1].width)), slope)
     label_unknowns(widths)
-    widths.legend(ncols=1 + len(series) // 7, fontsize="small")
+    widths.legend(ncols=1 + (len(series) > 6), fontsize="small")
     return figure
+
+
+def _shortened(name: str) -> str:
+    half = _LONGEST_NAME // 2
+    return name if len(name) <= _LONGEST_NAME else f"{name[:half]}…{name[1 - half :]}"
 
 
 def _widths(steps: Sequence[tuple[int, Interval]]) -> tuple[list[int], list[float]]:

@@ -7,14 +7,19 @@ from firedrake.petsc import PETSc
 from scipy.linalg import eigh
 from slepc4py import SLEPc
 
-from fd_qi.errors import LimitError
-from fd_qi.runtime.matrices import use_cholesky
+from fd_qi.errors import LimitError, OptionError
+from fd_qi.runtime.factorization import check_memory, use_cholesky
+from fd_qi.runtime.interrupts import uninterrupted
+from fd_qi.runtime.matrices import PREFIX
 from fd_qi.runtime.parallel import on_root
 from fd_qi.runtime.types import FloatArray
 
 _DENSE = 60  # up to this many unknowns beyond three for each pair, a Krylov space is no use
 _RESIDUAL, _ROUGH = 1e-8, 0.02  # relative: for a pair, and for a look at whether one is missing
 _RESTARTS = 200
+_COUNT_PREFIX = PREFIX + "count_"
+# Bounds rest on the count, so only MUMPS's output, ordering and memory are the user's to set.
+_HARMLESS = {f"mat_mumps_icntl_{number}" for number in (1, 2, 3, 4, 7, 14, 22, 23, 28, 29)}
 
 
 class _Pair(NamedTuple):
@@ -24,11 +29,22 @@ class _Pair(NamedTuple):
 
 def _krylov_solver(A: PETSc.Mat, B: PETSc.Mat) -> SLEPc.EPS:
     solver = SLEPc.EPS().create(B.comm)
+    solver.setOptionsPrefix(PREFIX)
     solver.setOperators(A, B)
     solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
     solver.setWhichEigenpairs(SLEPc.EPS.Which.LARGEST_REAL)
-    use_cholesky(solver.getST().getKSP())
+    use_cholesky(solver.getST().getKSP(), B)
+    solver.setFromOptions()
     return solver
+
+
+def _iterate(solver: SLEPc.EPS) -> None:
+    try:
+        with uninterrupted():
+            solver.solve()
+    except (PETSc.Error, SystemError):  # slepc4py wraps some of the first in the second
+        check_memory(solver.getST().getKSP())
+        raise
 
 
 def dominant_eigenpair(
@@ -40,7 +56,8 @@ def dominant_eigenpair(
     """
     vector, image = B.createVecs()
     vector.setRandom()
-    A.mult(vector, image)
+    with uninterrupted():
+        A.mult(vector, image)
     if image.norm() == 0:  # SLEPc cannot start on a zero matrix
         return 0.0, np.array(vector.array)
     solver = _krylov_solver(A, B)
@@ -49,7 +66,7 @@ def dominant_eigenpair(
         solver.setDimensions(1, min(30, B.getSize()[0]))
         solver.setTolerances(tolerance, 500)
         solver.setConvergenceTest(SLEPc.EPS.Conv.ABS if absolute else SLEPc.EPS.Conv.REL)
-        solver.solve()
+        _iterate(solver)
         if solver.getConverged() < 1:
             raise LimitError(f"SLEPc did not reach the tolerance {tolerance:g}. Pass a larger one.")
         return solver.getEigenpair(0, vector).real, np.array(vector.array)
@@ -83,7 +100,7 @@ def dominant_eigenpairs(A: PETSc.Mat, B: PETSc.Mat, count: int) -> tuple[FloatAr
             pairs = sorted(pairs, key=lambda pair: -pair.value)[:count]
         vectors = np.reshape([p.vector.array_r for p in pairs], (len(pairs), B.getLocalSize()[0]))
         return np.array([pair.value for pair in pairs]), vectors
-    except (PETSc.Error, SystemError) as error:  # slepc4py wraps some of the first in the second
+    except (PETSc.Error, SystemError) as error:
         raise np.linalg.LinAlgError("SLEPc has broken down.") from error
     finally:
         solver.destroy()
@@ -95,12 +112,13 @@ def _next_pairs(solver: SLEPc.EPS, count: int, residual: float, known: list[_Pai
         solver.setDeflationSpace([pair.vector for pair in known])
     solver.setDimensions(count, 2 * count + 10)
     solver.setTolerances(residual, _RESTARTS)
-    solver.solve()
+    _iterate(solver)
     B = solver.getOperators()[1]
     vectors = [B.createVecRight() for _ in range(min(solver.getConverged(), count))]
     return [_Pair(solver.getEigenpair(k, x).real, x) for k, x in enumerate(vectors)]
 
 
+@uninterrupted()
 def _dense(matrix: PETSc.Mat) -> FloatArray:
     """Return all of a small symmetric matrix, on every rank."""
     unit, image = matrix.createVecs()
@@ -119,10 +137,15 @@ def count_nonpositive(matrix: PETSc.Mat, pivoting: bool = True) -> int:
         raise LimitError("Counting eigenvalues needs a PETSc that is built with MUMPS.")
     matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     matrix.setOption(PETSc.Mat.Option.SPD, False)
-    solver = use_cholesky(PETSc.KSP().create(matrix.comm))
+    for name in sorted(PETSc.Options(_COUNT_PREFIX).getAll().keys() - _HARMLESS):
+        raise OptionError(
+            f"The PETSc option -{_COUNT_PREFIX}{name} could make a count of eigenvalues false. "
+            "Leave it out."
+        )
+    solver = PETSc.KSP().create(matrix.comm)
     try:
-        solver.setOperators(matrix)
-        solver.getPC().setFactorSetUpSolverType()
+        solver.setOptionsPrefix(_COUNT_PREFIX)
+        use_cholesky(solver, matrix)
         factor = solver.getPC().getFactorMatrix()
         factor.setMumpsIcntl(13, 1)  # ScaLAPACK would not count the pivots of the root
         factor.setMumpsIcntl(24, 1)  # count the zero ones
@@ -130,6 +153,7 @@ def count_nonpositive(matrix: PETSc.Mat, pivoting: bool = True) -> int:
         if pivoting:
             factor.setMumpsIcntl(14, 100)  # room for the pivots that are put off
         solver.setUp()
+        check_memory(solver)
         if (status := factor.getMumpsInfog(1)) < 0:
             raise LimitError(f"MUMPS failed with the status {status}. Use a smaller mesh.")
         negative, zero, _ = factor.getInertia()

@@ -1,44 +1,91 @@
 """Writing files whole or not at all, once, from any number of ranks."""
 
 import csv
+import errno
 import io
 import json
 import os
 import re
 from collections.abc import Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from mpi4py import MPI
 
-from fd_qi.errors import FileError
+from fd_qi.errors import FileError, OptionError, keyword
 from fd_qi.runtime.parallel import collective, on_root
 
-# Every stored file carries this. Raising it takes a tested migration for the older files.
+# Every stored file carries this. It rises when an older fd_qi would misread a file, and that takes
+# a tested migration for the older files. A further entry, which older readers pass over, does not.
 FORMAT_VERSION = 1
+
+# How the start of a PNG, JSON or VTU file of ours shows its format version.
+_STAMP = re.compile(rb'fd_qi, format version|^{\s*"format_version"|"fd_qi_format_version"')
+# Where a spreadsheet would see a formula. Some take a semicolon or a tab for the end of a cell.
+_FORMULA = re.compile(r'(^|[;\t\r\n])(?=[\s"]*[-+=@])')
+
+
+def as_folder(name: str, folder: object) -> Path:
+    """Return the argument called ``name`` as a path, or raise an OptionError."""
+    if not isinstance(folder, str | os.PathLike) or "\0" in os.fsdecode(folder):
+        raise OptionError(f"{keyword(f'{name}={folder!r}')} must be the path of a folder.")
+    return Path(os.fsdecode(folder))
 
 
 @contextmanager
-def atomic(path: Path, comm: MPI.Comm) -> Iterator[Path]:
-    """Yield an empty scratch file that replaces ``path`` if the block finishes. Collective."""
+def writing(path: Path) -> Iterator[None]:
+    """Turn the system's refusal to write into a FileError that names ``path``."""
+    try:
+        yield
+    except OSError as error:
+        raise FileError(f"Cannot write {path}: {error.strerror or error}.") from None
+
+
+@contextmanager
+def atomic(path: Path, comm: MPI.Comm, room: int = 0) -> Iterator[Path]:
+    """Yield an empty scratch file that replaces ``path`` if the block finishes. Collective.
+
+    Rank 0's path holds for all. The block does not begin unless the disk has ``room`` bytes for the
+    file, which is for libraries that cannot recover from a failed write.
+    """
+    path = comm.bcast(path)
     scratch = path.with_name(f".partial-{path.name}")
 
     def create() -> None:
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            scratch.write_bytes(b"")
-        except OSError as error:
-            raise FileError(f"Cannot write {path}: {error.strerror}.") from None
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with scratch.open("wb") as file:
+            if room and hasattr(os, "posix_fallocate"):
+                _reserve(file.fileno(), room)
+                file.truncate(0)
 
     try:
-        on_root(comm, create)
-        yield scratch
-        comm.barrier()
-        on_root(comm, lambda: os.replace(scratch, path))
+        with writing(path):
+            on_root(comm, create)
+            yield scratch
+            comm.barrier()
+            on_root(comm, lambda: os.replace(scratch, path))
     finally:
-        if comm.rank == 0 and scratch.is_file():
-            scratch.unlink()
+        if comm.rank == 0:
+            with suppress(OSError):
+                scratch.unlink()
+
+
+def _reserve(descriptor: int, room: int) -> None:
+    try:
+        os.posix_fallocate(descriptor, 0, room)
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):  # else it cannot reserve
+            raise
+
+
+def is_ours(path: Path) -> bool:
+    """Tell whether ``path`` is a picture, a JSON record or a VTU file that fd_qi has written."""
+    try:
+        with path.open("rb") as file:
+            return bool(_STAMP.search(file.read(512)))
+    except OSError:
+        return False
 
 
 @contextmanager
@@ -75,11 +122,19 @@ def write_json(path: Path, record: Mapping[str, object], comm: MPI.Comm) -> None
 
 
 def write_csv(path: Path, columns: Mapping[str, Iterable], comm: MPI.Comm, shared: bool) -> None:
-    """Write a table. Its rows are rank 0's, or if ``shared`` those of all ranks in turn."""
+    """Write a table. Its rows are rank 0's, or if ``shared`` those of all ranks in turn.
+
+    Text that a spreadsheet would take for a formula gets an apostrophe before it.
+    """
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     if comm.rank == 0:
-        writer.writerow([*columns, "format_version"])
+        writer.writerow([*map(_as_text, columns), "format_version"])
     if comm.rank == 0 or shared:
-        writer.writerows((*row, FORMAT_VERSION) for row in zip(*columns.values(), strict=True))
-    write_shares(path, [text.getvalue().encode()], comm)
+        cells = (map(_as_text, column) for column in columns.values())
+        writer.writerows((*row, FORMAT_VERSION) for row in zip(*cells, strict=True))
+    write_shares(path, [text.getvalue().encode(errors="backslashreplace")], comm)
+
+
+def _as_text(cell: object) -> object:
+    return _FORMULA.sub(r"\1'", cell) if isinstance(cell, str) else cell

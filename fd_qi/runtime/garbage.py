@@ -1,33 +1,43 @@
-"""Freeing objects that sit in reference cycles, as Firedrake's meshes do."""
+"""Freeing what earlier meshes and calls have left behind.
+
+Firedrake's meshes sit in reference cycles. Python looks for those by the number of objects, and
+not by their size, so it may let gigabytes wait. Under MPI, a PETSc object outlives even that: it
+waits until all ranks ask for its destruction together.
+"""
 
 import gc
-from collections.abc import Iterator
-from contextlib import contextmanager
+from time import process_time
 
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-_FROZEN_BY_PYTHON = 1000  # at most: version 3.12 keeps its immortal objects among the frozen ones
+_SHARE = 0.04  # of our own time: the most that goes into collecting
 
 
-@contextmanager
-def older_objects_aside() -> Iterator[None]:
-    """Let the collector look only at what the block creates.
+class _Collector:
+    """Runs Python's collector as often as that is cheap beside the work that made the garbage.
 
-    It would take a tenth of a second each time to go through the imported modules. If the program
-    has frozen objects of its own accord, that stays as it is.
+    One pass takes a tenth of a second for the imported modules alone. So it follows each large
+    step, and many small ones, and no more is ever waiting than a few seconds of work can leave.
     """
-    if gc.get_freeze_count() > _FROZEN_BY_PYTHON:
-        yield
-        return
-    gc.freeze()
-    try:
-        yield
-    finally:
-        gc.unfreeze()
+
+    def __init__(self) -> None:
+        self._cost, self._worked, self._start = 0.1, 0.0, process_time()
+
+    def start_work(self) -> None:
+        """Note that the time since the last ``collect`` was not ours."""
+        self._start = process_time()
+
+    def collect(self, comm: MPI.Comm) -> None:
+        """Free what is out of reach, if it is time to, and PETSc's parallel objects. Collective."""
+        now = process_time()
+        self._worked += now - self._start
+        if comm.allreduce(_SHARE * self._worked >= self._cost, MPI.LOR):
+            gc.collect()
+            self._cost, self._worked = process_time() - now, 0.0
+        if comm.size > 1:
+            PETSc.garbage_cleanup(comm)
+        self.start_work()
 
 
-def collect_garbage(comm: MPI.Comm) -> None:
-    """Free what is out of reach, PETSc's parallel objects included. Collective."""
-    gc.collect()
-    PETSc.garbage_cleanup(comm)
+collector = _Collector()

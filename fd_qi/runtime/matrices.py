@@ -12,6 +12,17 @@ from fd_qi.runtime.exchange import Halo
 from fd_qi.runtime.native import run_kernel
 from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
 
+# PETSc's options reach our matrices and solvers only under this prefix.
+PREFIX = "fd_qi_"
+
+
+def _empty_matrix(owned_rows: int, owned_columns: int, comm: MPI.Comm) -> PETSc.Mat:
+    matrix = PETSc.Mat().create(comm)
+    matrix.setOptionsPrefix(PREFIX)
+    matrix.setSizes([(owned_rows, None), (owned_columns, None)])
+    matrix.setType("aij")
+    return matrix
+
 
 def dense_matrix(form: Form) -> FloatArray:
     """Assemble a bilinear form on a small serial mesh."""
@@ -22,9 +33,9 @@ def dense_matrix(form: Form) -> FloatArray:
 def petsc_matrix(rows: csr_array, owned_columns: int, comm: MPI.Comm) -> PETSc.Mat:
     """Stack each rank's ``rows``, whose columns have global numbers."""
     rows.sort_indices()
-    sizes = (rows.shape[0], None), (owned_columns, None)
     indices = (array.astype(PETSc.IntType, copy=False) for array in (rows.indptr, rows.indices))
-    matrix = PETSc.Mat().createAIJ(sizes, csr=(*indices, rows.data), comm=comm)
+    matrix = _empty_matrix(rows.shape[0], owned_columns, comm)
+    matrix.setPreallocationCSR((*indices, rows.data))
     matrix.assemble()
     return matrix
 
@@ -49,9 +60,7 @@ def summed_matrix(local: csr_array, rows: Halo, columns: Halo, comm: MPI.Comm) -
     """Add up the ranks' matrices between their local items."""
     if comm.size == 1:
         return petsc_matrix(local, columns.owned, comm)
-    entries, matrix = local.tocoo(), PETSc.Mat().create(comm)
-    matrix.setSizes([(rows.owned, None), (columns.owned, None)])
-    matrix.setType("aij")
+    entries, matrix = local.tocoo(), _empty_matrix(rows.owned, columns.owned, comm)
     matrix.setPreallocationCOO(
         rows.global_numbers()[entries.row].astype(PETSc.IntType),
         columns.global_numbers()[entries.col].astype(PETSc.IntType),
@@ -84,21 +93,17 @@ def upper_half(matrix: PETSc.Mat) -> PETSc.Mat:
     """Replace a symmetric ``matrix`` by one that stores half of it."""
     matrix.setOption(PETSc.Mat.Option.SYMMETRIC, True)
     half = matrix.convert("sbaij", PETSc.Mat())
+    half.setOptionsPrefix(PREFIX)
     matrix.destroy()
     return half
 
 
-def use_cholesky(solver: PETSc.KSP, minimum_fill: bool = False) -> PETSc.KSP:
-    """Make ``solver`` a sparse factorization, and return it.
+def shell_matrix(like: PETSc.Mat, context: object) -> PETSc.Mat:
+    """Return a matrix of the shape of ``like`` that multiplies by ``context.mult``.
 
-    Ordering by ``minimum_fill`` needs the operators set. In 2D it saves far more time than a nested
-    dissection would, which takes longer to find than the factors.
+    PETSc must call it only within an ``uninterrupted`` block.
     """
-    solver.setType("preonly")
-    solver.getPC().setType("cholesky")
-    if PETSc.Sys.hasExternalPackage("mumps"):
-        solver.getPC().setFactorSolverType("mumps")
-        if minimum_fill:
-            solver.getPC().setFactorSetUpSolverType()
-            solver.getPC().getFactorMatrix().setMumpsIcntl(7, 2)
-    return solver
+    matrix = PETSc.Mat().createPython(like.getSizes(), context, like.comm)
+    matrix.setOptionsPrefix(PREFIX)
+    matrix.setUp()
+    return matrix

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import firedrake as fd
+import numpy as np
 import pytest
 from samples import smooth, unit_box
 
 import fd_qi
-from fd_qi.adaptivity import adapt
+from fd_qi.adaptivity import adapt, store
 from fd_qi.adaptivity.goals import energy
 from fd_qi.meshes.markers import set_group_names
 
@@ -74,6 +75,97 @@ def test_a_solve_in_format_version_1_resumes(kind, tmp_path, monkeypatch):
     first, second, third = resume().steps
     assert (first.dofs, first.upper, second.dofs) == (25, 0.11123083946804367, 54)
     assert third.upper < second.upper == pytest.approx(0.05635, rel=0.03)
+
+
+def released(name, tmp_path):
+    """The options that resume a copy of a run of two steps, which release 0.1.0 has stored."""
+    shutil.copytree(Path(__file__).parents[1] / "stored" / name, tmp_path, dirs_exist_ok=True)
+    return {"tolerance": 0, "max_steps": 3, "checkpoint": tmp_path, "resume": True}
+
+
+def test_a_released_solve_with_outputs_resumes(tmp_path):
+    problem = fd_qi.Diffusion(source=1, dirichlet=1, robin={2: 5})
+    outputs = {"loss": fd_qi.Flow(2), "mean": fd_qi.Mean(), "T": fd_qi.PointValue([0.3, 0.4])}
+    options = released("version-1-outputs", tmp_path)
+    steps = fd_qi.solve(problem, fd.UnitSquareMesh(2, 2), outputs=outputs, **options).steps
+    assert [step.dofs for step in steps[:2]] == [9, 21] and len(steps) == 3
+    assert steps[0].outputs["mean"] == fd_qi.Interval(0.10467479674792432, 0.12504771666253672)
+    for step in steps:  # u = 7x/12 − x²/2
+        assert 5 / 12 in step.outputs["loss"] and 1 / 8 in step.outputs["mean"]
+        assert 0.13 in step.outputs["T"]
+
+
+def test_a_released_run_for_eigenvalues_resumes(tmp_path):
+    options = released("version-1-eigenvalues", tmp_path)
+    steps = fd_qi.eigenvalues(fd_qi.Diffusion(), fd.UnitSquareMesh(3, 3), 2, **options).steps
+    assert [step.dofs for step in steps[:2]] == [49, 169] and len(steps) == 3
+    assert steps[0].lower == (14.09565717305545, 27.571275864277652)
+    assert steps[2].width < steps[1].width == pytest.approx(0.03215, rel=0.03)
+    for step in steps:
+        assert 2 * np.pi**2 in step.intervals[0] and 5 * np.pi**2 in step.intervals[1]
+
+
+@pytest.mark.filterwarnings("error::fd_qi.FdQiWarning")
+def test_a_released_run_keeps_only_the_steps_that_are_for_our_data(tmp_path):
+    def resume(source):
+        problem = fd_qi.Diffusion(source=fd.Constant(source))
+        options = released("version-1-constant", tmp_path)
+        return fd_qi.solve(problem, fd.UnitIntervalMesh(2), **options).steps
+
+    assert resume(1.0)[0].upper == 0.14433756729755234
+    with pytest.warns(fd_qi.FdQiWarning, match="slightly other data"):
+        steps = resume(1.001)
+    assert [step.cells for step in steps] == [2, 4, 8]
+    assert all(step.upper >= 1.001 / (step.cells * np.sqrt(12)) for step in steps)
+    with pytest.raises(fd_qi.OptionError, match="other data"):
+        resume(1.1)
+
+
+def test_data_are_stored_as_they_were_during_the_run(tmp_path):
+    mesh, source, weight = unit_box(1, 2), fd.Constant(1.0), fd.Constant(2.0)
+
+    def run(**options):
+        outputs = {"total": fd_qi.Integral(weight)}
+        return fd_qi.solve(fd_qi.Diffusion(source), mesh, outputs=outputs, max_steps=2, **options)
+
+    first = run()
+    for name, datum in ("source", source), ("outputs", weight):
+        before = float(datum)
+        datum.assign(before * (1 + 1e-15))
+        first.save(tmp_path)
+        with pytest.raises(fd_qi.OptionError, match=f"{name} had other values"):
+            run(checkpoint=tmp_path, resume=True)
+        datum.assign(before)
+    assert run(checkpoint=tmp_path, resume=True).steps[0] == first.steps[0]
+
+
+def test_no_result_of_another_run_or_of_an_earlier_step_stays(tmp_path):
+    def run(source, **options):
+        problem, outputs = fd_qi.Diffusion(source), {"=mean": fd_qi.Mean()}
+        return fd_qi.solve(problem, unit_box(1, 2), 1, 0, outputs=outputs, **options)
+
+    def names():
+        return {path.name for path in tmp_path.iterdir()} - {"checkpoint.h5", "steps.csv"}
+
+    saved = {path.name for path in run(1, max_steps=1).save(tmp_path)}
+    assert "'=mean_lower" in (tmp_path / "steps.csv").read_text()
+    (tmp_path / "mesh.png").write_text("the user's own")
+    shutil.copytree(tmp_path, tmp_path.with_name("copy"))
+    run(1, max_steps=1, checkpoint=tmp_path, resume=True)
+    assert "outputs.json" in names() and names() < saved
+    run(1, max_steps=2, checkpoint=tmp_path, resume=True)
+    assert names() == {"mesh.png"}
+    shutil.copytree(tmp_path.with_name("copy"), tmp_path, dirs_exist_ok=True)
+    run(100, max_steps=1, checkpoint=tmp_path)
+    assert names() == {"mesh.png"}
+
+
+@pytest.mark.parametrize(("dim", "size", "degree"), [(1, 3000, 4), (2, 40, 1), (3, 8, 2)])
+def test_the_room_that_is_asked_for_holds_the_checkpoint(dim, size, degree, tmp_path):
+    V = fd.FunctionSpace(unit_box(dim, size), "CG", degree)
+    functions = {f"mode_{k}": fd.Function(V) for k in range(dim**2)}
+    store._write_checkpoint(tmp_path / "file.h5", functions, "{}")
+    assert 1.1 < store._most_bytes(functions) / (tmp_path / "file.h5").stat().st_size < 2.5
 
 
 def test_a_run_that_was_stored_without_group_names_resumes(tmp_path):

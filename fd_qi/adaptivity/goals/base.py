@@ -39,6 +39,7 @@ class Criterion:
     size: float  # what is compared with the tolerance; it allows for the quadrature's error
     indicators: Function  # where it comes from
     at_rounding: bool  # whether it is too near its rounding errors to fall further
+    rounding: float = 0.0  # the part of the size that is allowance for rounding
     squared: bool = False  # whether it falls as the square of the indicators' norm
 
 

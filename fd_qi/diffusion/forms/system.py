@@ -10,7 +10,9 @@ from scipy.sparse import coo_array
 
 from fd_qi.elements.layout import StarSpace
 from fd_qi.errors import LimitError
-from fd_qi.runtime.matrices import assembled, summed_matrix, use_cholesky
+from fd_qi.runtime.factorization import check_memory, use_cholesky
+from fd_qi.runtime.interrupts import uninterrupted
+from fd_qi.runtime.matrices import PREFIX, assembled, summed_matrix
 from fd_qi.runtime.types import FloatArray, IntArray
 
 # Up to this many unknowns, times the degree, a factorization is quicker than multigrid.
@@ -62,19 +64,33 @@ class System:
         # Many loads, or a slow iteration, make a factorization pay after all.
         growth = max(size / _TYPICAL_SIZE, 1) ** 0.5
         self._iterations_left = _TYPICAL_ITERATIONS * growth if stars.dim == 2 else np.inf
+        # The user's choice of a method holds at any size, until it fails.
+        self._chosen = any(map(PETSc.Options(PREFIX).hasName, ("ksp_type", "pc_type")))
+        if self._chosen:
+            self._direct, self._coarse, self._iterations_left = False, None, np.inf
 
     @cached_property
     def _solver(self) -> PETSc.KSP:
         solver = PETSc.KSP().create(self.matrix.comm)
-        solver.setOperators(self.matrix)
+        solver.setOptionsPrefix(PREFIX)
         if self._direct:
-            return use_cholesky(solver, minimum_fill=self.space.stars.dim < 3)
+            use_cholesky(solver, self.matrix, minimum_fill=self.space.stars.dim < 3)
+        else:
+            self._use_multigrid(solver)
+        if not (self._direct and self._chosen):
+            solver.setFromOptions()
+        if solver.getType() == "cg":
+            solver.setNormType(PETSc.KSP.NormType.NATURAL)
+        return solver
+
+    def _use_multigrid(self, solver: PETSc.KSP) -> None:
+        """Make ``solver`` conjugate gradients, with algebraic multigrid or with two levels."""
+        solver.setOperators(self.matrix)
         solver.setType("cg")
-        solver.setNormType(PETSc.KSP.NormType.NATURAL)
         multigrid = solver.getPC()
         if self._coarse is None:
             multigrid.setType("gamg")
-            return solver
+            return
         coarse = self._coarse()
         multigrid.setType("mg")
         multigrid.setMGLevels(2)
@@ -87,7 +103,6 @@ class System:
         bottom.setOperators(coarse.matrix)
         bottom.getPC().setType("python")
         bottom.getPC().setPythonContext(_Borrowed(coarse._solver))
-        return solver
 
     def _embedding(self, coarse: "System") -> PETSc.Mat:
         """Return the matrix that takes the functions of ``coarse`` to this space."""
@@ -116,11 +131,13 @@ class System:
             raise self._breakdown("The load overflows")
         most = int(np.clip(self._iterations_left, 1, _MAX_ITERATIONS))
         self._solver.setTolerances(relative, absolute, max_it=most)
-        self._solver.solve(right, solution)
+        with uninterrupted():
+            self._solver.solve(right, solution)
         self._iterations_left -= self._solver.getIterationNumber()
         if self._solver.getConvergedReason() > 0:
             return solution.array * ~self.fixed[: self.space.node_halo.owned]
         if self._direct:
+            check_memory(self._solver)
             raise self._breakdown("The Galerkin matrix cannot be factorized")
         self._direct = True
         del self._solver

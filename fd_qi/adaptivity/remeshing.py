@@ -28,4 +28,5 @@ def remesh_by(indicators: Function, order: int) -> MeshGeometry:
     sizes = (stars.volume / _REGULAR_VOLUME[dim]) ** (1 / dim) * scale.clip(_FINEST, _COARSEST)
     # This mean keeps the number of cells, and leans towards the smaller sizes at a singularity.
     at_vertices = (stars.over_stars(np.add, sizes**-dim) / stars.valence) ** (-1 / dim)
-    return inherit(build_mesh(remesh(mesh_arrays(mesh), at_vertices), mesh.comm), mesh)
+    arrays = remesh(mesh_arrays(mesh), at_vertices)
+    return inherit(build_mesh(arrays, mesh.comm, name=mesh.name), mesh)

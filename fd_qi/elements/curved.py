@@ -111,6 +111,15 @@ def curved_cells(mesh: MeshGeometry) -> CurvedCells | None:
     return stars.memo.get(_KEY)
 
 
+def maps_of(mesh: MeshGeometry) -> CellMaps:
+    """Return the maps of the owned cells, whether they are curved or not. Collective."""
+    if curved := curved_cells(mesh):
+        return curved
+    stars = stars_of(mesh)
+    corners = stars.points[stars.cells[stars.own_cells]]
+    return CellMaps(corners, polynomials(stars.dim, 1), np.zeros_like(corners.swapaxes(1, 2)))
+
+
 def set_displacement(mesh: MeshGeometry, displacement: FloatArray) -> None:
     """Give the refinement of a checked mesh its D, which its coordinates hold only rounded."""
     stars = stars_of(mesh)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 from firedrake import COMM_WORLD, Mesh
-from firedrake.mesh import MeshGeometry
+from firedrake.mesh import DEFAULT_MESH_NAME, MeshGeometry
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
@@ -58,7 +58,10 @@ def row_classes(rows: IntArray) -> tuple[IntArray, IntArray]:
 
 
 def build_mesh(
-    arrays: MeshArrays | None, comm: MPI.Comm = COMM_WORLD, reorder: bool | None = None
+    arrays: MeshArrays | None,
+    comm: MPI.Comm = COMM_WORLD,
+    reorder: bool | None = None,
+    name: str = DEFAULT_MESH_NAME,
 ) -> MeshGeometry:
     """Make a distributed Firedrake mesh of rank 0's ``arrays``. The other ranks may pass None."""
     arrays = arrays if comm.rank == 0 else None
@@ -72,7 +75,8 @@ def build_mesh(
         set_stratum(plex, markers.CELL_LABEL, marker, np.unique(members))
     for marker, points in _facet_points(topology, arrays.facet_markers).items():
         set_stratum(plex, markers.FACET_LABEL, marker, np.unique(points))
-    mesh = Mesh(plex, comm=comm, reorder=reorder)
+    plex.setName(f"{name}_topology")
+    mesh = Mesh(plex, comm=comm, reorder=reorder, name=name)
     markers.set_group_names(mesh, *names)
     return mesh
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 from firedrake import Function, VectorFunctionSpace
+from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import MeshGeometry
 
 from fd_qi.errors import MeshError, place
@@ -31,6 +32,12 @@ def has_broken_coordinates(mesh: MeshGeometry) -> bool:
     return mesh.ufl_coordinate_element().family() != "Lagrange"
 
 
+def linear_space(mesh: MeshGeometry) -> WithGeometry:
+    """Return the vector CG1 space, whose nodes are the vertices of ``mesh``."""
+    straight = order_of(mesh) == 1
+    return mesh.coordinates.function_space() if straight else VectorFunctionSpace(mesh, "CG", 1)
+
+
 def linear_coordinates(mesh: MeshGeometry) -> Function:
     """Return the vector CG1 Function that holds the vertices of ``mesh``. Collective."""
     if order_of(mesh) == 1:
@@ -42,7 +49,7 @@ def linear_coordinates(mesh: MeshGeometry) -> Function:
         at_vertex = V.finat_element.entity_dofs()[0]
         nodes = owned_cell_nodes(V)[:, [at_vertex[corner][0] for corner in range(dim + 1)]]
         corners = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, dim)[nodes]
-    linear = Function(VectorFunctionSpace(mesh, "CG", 1))
+    linear = Function(linear_space(mesh))
     shared = make_continuous(linear, corners)
     if has_broken_coordinates(mesh):
         check_continuous(mesh, corners, shared)

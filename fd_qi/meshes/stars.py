@@ -1,5 +1,6 @@
 """The complete star of every vertex that a rank owns."""
 
+import weakref
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import reduce
@@ -30,6 +31,8 @@ class Stars(Simplices):
     Attributes
     ----------
     cell_halo, vertex_halo : Halo
+    mesh
+        A weak reference to the mesh.
     order
         The degree of the mesh's coordinates.
     conforming
@@ -41,6 +44,7 @@ class Stars(Simplices):
     @PETSc.Log.EventDecorator("fd_qi.stars")
     def __init__(self, mesh: MeshGeometry) -> None:
         self.comm = comm = mesh.comm
+        self.mesh = weakref.ref(mesh)
         self.order, linear = order_of(mesh), linear_coordinates(mesh)
         coordinates = linear.dat.data_ro.reshape(-1, mesh.geometric_dimension).copy()
         cells = global_cell_nodes(linear.function_space())

@@ -4,6 +4,7 @@ import numpy as np
 from firedrake import DistributedMeshOverlapType
 from firedrake.mesh import MeshGeometry
 
+from fd_qi.meshes.coordinates import linear_coordinates, linear_space
 from fd_qi.meshes.markers import CELL_LABEL, group_names, set_group_names
 from fd_qi.runtime.types import FloatArray, IntArray
 
@@ -23,7 +24,7 @@ def distribution(mesh: MeshGeometry) -> dict:
 
 
 def inherit(new: MeshGeometry, old: MeshGeometry) -> MeshGeometry:
-    """Give ``new`` the names and the settings of ``old``, and return it."""
+    """Give ``new`` the group names and the settings of ``old``, and return it."""
     set_group_names(new, group_names(old), group_names(old, CELL_LABEL))
     new.topology._distribution_parameters = old._distribution_parameters | {
         "overlap_type": distribution(old)["overlap_type"]
@@ -33,9 +34,9 @@ def inherit(new: MeshGeometry, old: MeshGeometry) -> MeshGeometry:
 
 
 def vertex_nodes(mesh: MeshGeometry) -> IntArray:
-    """Return the node of the coordinates at each vertex of the DMPlex."""
+    """Return the CG1 node at each vertex of the DMPlex."""
     first, end = mesh.topology_dm.getDepthStratum(0)
-    nodes, cells = np.zeros(end - first, int), mesh.coordinates.function_space().cell_node_list
+    nodes, cells = np.zeros(end - first, int), linear_space(mesh).cell_node_list
     if len(cells):
         nodes[mesh.cell_closure[:, : cells.shape[1]] - first] = cells
     return nodes
@@ -43,5 +44,5 @@ def vertex_nodes(mesh: MeshGeometry) -> IntArray:
 
 def vertex_coordinates(mesh: MeshGeometry) -> FloatArray:
     """Return the present coordinates of the vertices, in the order of the DMPlex. Collective."""
-    points = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
-    return points[vertex_nodes(mesh)]
+    points = linear_coordinates(mesh).dat.data_ro_with_halos
+    return points.reshape(-1, mesh.geometric_dimension)[vertex_nodes(mesh)]

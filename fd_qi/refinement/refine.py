@@ -7,7 +7,10 @@ import numpy as np
 from firedrake.mesh import MeshGeometry
 from firedrake.petsc import PETSc
 
-from fd_qi.meshes.checks import check_mesh
+from fd_qi.elements.cell_maps import CellMaps
+from fd_qi.elements.curved import curved_cells
+from fd_qi.errors import MeshError, keyword, place
+from fd_qi.meshes.coordinates import coefficients
 from fd_qi.meshes.markers import WHOLE_BOUNDARY, closure, marked_facets
 from fd_qi.meshes.stars import stars_of
 from fd_qi.meshes.topology import column_of, columns, local_entities
@@ -16,24 +19,43 @@ from fd_qi.refinement.bisection import UNCUT, Forcing, children, longest_first
 from fd_qi.refinement.inheritance import distribution, inherit, vertex_coordinates
 from fd_qi.refinement.labels import carry_labels
 from fd_qi.refinement.part import Part
+from fd_qi.refinement.restriction import (
+    curved_mesh,
+    flattened,
+    midpoint_shifts,
+    restricted,
+    volumes,
+)
 from fd_qi.refinement.wrapping import wrap
 from fd_qi.runtime.exchange import Route
 from fd_qi.runtime.forests import any_copy, ghost_flags, point_numbers
-from fd_qi.runtime.parallel import global_any
+from fd_qi.runtime.parallel import collective, global_any
 from fd_qi.runtime.selection import sum_over_ranks
 from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
 
+# The vertices of a refined curved mesh carry a rounding that depends on the partition. So its edges
+# are measured after this map, which leaves no two sides of a cell equally long.
+_SKEW = np.eye(3) + 1e-6 * np.sqrt([[2.0, 3, 5], [7, 11, 13], [17, 19, 23]])
+_MOST_ROUNDS = 12  # of further bisection, until the straight simplices of curved cells are sound
+
 
 class Refinement:
-    """The plan to refine the ``marked`` owned cells, and as many others as conformity needs."""
+    """The plan to refine the ``marked`` owned cells, and as many others as conformity needs.
+
+    The ``maps`` of curved cells may be given beside the ``mesh`` of their straight simplices.
+    """
 
     @PETSc.Log.EventDecorator("fd_qi.bisect")
-    def __init__(self, mesh: MeshGeometry, marked: BoolArray | bool = True) -> None:
-        check_mesh(mesh)
-        self._old, self._stars, self._dim = mesh, stars_of(mesh), mesh.topological_dimension
+    def __init__(
+        self, mesh: MeshGeometry, marked: BoolArray | bool = True, maps: CellMaps | None = None
+    ) -> None:
+        self._old, self._dim = mesh, mesh.topological_dimension
+        self._maps = maps or curved_cells(mesh)
         dim, plex = self._dim, mesh.topology_dm
-        self._places, order = _places_and_order(mesh)
+        self._places, order = _places_and_order(mesh, skewed=self._maps is not None)
         edges = closure(mesh)[:, columns(dim, 1)]
+        if self._maps:
+            self._places[edges] += midpoint_shifts(self._maps)
         ranks = np.empty(plex.getChart()[1], np.int32)
         ranks[order] = np.arange(len(order))
         ranks = ranks[edges]
@@ -56,7 +78,10 @@ class Refinement:
         self._corners = (corners & ((1 << bits) - 1)).astype(np.uint8)
 
     def dofs(self, degree: int) -> int:
-        """Return the dimension of the Lagrange space on the new mesh. Collective."""
+        """Return the dimension of the Lagrange space on the new mesh. Collective.
+
+        Thin curved cells may need further bisection, which this does not count.
+        """
         mesh, dim, plex = self._old, self._dim, self._old.topology_dm
         owned = ~ghost_flags(plex)
         old = [np.count_nonzero(owned[slice(*plex.getDepthStratum(k))]) for k in range(dim + 1)]
@@ -79,37 +104,80 @@ class Refinement:
     @PETSc.Log.EventDecorator("fd_qi.refine")
     def build(self) -> MeshGeometry:
         """Return the new mesh, which is nested in the old one. Collective."""
+        new, maps = self._bisect()
+        if maps:
+            new = inherit(curved_mesh(*_untangled(new, maps)), self._old)
+        stars_of(new).conforming = stars_of(self._old).conforming
+        return new
+
+    def _bisect(self) -> tuple[MeshGeometry, CellMaps | None]:
+        """Return the mesh of the straight children, and the maps of the curved ones."""
         old, comm = self._old, self._old.comm
-        overlap = distribution(old)["overlap_type"]
-        part = Part(comm, self._own_cells(), len(self._places), overlap)
+        overlap, masks = distribution(old)["overlap_type"], self._oriented_corners()
+        cells, route = self._own_cells(masks)
+        part = Part(comm, cells, len(self._places), overlap)
+        del cells
         points = part.inherited(self._places, part.topology.strata[0])
         plex = part.topology.plex(points, comm, part.forest, overlap[1])
         carry_labels(old.topology_dm, plex, part)
-        new = inherit(wrap(plex, part.topology, comm), old)
-        del part
-        stars_of(new).conforming = self._stars.conforming
-        return new
+        plex.setName(f"{old.name}_topology")
+        new = inherit(wrap(plex, part.topology, comm, old.name), old)
+        if self._maps is None:
+            return new, None
+        element = self._maps.element
+        shifts = restricted(element, self._maps.displacement, self._parents, np.transpose(masks))
+        shifts = route.send(shifts) if route else shifts
+        # Firedrake has put the cells, and the corners of each, in an order of its own.
+        cells, vertices = closure(new)[:, -1], closure(new)[:, : self._dim + 1]
+        ours = part.topology.closure[cells, : self._dim + 1]
+        order = 1 << (vertices[:, :, None] == ours[:, None]).argmax(axis=2)
+        return new, CellMaps(coefficients(new), element, restricted(element, shifts, cells, order))
 
-    def _own_cells(self) -> IntArray:
-        """Return the origins of the closure of each new cell that this rank is to own."""
-        mesh, comm, dim = self._old, self._old.comm, self._dim
-        # DMPlex wants one orientation, which for its tetrahedra is the negative one.
-        flip = ((self._stars.determinant > 0) == (dim == 3))[self._parents]
+    def _oriented_corners(self) -> list[IntArray]:
+        """Return the children's corners as DMPlex orients them: tetrahedra negatively."""
+        signs = volumes(self._maps)[1] if self._maps else stars_of(self._old).determinant
+        flip = ((signs > 0) == (self._dim == 3))[self._parents]
         first, second, *others = self._corners.T
-        corners = [np.where(flip, second, first), np.where(flip, first, second), *others]
+        return [np.where(flip, second, first), np.where(flip, first, second), *others]
+
+    def _own_cells(self, corners: list[IntArray]) -> tuple[IntArray, Route | None]:
+        """Return the origins of the closure of each new cell that this rank is to own.
+
+        Also return the route by which the children have come here, if any has left its rank.
+        """
+        mesh, comm, dim = self._old, self._old.comm, self._dim
         old = closure(mesh)
-        origins, rows = np.empty((len(flip), old.shape[1]), old.dtype), self._parents * old.shape[1]
+        rows = self._parents * old.shape[1]
+        origins = np.empty((len(rows), old.shape[1]), old.dtype)
         entities = (entity for k in range(dim + 1) for entity in local_entities(dim, k))
         for column, entity in enumerate(entities):
             between = reduce(np.bitwise_or, [corners[corner] for corner in entity])
             origins[:, column] = old.take(rows + column_of(dim).take(between))
         if comm.size == 1:
-            return origins
+            return origins, None
         cells = point_numbers(mesh.topology_dm, comm).take(origins)
         if is_balanced(comm, len(cells)):
-            return cells
+            return cells, None
         centres = sum(self._places.take(origins[:, i], axis=0) for i in range(dim + 1)) / (dim + 1)
-        return Route(comm, even_ranks(comm, centres)).send(cells)
+        route = Route(comm, even_ranks(comm, centres))
+        return route.send(cells), route
+
+
+def _untangled(straight: MeshGeometry, maps: CellMaps) -> tuple[MeshGeometry, CellMaps]:
+    """Bisect the curved cells whose ``straight`` simplices are flattened, until none is."""
+    for _ in range(_MOST_ROUNDS):
+        if not global_any(straight.comm, marked := flattened(maps)):
+            break
+        straight, children = Refinement(straight, marked, maps)._bisect()
+        maps = children or maps
+    with collective(straight.comm):
+        for corners in maps.corners[flattened(maps)][:1]:
+            raise MeshError(
+                f"The curved cells at {place(corners.mean(axis=0))} are too thin for their bend to "
+                "be refined: the straight simplices through their vertices turn over. Use shorter "
+                f"or thicker cells there, or {keyword('order=1')}."
+            )
+    return straight, maps
 
 
 def refine(mesh: MeshGeometry, marked: BoolArray | bool = True) -> MeshGeometry:
@@ -117,7 +185,7 @@ def refine(mesh: MeshGeometry, marked: BoolArray | bool = True) -> MeshGeometry:
     return Refinement(mesh, marked).build()
 
 
-def _places_and_order(mesh: MeshGeometry) -> tuple[FloatArray, IntArray]:
+def _places_and_order(mesh: MeshGeometry, skewed: bool) -> tuple[FloatArray, IntArray]:
     """Return the centre of each point that is a vertex or an edge, and the edges in order."""
     plex, dim = mesh.topology_dm, mesh.topological_dimension
     places = np.zeros((plex.getChart()[1], dim))
@@ -129,4 +197,8 @@ def _places_and_order(mesh: MeshGeometry) -> tuple[FloatArray, IntArray]:
         side[edges] = cells[:, corners]
     first, second = places.take(ends, axis=0)
     places[start:end] = (first + second) / 2
+    if skewed:
+        first, second = (
+            sum(x[:, [i]] * _SKEW[i, :dim] for i in range(dim)) for x in (first, second)
+        )
     return places, start + longest_first(first, second)

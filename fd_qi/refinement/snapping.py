@@ -11,6 +11,7 @@ import numpy as np
 from firedrake.mesh import MeshGeometry
 
 from fd_qi.errors import MeshWarning, place
+from fd_qi.meshes.checks import order_of
 from fd_qi.meshes.markers import closure
 from fd_qi.meshes.stars import stars_of
 from fd_qi.refinement.inheritance import vertex_coordinates, vertex_nodes
@@ -27,10 +28,11 @@ _FLATTENED = 1e-3  # a cell that would keep less of its volume
 def geometry_of(mesh: MeshGeometry, sources: Iterable[MeshGeometry] = ()) -> MeshGeometry | None:
     """Return ``mesh`` if it has a Netgen geometry that its successors should follow.
 
-    They should not if it has been moved, or if data live on one of the ``sources`` that has the
-    same domain, which they would then leave. A geometry that does not fit gives a MeshWarning.
+    They should not if it is curved or has been moved, or if data live on one of the ``sources``
+    that has the same domain, which they would then leave. A geometry that does not fit gives a
+    MeshWarning.
     """
-    if not has_geometry(mesh):
+    if order_of(mesh) > 1 or not has_geometry(mesh):
         return None
     built = mesh.topology_dm.getCoordinatesLocal().array_r
     moved = global_any(mesh.comm, vertex_coordinates(mesh).ravel() != built)

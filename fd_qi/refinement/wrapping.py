@@ -11,7 +11,7 @@ from importlib.metadata import version
 import numpy as np
 from firedrake import mesh as firedrake_mesh
 from firedrake.functionspacedata import get_global_numbering
-from firedrake.mesh import DEFAULT_MESH_NAME, MeshGeometry, MeshTopology
+from firedrake.mesh import MeshGeometry, MeshTopology
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
@@ -29,24 +29,25 @@ _CORE, _OWNED, _GHOST = range(3)
 _AS_IT_IS = firedrake_mesh.DISTRIBUTION_PARAMETERS_NOOP
 
 
-def wrap(plex: PETSc.DMPlex, topology: Topology, comm: MPI.Comm) -> MeshGeometry:
+def wrap(plex: PETSc.DMPlex, topology: Topology, comm: MPI.Comm, name: str) -> MeshGeometry:
     """Return the mesh of ``plex``, which was made of ``topology`` and has its exterior labelled."""
     classes = _classes(plex, topology)
     order = topology.ordered_points(classes)
     renumbering = PETSc.IS().createGeneral(order, comm)
     if KNOWN_RELEASE:
         _label_interior(plex, topology)
-        for value, name in enumerate(CLASS_LABELS):
-            plex.createLabel(name)
-            set_stratum(plex, name, 1, np.flatnonzero(classes == value))
+        for value, label in enumerate(CLASS_LABELS):
+            plex.createLabel(label)
+            set_stratum(plex, label, 1, np.flatnonzero(classes == value))
         wrapped = _blank(plex, comm)
         wrapped._dm_renumbering = renumbering
         _number(wrapped, topology, classes, order)
     else:
-        name = plex.getName()
-        wrapped = MeshTopology(plex, name, False, _AS_IT_IS, perm_is=renumbering, comm=comm)
+        wrapped = MeshTopology(
+            plex, plex.getName(), False, _AS_IT_IS, perm_is=renumbering, comm=comm
+        )
     wrapped._grown_halos = comm.allreduce(_GHOST in classes[topology.strata[topology.dim]], MPI.LOR)
-    return firedrake_mesh.make_mesh_from_mesh_topology(wrapped, DEFAULT_MESH_NAME)
+    return firedrake_mesh.make_mesh_from_mesh_topology(wrapped, name)
 
 
 def _classes(plex: PETSc.DMPlex, topology: Topology) -> IntArray:

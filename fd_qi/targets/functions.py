@@ -17,10 +17,12 @@ from numpy.typing import NDArray
 from pyadjoint import no_annotations
 from ufl import H1
 
+from fd_qi.elements.curved import curved_cells, maps_of
 from fd_qi.elements.lagrange import LagrangeElement, barycentric, lagrange_element, polynomials
+from fd_qi.elements.nesting import Nesting
 from fd_qi.elements.spaces import cell_values, scalar_element, shaped_space
 from fd_qi.errors import MeshError, TargetError
-from fd_qi.meshes.checks import STRAIGHTEN, check_mesh
+from fd_qi.meshes.checks import STRAIGHTEN
 from fd_qi.meshes.overlay import Overlay, overlay_of
 from fd_qi.meshes.stars import Stars, stars_of
 from fd_qi.runtime.types import FloatArray
@@ -47,22 +49,42 @@ def _source_stars(source: MeshGeometry, stars: Stars) -> Stars:
     if source.comm.Compare(stars.comm) not in (MPI.IDENT, MPI.CONGRUENT):
         raise TargetError("u lives on other MPI ranks than the mesh. Use one communicator.")
     try:
-        home = stars_of(source)
-        if home is not stars:
-            check_mesh(source)
+        curved_cells(source)
+        return stars_of(source)
     except MeshError as error:
         raise MeshError(
             f"u lives on a mesh that cannot serve as a source. {error.marked}"
         ) from None
-    if home is not stars and stars.order > 1:
-        raise TargetError(f"u lives on another mesh than this curved one. {STRAIGHTEN}")
-    return home
+
+
+def _check_composed(quantity: Any) -> None:
+    """Refuse what is no polynomial on the straight cell of a curved one."""
+    if not isinstance(quantity, Function):
+        raise TargetError(
+            f"{type(quantity).__name__} is not supported on curved cells. Interpolate it into a "
+            f'"DG" space first. {STRAIGHTEN}'
+        )
+    V = quantity.function_space()
+    if scalar_element(V).mapping() != "identity" or V.finat_element.complex.is_macrocell():
+        raise TargetError(
+            f"A Function in {scalar_element(V)} is no polynomial on the reference cell of a "
+            f'curved one. Interpolate it into a "CG" or "DG" space first. {STRAIGHTEN}'
+        )
+
+
+def _nesting_of(mesh: MeshGeometry, source: MeshGeometry) -> Nesting:
+    """Return the cells of ``mesh`` within those of ``source``. The newest result is kept."""
+    memo, home = stars_of(mesh).memo, stars_of(source)
+    if memo.get("nesting", [None])[0] is not home:
+        memo["nesting"] = home, Nesting(mesh.comm, maps_of(mesh), maps_of(source))
+    return memo["nesting"][1]
 
 
 class Hosting:
     """The simplices on which a Function, or a quantity that is constant on cells, is a polynomial.
 
     These *hosts* are the cells of its mesh ``source``, or for a macro element their parts.
+    If either mesh is curved, each cell must lie in one host, and takes its polynomial.
 
     Attributes
     ----------
@@ -81,15 +103,21 @@ class Hosting:
             raise TargetError("A Function in a quadrature space has no values between its points.")
         element = None if V is None else nodal_element(quantity)
         self.nodal = element is not None
-        if not self.nodal:
-            check_mesh(source)
+        if not self.nodal and curved_cells(source):
+            _check_composed(quantity)
         # The label of another element proves nothing: Morley's says H², and its functions jump.
         self._continuous = V is not None and self.nodal and V.ufl_element().sobolev_space <= H1
         degree = V.ufl_element().embedded_superdegree if V else 0
         self.element = element or polynomials(stars.dim, degree)
         self.parts = _subcells(V.finat_element.complex if V and not self.nodal else None, stars.dim)
         self._overlay: Overlay | None = None
-        if len(self.parts) > 1:
+        self._nesting: Nesting | None = None
+        mesh = stars.mesh()
+        if home is not stars and (curved_cells(source) or (stars.order > 1 and curved_cells(mesh))):
+            if len(self.parts) > 1:
+                _check_composed(quantity)
+            self._nesting = _nesting_of(mesh, source)
+        elif len(self.parts) > 1:
             self._overlay = _overlay_of_parts(stars, home, self.parts)
         elif home is not stars:
             self._overlay = overlay_of(stars, home)
@@ -117,10 +145,13 @@ class Hosting:
 
     def fetch(self, rows: NDArray) -> NDArray:
         """Return the rows of the hosts needed here, given those of the owned ones. Collective."""
-        return self._overlay.fetch(rows) if self._overlay else rows
+        hosts = self._nesting or self._overlay
+        return hosts.fetch(rows) if hosts else rows
 
     def piecewise(self, values: FloatArray, shape: tuple[int, ...]) -> Piecewise:
         """Wrap the nodal ``values`` (hosts, components, nodes) that ``fetch`` has returned."""
+        if self._nesting:
+            values = self._nesting.restrict(self.element, values)
         return Piecewise(self._stars, self.element, values, shape, self._continuous, self._overlay)
 
 

@@ -1,0 +1,50 @@
+"""Curved meshes give the same on any number of ranks, also if one owns nothing."""
+
+import firedrake as fd
+import numpy as np
+import pytest
+from curved_meshes import node_positions, sector
+
+import fd_qi
+from fd_qi.elements.curved import curved_cells
+from fd_qi.elements.spaces import from_cell_values
+from fd_qi.meshes.stars import forget, stars_of
+from fd_qi.refinement.refine import refine
+from fd_qi.targets.functions import as_piecewise
+
+pytestmark = pytest.mark.parallel(fd.COMM_WORLD.size)
+
+
+def graded(first):
+    mesh = first
+    for _ in range(3):
+        mesh = refine(mesh, curved_cells(mesh).corners[:, :, 1].min(axis=1) < 1e-9)
+    return mesh
+
+
+def summary(mesh):
+    curved = curved_cells(mesh)
+    parts = curved.measures, curved.determinant.lower, np.sin(9 * curved.corners.mean(axis=1))
+    return [mesh.comm.allreduce(part.sum()) for part in parts]
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_refinement_and_functions_of_the_first_mesh(dim):
+    first = sector(dim, 3, n=1, angle=0.8)
+    mesh, alone = graded(first), graded(sector(dim, 3, n=1, angle=0.8, comm=fd.COMM_SELF))
+    assert summary(mesh) == pytest.approx(summary(alone), rel=1e-9)
+    x = from_cell_values(fd.VectorFunctionSpace(first, "CG", 3), node_positions(first, 3), "x")
+    gaps = as_piecewise(x, first, stars_of(mesh)).values - node_positions(mesh, 3)
+    assert np.abs(gaps).max(initial=0) < 1e-13
+    forget(mesh)
+    assert summary(mesh) == pytest.approx(summary(alone), rel=1e-9)
+
+
+def test_an_overlap_is_refused_on_all_ranks():
+    with pytest.raises(fd_qi.MeshError, match="curved cells overlap"):
+        curved_cells(sector(2, 3, n=12, angle=2.01 * np.pi))
+
+
+def test_discontinuous_storage():
+    mesh, alone = sector(2, 3, family="DG"), sector(2, 3, comm=fd.COMM_SELF)
+    assert summary(mesh) == pytest.approx(summary(alone), rel=1e-2)

@@ -20,11 +20,12 @@ def coefficients(mesh: MeshGeometry) -> FloatArray:
     return values[owned_cell_nodes(mesh.coordinates.function_space())]
 
 
-def coordinate_basis(mesh: MeshGeometry, points: FloatArray) -> FloatArray:
-    """Tabulate the basis of the coordinates at reference ``points``: (points, nodes)."""
+def coordinate_basis(mesh: MeshGeometry, points: FloatArray, axis: int | None = None) -> FloatArray:
+    """Tabulate the coordinates' basis, or its derivative along an ``axis``: (points, nodes)."""
+    orders = tuple(int(i == axis) for i in range(mesh.geometric_dimension))
     element = mesh.coordinates.function_space().finat_element
     fiat = getattr(element, "base_element", element).fiat_equivalent
-    return fiat.tabulate(0, points)[(0,) * mesh.geometric_dimension].T
+    return fiat.tabulate(sum(orders), points)[orders].T
 
 
 def has_broken_coordinates(mesh: MeshGeometry) -> bool:

@@ -3,27 +3,58 @@
 from collections.abc import Iterable
 
 import numpy as np
+from FIAT import create_quadrature, ufc_simplex
 from firedrake.mesh import MeshGeometry
 
 from fd_qi.meshes import markers
 from fd_qi.meshes.arrays import MeshArrays
+from fd_qi.meshes.checks import order_of
+from fd_qi.meshes.coordinates import coefficients, coordinate_basis
 from fd_qi.meshes.simplices import Simplices
 from fd_qi.meshes.stars import stars_of
-from fd_qi.runtime.types import BoolArray, IntArray
+from fd_qi.runtime.parallel import slices
+from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
 
 Measures = dict[str, float]
 
 
+def _straight_sizes(simplices: Simplices, count: int) -> tuple[FloatArray, FloatArray]:
+    """Return the volumes (cells,) and the facets' areas (cells, d + 1) of ``count`` cells."""
+    volume = simplices.volume[:count]
+    return volume, simplices.dim * volume[:, None] / simplices.height[:count]
+
+
+def _curved_sizes(mesh: MeshGeometry) -> tuple[FloatArray, FloatArray]:
+    """Return the same for the owned cells of a curved mesh, by quadrature."""
+    dim, x = mesh.geometric_dimension, coefficients(mesh)
+    vertices = np.eye(dim + 1, dim, -1)
+    faces = [vertices, *(np.delete(vertices, i, 0) for i in range(dim + 1) if dim > 1)]
+    sizes = np.ones((dim + 2, len(x)))
+    for size, face in zip(sizes, faces, strict=False):
+        # The volume is the integral of a polynomial, and an area that of the root of one.
+        degree = dim * order_of(mesh) + (0 if face is vertices else 12)
+        rule, edges = create_quadrature(ufc_simplex(len(face) - 1), degree), face[1:] - face[0]
+        points = face[0] + np.array(rule.get_points()) @ edges
+        slopes = np.tensordot(edges, [coordinate_basis(mesh, points, i) for i in range(dim)], 1)
+        for part in slices(len(x), 2**16 // len(points)):
+            tangents = np.tensordot(x[part] - x[part, :1], slopes, (1, 2)).transpose(0, 3, 2, 1)
+            if face is vertices:
+                density = np.abs(np.linalg.det(tangents))
+            else:
+                normal = np.cross(*np.moveaxis(tangents, 2, 0)) if dim == 3 else tangents[:, :, 0]
+                density = np.linalg.norm(normal, axis=2)
+            size[part] = density @ rule.get_weights()
+    return sizes[0], sizes[1:].T
+
+
 def _measures(
-    simplices: Simplices,
-    count: int,
+    sizes: tuple[FloatArray, FloatArray],
     boundary: BoolArray,
     facets: Iterable[tuple[int, IntArray]],
     cells: Iterable[tuple[int, np.ndarray]],
 ) -> Measures:
-    """Measure the first ``count`` cells. Inner ``facets`` are listed from both sides."""
-    volume = simplices.volume[:count]
-    areas = simplices.dim * volume[:, None] / simplices.height[:count] * np.where(boundary, 1, 0.5)
+    """Add up the ``sizes`` of cells and facets. Inner ``facets`` are listed from both sides."""
+    volume, areas = sizes[0], sizes[1] * np.where(boundary, 1, 0.5)
     return {
         "the domain": volume.sum(),
         "the boundary": areas[boundary].sum(),
@@ -40,11 +71,13 @@ def measures_of_arrays(arrays: MeshArrays, simplices: Simplices) -> Measures:
         both = np.union1d(sides, simplices.across.flat[sides])
         facets.append((marker, both[both >= 0]))
     cells = [(marker, np.unique(members)) for marker, members in arrays.cell_markers.items()]
-    return _measures(simplices, len(arrays.cells), simplices.across < 0, facets, cells)
+    return _measures(
+        _straight_sizes(simplices, len(arrays.cells)), simplices.across < 0, facets, cells
+    )
 
 
 def measures_of(mesh: MeshGeometry) -> Measures:
-    """Measure a Firedrake mesh. Collective."""
+    """Measure a Firedrake mesh, whose cells may be curved. Collective."""
     facets = [
         (marker, np.flatnonzero(markers.marked_facets(mesh, (marker,))))
         for marker in markers.label_values(mesh, markers.FACET_LABEL)
@@ -53,7 +86,9 @@ def measures_of(mesh: MeshGeometry) -> Measures:
         (m, markers.marked_cells(mesh, m)) for m in markers.label_values(mesh, markers.CELL_LABEL)
     ]
     boundary = markers.marked_facets(mesh, (markers.WHOLE_BOUNDARY,))
-    local = _measures(stars_of(mesh), len(boundary), boundary, facets, cells)
+    stars = stars_of(mesh)
+    sizes = _curved_sizes(mesh) if stars.order > 1 else _straight_sizes(stars, len(boundary))
+    local = _measures(sizes, boundary, facets, cells)
     return {name: mesh.comm.allreduce(float(value)) for name, value in local.items()}
 
 

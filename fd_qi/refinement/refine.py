@@ -35,7 +35,7 @@ from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
 
 # The vertices of a refined curved mesh carry a rounding that depends on the partition. So its edges
 # are measured after this map, which leaves no two sides of a cell equally long.
-_SKEW = np.eye(3) + 1e-6 * np.sqrt([[2.0, 3, 5], [7, 11, 13], [17, 19, 23]])
+_SKEW = np.eye(3) + 1e-6 * np.sqrt([[2, 3, 5], [7, 11, 13], [17, 19, 23]])
 _MOST_ROUNDS = 12  # of further bisection, until the straight simplices of curved cells are sound
 
 

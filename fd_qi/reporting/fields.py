@@ -15,6 +15,7 @@ from matplotlib.figure import Figure, FigureBase
 from matplotlib.ticker import MaxNLocator
 from mpi4py import MPI
 
+from fd_qi.elements.curved import maps_of
 from fd_qi.elements.lagrange import LagrangeElement
 from fd_qi.meshes.stars import Stars, stars_of
 from fd_qi.reporting import sections
@@ -127,7 +128,7 @@ class Field:
         (a, b), (c, d) = (cut.polygons[:, 2:] - cut.polygons[:, :2]).transpose(1, 2, 0)
         areas = np.abs(a * d - b * c).repeat(4) / 8  # from the diagonals, shared among the corners
         samples = (cut.polygons + cut.polygons.mean(axis=1, keepdims=True)).reshape(-1, 2) / 2
-        u, area = self._at(cut.cells.repeat(4), cut.in_space(samples)), global_sum(comm, areas)
+        u, area = self._at(cut, np.arange(len(samples)) // 4, samples), global_sum(comm, areas)
         spread = global_sum(comm, areas * (u - global_sum(comm, areas * u) / (area or 1)) ** 2)
         materials = set().union(*comm.allgather(np.unique(self._materials[cut.cells]).tolist()))
         return spread * len(materials), area
@@ -138,7 +139,9 @@ class Field:
         shown = view.shows(section.polygons)
         # Each cell is painted in a colour that spells its number, and white is none.
         colours = np.arange(len(shown))[:, None] // _BYTES % 256 / 255
-        cells = PolyCollection(section.polygons[shown], fc=colours, lw=0, aa=False, snap=False)  # type: ignore[arg-type]
+        # The tiles of two curved cells need not meet exactly, so their rims are painted too.
+        rims = {"ec": colours, "lw": 0.5} if self._stars.order > 1 else {"lw": 0}
+        cells = PolyCollection(section.polygons[shown], fc=colours, aa=False, snap=False, **rims)  # type: ignore[arg-type]
         numbers = view.render(cells, _PIXELS)[:, :, :3] @ _BYTES
         image = np.full(numbers.shape, -np.inf)
         rows, columns = np.nonzero(numbers < len(shown))
@@ -146,16 +149,19 @@ class Field:
             pixels = rows[chunk], columns[chunk]
             shares = np.column_stack([pixels[1] + 0.5, len(image) - pixels[0] - 0.5])
             points = view.box[0] + shares / image.shape[::-1] * (view.box[1] - view.box[0])
-            image[pixels] = self._at(
-                section.cells[shown[numbers[pixels]]], section.in_space(points)
-            )
+            image[pixels] = self._at(section, shown[numbers[pixels]], points)
         self.mesh.comm.Allreduce(MPI.IN_PLACE, image, MPI.MAX)
         return np.ma.masked_invalid(image)
 
-    def _at(self, cells: IntArray, points: FloatArray) -> FloatArray:
-        """Evaluate at ``points``, which are moved towards their ``cells`` if well outside."""
+    def _at(self, section: Section, rows: IntArray, points: FloatArray) -> FloatArray:
+        """Evaluate at ``points`` of the polygons in ``rows``, moved inwards if well outside."""
+        cells, x = section.cells[rows], section.in_space(points)
+        if self._stars.order > 1:
+            inside = section.tiles.take(rows).barycentric(x)
+        else:
+            inside = self._stars.barycentric(cells, x[:, None])[:, 0]
         reach = _REACH / max(self.element.degree, 1) ** 2
-        inside = np.maximum(self._stars.barycentric(cells, points[:, None])[:, 0], -reach)
+        inside = np.maximum(inside, -reach)
         basis = self.element.values(inside / inside.sum(axis=1, keepdims=True))
         return np.einsum("pn,pn->p", basis, self.values[cells])
 
@@ -164,7 +170,9 @@ class Field:
         comm, ends = self.mesh.comm, sections.own_corners(self._stars)[:, :, 0]
         count = max(_PIXELS // comm.allreduce(len(ends)), 3 * self.element.degree - 1, 2)
         hats = np.linspace([1.0, 0], [0, 1], count)
-        curves = np.stack([ends @ hats.T, self.values @ self.element.values(hats).T], axis=2)
+        x = maps_of(self.mesh).positions(slice(None), hats)[:, :, 0]
+        x[:, [0, -1]] = ends
+        curves = np.stack([x, self.values @ self.element.values(hats).T], axis=2)
         curves = np.where((ends[:, 0] < ends[:, 1])[:, None, None], curves, curves[:, ::-1])
         curves = np.concatenate(comm.allgather(curves))
         curves = curves[np.argsort(curves[:, 0, 0])]

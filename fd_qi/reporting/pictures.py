@@ -7,16 +7,24 @@ import numpy as np
 from firedrake.mesh import MeshGeometry
 from matplotlib import colormaps
 from matplotlib.cm import ScalarMappable
-from matplotlib.collections import PolyCollection
+from matplotlib.collections import Collection, LineCollection, PolyCollection
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 from mpi4py import MPI
 
 from fd_qi.meshes.stars import stars_of
-from fd_qi.reporting.sections import Plane, centre_of_largest, materials_of, outlines_of, section_of
+from fd_qi.reporting.sections import (
+    Plane,
+    Section,
+    centre_of_largest,
+    materials_of,
+    outlines_of,
+    section_of,
+    traces_of,
+)
 from fd_qi.reporting.views import axes_for, draw_outlines, figure_for, views_of
 from fd_qi.runtime.parallel import global_any, global_max, global_sum
-from fd_qi.runtime.types import FloatArray
+from fd_qi.runtime.types import FloatArray, IntArray
 
 _PIXELS = 1200
 _DECADES = 6  # the most that a colour scale spans
@@ -28,6 +36,18 @@ def _colour_scale(values: FloatArray, comm: MPI.Comm) -> Normalize:
     if top > 20 * bottom:
         return LogNorm(max(bottom, top / 10**_DECADES), top, clip=True)
     return Normalize(bottom, top) if top > 1.001 * bottom else Normalize(0, 2 * top or 1)
+
+
+def _wireframe(section: Section, rows: IntArray) -> Collection:
+    """Return the sides of the cells that have the polygons in ``rows``. Collective."""
+    stars, cells = section.stars, np.unique(section.cells[rows])
+    width = np.clip(25 / np.sqrt(global_sum(stars.comm, len(cells)) + 1), 0.15, 1.2)
+    if stars.order == 1 or stars.dim == 1:
+        style = {"fc": "white", "ec": "black", "lw": width if stars.dim > 1 else 0.8}
+        return PolyCollection(section.polygons[rows], **style)  # type: ignore[arg-type]
+    facets = (stars.dim + 1) * cells[:, None] + np.arange(stars.dim + 1)
+    segments = traces_of(stars, facets.ravel(), section.plane)
+    return LineCollection([*segments], colors="black", lw=width, capstyle="round", snap=False)
 
 
 def cell_figure(mesh: MeshGeometry, title: str, values: FloatArray | None = None) -> Figure:
@@ -51,13 +71,12 @@ def cell_figure(mesh: MeshGeometry, title: str, values: FloatArray | None = None
     for axes, view in zip(all_axes, views, strict=True):
         cells = view.shows(section.polygons)
         if values is None:
-            width = np.clip(25 / np.sqrt(global_sum(comm, len(cells)) + 1), 0.15, 1.2)
-            style = {"fc": "white", "ec": "black", "lw": width if stars.dim > 1 else 0.8}
+            drawing = _wireframe(section, cells)
         else:
             colours = colormaps["viridis"](scale(np.maximum(shown[cells], scale.vmin or 0)))
-            style = {"fc": colours, "ec": colours, "lw": 0.3}
+            drawing = PolyCollection(section.polygons[cells], fc=colours, ec=colours, lw=0.3)  # type: ignore[arg-type]
         # The background is white, so the darkest pixel is that of the rank that drew there.
-        image = view.render(PolyCollection(section.polygons[cells], **style), _PIXELS)  # type: ignore[arg-type]
+        image = view.render(drawing, _PIXELS)
         comm.Allreduce(MPI.IN_PLACE, image, MPI.MIN)
         axes.imshow(image, **view.placement)
         draw_outlines(axes, outlines, "C3")

@@ -1,12 +1,14 @@
 """The part of a mesh that a picture shows: its cells in one plane, and the materials' outlines."""
 
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass
 
 import numpy as np
 from firedrake.mesh import MeshGeometry
 
 from fd_qi.meshes import markers
+from fd_qi.meshes.pieces import Pieces, whole
 from fd_qi.meshes.stars import Stars, stars_of
+from fd_qi.reporting.tiles import Tiles, tiles_of
 from fd_qi.runtime.types import FloatArray, IntArray
 
 _MOST_MATERIALS = 16  # a coefficient with more values than this is taken to vary smoothly
@@ -52,12 +54,20 @@ class Plane:
 
 @dataclass(frozen=True)
 class Section:
-    """Owned ``cells`` as ``polygons`` (cells, corners, 2). In 3D they lie in a ``plane``."""
+    """The ``tiles`` of owned cells as ``polygons`` (tiles, corners, 2). In 3D, in a ``plane``.
+
+    A straight cell is one tile.
+    """
 
     stars: Stars
-    cells: IntArray
+    tiles: Tiles
     polygons: FloatArray
     plane: Plane | None = None
+
+    @property
+    def cells(self) -> IntArray:
+        """The cell of each polygon."""
+        return self.tiles.pieces.cells
 
     @property
     def axis_names(self) -> str:
@@ -79,14 +89,25 @@ def own_corners(stars: Stars) -> FloatArray:
 
 def section_of(stars: Stars, plane: Plane | None) -> Section:
     """Return the cut by a ``plane`` in 3D, the cells in 2D, and a strip of them in 1D."""
-    corners = own_corners(stars)
+    cells = whole(np.arange(stars.cell_halo.owned), stars.dim)
     if plane:
-        cells = plane.meets(corners)
-        return Section(stars, cells, plane.cut(corners[cells]), plane)
+        tiles = tiles_of(stars, cells, astuple(plane))
+        tiles = tiles.take(plane.meets(tiles.corners))
+        return Section(stars, tiles, plane.cut(tiles.corners), plane)
+    tiles = tiles_of(stars, cells) if stars.dim == 2 else Tiles(cells, own_corners(stars))
+    corners = tiles.corners
     if stars.dim == 1:
         x = corners[:, [0, 1, 1, 0], 0]
         corners = np.stack([x, np.broadcast_to([0.0, 0, 1, 1], x.shape)], axis=2)
-    return Section(stars, np.arange(len(corners)), corners)
+    return Section(stars, tiles, corners)
+
+
+def traces_of(stars: Stars, facets: IntArray, plane: Plane | None) -> FloatArray:
+    """Return ``facets`` of owned cells as segments (segments, 2, 2), or in 1D as points."""
+    cells, opposite = np.divmod(facets, stars.dim + 1)
+    sides = Pieces(cells, whole(np.zeros(1, int), stars.dim).sides().corners[opposite])
+    corners = tiles_of(stars, sides, astuple(plane) if plane else None).corners
+    return plane.cut(corners[plane.meets(corners)]) if plane else corners
 
 
 def centre_of_largest(stars: Stars, values: FloatArray) -> FloatArray:
@@ -129,8 +150,6 @@ def outlines_of(mesh: MeshGeometry, materials: IntArray, plane: Plane | None) ->
     # The owner of any vertex of a facet has the cells on both its sides.
     materials = stars.cell_halo.extend(materials)
     drawn = (stars.across >= 0) & (materials[stars.across // (stars.dim + 1)] > materials[:, None])
-    drawn[stars.own_cells] |= markers.marked_facets(mesh, (markers.WHOLE_BOUNDARY,))
-    facets = stars.points[stars.facet_vertices(np.flatnonzero(drawn))]
-    if plane:
-        facets = plane.cut(facets[plane.meets(facets)])
-    return np.concatenate(stars.comm.allgather(facets))
+    drawn = stars.cell_halo.reduce(drawn, np.logical_or)
+    drawn |= markers.marked_facets(mesh, (markers.WHOLE_BOUNDARY,))
+    return np.concatenate(stars.comm.allgather(traces_of(stars, np.flatnonzero(drawn), plane)))

@@ -11,6 +11,7 @@ from fd_qi.elements.curved import curved_cells
 from fd_qi.elements.lagrange import polynomials
 from fd_qi.elements.spaces import cell_values
 from fd_qi.meshes.checks import check_mesh
+from fd_qi.meshes.measures import measures_of
 from fd_qi.meshes.stars import stars_of
 
 
@@ -69,6 +70,14 @@ def test_any_lagrange_element_gives_the_same_map(dim, element):
     assert not curved.displacement[:, :-1].any()
     x = curved.positions(slice(None), curved.element.hat)
     assert not curved.displacement[:, -1][(x[..., -1] < 1e-9) | (x[..., 0] < 1e-9)].any()
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_the_measures_of_markers(dim):
+    sizes = measures_of(sector(dim, 6, n=4))
+    assert sizes["the domain"] == pytest.approx(3 * np.pi / 4, rel=1e-9)
+    sides = [sizes[f"the facet marker {marker}"] for marker in (1, 2, 3, 4)]
+    assert sides == pytest.approx([np.pi / 2, np.pi, 1, 1], rel=1e-9)
 
 
 def test_straight_cells_are_known_as_such():

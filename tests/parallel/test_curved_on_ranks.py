@@ -4,12 +4,16 @@ import firedrake as fd
 import numpy as np
 import pytest
 from curved_meshes import node_positions, sector
+from drawn import pixels
+from one_rank import alone_and_together
 
 import fd_qi
 from fd_qi.elements.curved import curved_cells
+from fd_qi.elements.lagrange import polynomials
 from fd_qi.elements.spaces import from_cell_values
 from fd_qi.meshes.stars import forget, stars_of
 from fd_qi.refinement.refine import refine
+from fd_qi.reporting.fields import Field
 from fd_qi.targets.functions import as_piecewise
 
 pytestmark = pytest.mark.parallel(fd.COMM_WORLD.size)
@@ -46,5 +50,17 @@ def test_an_overlap_is_refused_on_all_ranks():
 
 
 def test_discontinuous_storage():
-    mesh, alone = sector(2, 3, family="DG"), sector(2, 3, comm=fd.COMM_SELF)
-    assert summary(mesh) == pytest.approx(summary(alone), rel=1e-2)
+    mesh, alone = (
+        sector(2, 3, family="DG", variant="equispaced"),
+        sector(2, 3, comm=fd.COMM_SELF, variant="equispaced"),
+    )
+    assert summary(mesh) == pytest.approx(summary(alone), rel=1e-9)
+
+
+def test_a_field_looks_the_same():
+    def draw(comm):
+        mesh = sector(2, 3, n=1, angle=0.8, comm=comm)
+        field = Field(mesh, polynomials(2, 3), node_positions(mesh, 3)[:, 0])
+        return pixels(field.figure("u").axes[0])[2].filled(np.nan)
+
+    np.testing.assert_allclose(*alone_and_together(draw), atol=0.01)

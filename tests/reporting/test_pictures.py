@@ -3,15 +3,20 @@
 import firedrake as fd
 import numpy as np
 import pytest
+from curved_meshes import mapped, node_positions, sector
 from drawn import field_of, pixels, wall
 from hypothesis import given
 from hypothesis import strategies as st
 
 import fd_qi
+from fd_qi.elements.lagrange import polynomials
+from fd_qi.elements.spaces import vertex_function
 from fd_qi.meshes.arrays import MeshArrays, build_mesh
 from fd_qi.meshes.stars import stars_of
+from fd_qi.reporting.fields import Field
 from fd_qi.reporting.pictures import cell_figure
 from fd_qi.reporting.sections import Plane, materials_of, outlines_of, section_of
+from fd_qi.reporting.vtu import save_vtu
 from fd_qi.studies.generate import blocks
 
 
@@ -86,3 +91,50 @@ def test_a_jump_of_the_coefficient_is_outlined(coefficient, interfaces):
     u_h = fd.Function(fd.FunctionSpace(fd.UnitSquareMesh(2, 2), "CG", 1))
     figure = fd_qi.estimate(u_h, fd_qi.Diffusion(1, coefficient)).plot_solution()
     assert length(figure.axes[0].collections[-1].get_segments()) == pytest.approx(4 + interfaces)
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_curved_cells_are_drawn_round(dim):
+    mesh = sector(dim, 4)
+    nodes = node_positions(mesh, 4)
+    axes = Field(mesh, polynomials(dim, 4), nodes[:, 0] + 2 * nodes[:, 1]).figure("u").axes[0]
+    x, y, image = pixels(axes)
+    radius = np.hypot(x, y)
+    assert np.abs(image - (x + 2 * y)).max() < 0.02
+    assert not image.mask[(abs(radius - 1.5) < 0.495) & (np.minimum(x, y) > 0)].any()
+    assert image.mask[abs(radius - 1.5) > 0.51].all()
+    plane = Plane(2, 0.3) if dim == 3 else None
+    outlines = outlines_of(mesh, materials_of(mesh), plane)
+    assert length(outlines) == pytest.approx(2 + 1.5 * np.pi, rel=1e-4)
+
+
+def test_a_graph_over_curved_intervals():
+    mesh = mapped(fd.UnitIntervalMesh(2), lambda x: [x + x**2], 2)
+    field = Field(mesh, polynomials(1, 2), node_positions(mesh, 2)[:, 0])
+    x, u = field.figure("u").axes[0].lines[0].get_data()
+    assert u == pytest.approx(x)
+
+
+@pytest.mark.parametrize(("dim", "order"), [(1, 4), (2, 2), (2, 8), (3, 3), (3, 6)])
+def test_vtk_sees_the_curved_cells(dim, order, tmp_path):
+    readers = pytest.importorskip("vtkmodules.vtkIOXML")
+    from vtkmodules.vtkCommonCore import reference
+
+    bend = lambda *x: [x[0] + sum(x) ** 2 / 20, *x[1:]]  # noqa: E731
+    box = [fd.UnitIntervalMesh, fd.UnitSquareMesh, fd.UnitCubeMesh][dim - 1](*[1] * dim)
+    mesh = mapped(box, bend, order)
+    u = vertex_function(mesh, stars_of(box).points[:, 0], "u")
+    save_vtu(tmp_path / "a.vtu", mesh, {"u": u}, {})
+    reader = readers.vtkXMLUnstructuredGridReader()
+    reader.SetFileName(str(tmp_path / "a.vtu"))
+    reader.Update()
+    grid = reader.GetOutput()
+    for number in range(mesh.cell_set.size):
+        cell, x = grid.GetCell(number), np.zeros(3)
+        weights = np.zeros(cell.GetNumberOfPoints())
+        cell.EvaluateLocation(reference(0), [0.17, 0.31, 0.08], x, weights)
+        data = grid.GetPointData().GetArray("u")
+        value = weights @ [data.GetValue(cell.GetPointId(i)) for i in range(len(weights))]
+        assert x[:dim] == pytest.approx(bend(value, *x[1:dim]), abs=1e-12)
+        corners = np.array([cell.GetPoints().GetPoint(i)[:dim] for i in range(dim + 1)])
+        assert np.linalg.det(corners[1:] - corners[0]) > 0

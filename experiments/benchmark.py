@@ -1,7 +1,7 @@
 """Time fd_qi against Firedrake and NGSolve, as ratios within one run.
 
     ./run python experiments/benchmark.py [PART ...]
-    ./run mpiexec -n 2 python experiments/benchmark.py ranks speedup
+    ./run mpiexec -n 2 python experiments/benchmark.py ranks speedup twins
 
 Kernels are compiled before any clock starts, and all that fd_qi keeps on a mesh is dropped before
 each timing. Each short time is the best of a few repeats. The memory figures need Linux.
@@ -18,13 +18,14 @@ from benchmarks.one_mesh import engines, estimate, operator, ranks, scale, trace
 from benchmarks.outputs import outputs
 from benchmarks.samples import global_best, jittered, smooth
 from benchmarks.spectra import spectra
+from benchmarks.twins import twins
 
 # Other experiments and the tests import these from here.
 __all__ = ["cost", "global_best", "jittered", "seconds", "smooth"]
 
 USUAL = [operator, estimate, scale, engines, valence, traces, best, matrix]
 USUAL += [adapt, tetrahedra, solve, uncertified, growth, outputs, spectra]
-ON_REQUEST = [limits, ranks, speedup]
+ON_REQUEST = [limits, ranks, speedup, twins]
 
 if __name__ == "__main__":
     parts = {part.__name__: part for part in USUAL + ON_REQUEST}

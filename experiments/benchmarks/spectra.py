@@ -33,7 +33,7 @@ def solve_alone(given: dict[str, Any], mesh: fd.MeshGeometry) -> None:
     """Read the data, assemble both matrices, and find the wanted pairs and no further ones."""
     pencil = Pencil(Eigenproblem(given["problem"], given["weight"], given["facet_weight"]), mesh)
     element = polynomials(mesh.topological_dimension, given["degree"])
-    RitzProblem(pencil, element).lowest(given["count"] - pencil.zeros)
+    RitzProblem(pencil, element).lowest(given["count"] - pencil.null_space.dim)
 
 
 def enclose_once(given: dict[str, Any], mesh: fd.MeshGeometry) -> None:

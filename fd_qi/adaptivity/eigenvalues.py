@@ -87,7 +87,7 @@ class Spectrum(Goal[EigenvalueStep, list[Function]]):
 
     @no_annotations
     def measure(self, V: WithGeometry) -> Measured[EigenvalueStep, list[Function]]:
-        mesh, pencil = V.mesh(), Pencil(self.data, V.mesh())
+        mesh, pencil = V.mesh(), Pencil(self.data, V.mesh(), V.mesh() is not self.first)
         if self.count > pencil.size:
             raise OptionError(
                 f"{keyword(f'count={self.count}')} is too many: with weight at points alone, "

@@ -52,7 +52,7 @@ def _goal(data: Eigenproblem, mesh: MeshGeometry, degree: int) -> Spectrum:
     pencil = Pencil(data, mesh)
     means = 0 if global_any(mesh.comm, pencil.form.frozen.dirichlet) else 1
     with collective(mesh.comm):
-        for cell in np.flatnonzero(pencil.part >= means)[:1]:
+        for cell in np.flatnonzero(pencil.null_space.part >= means)[:1]:
             cause = "is apart from the rest" if means else "has no Dirichlet facet"
             raise BoundaryError(
                 "The constant is infinite: the part of the domain at "

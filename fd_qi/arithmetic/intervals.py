@@ -13,11 +13,9 @@ from numbers import Real
 from typing import Any, Generic, TypeVar
 
 import numpy as np
-from mpi4py import MPI
 
 from fd_qi.arithmetic.printing import ends_text
 from fd_qi.errors import IntervalDivisionError
-from fd_qi.runtime.parallel import global_sum
 from fd_qi.runtime.types import FloatArray
 
 End = TypeVar("End", float, FloatArray)
@@ -34,7 +32,8 @@ class Interval(Generic[End]):
     Parameters
     ----------
     lower, upper : float
-        The ends, which belong to the interval. They may be infinite.
+        The ends, which belong to the interval. They may be infinite. Other numbers than
+        doubles are rounded outwards.
 
     Raises
     ------
@@ -60,6 +59,12 @@ class Interval(Generic[End]):
 
     __array_ufunc__ = None  # so that NumPy leaves ``numpy.float64(2) * interval`` to this class
 
+    def __post_init__(self) -> None:
+        for name in "lower", "upper":
+            end = getattr(self, name)
+            if not isinstance(end, float | np.ndarray) and isinstance(end, Real | Decimal):
+                object.__setattr__(self, name, getattr(_enclosing(end), name))
+
     @property
     def width(self) -> End:
         """``upper`` − ``lower``."""
@@ -77,7 +82,8 @@ class Interval(Generic[End]):
         return width / least if least > 0 else np.inf if width else 0.0
 
     def __contains__(self, value: float) -> bool:
-        return bool(self.lower <= value <= self.upper)
+        near = _enclosing(value) if isinstance(value, Real | Decimal) else exactly(value)
+        return bool(self.lower <= near.lower and near.upper <= self.upper)
 
     def __neg__(self) -> "Interval[End]":
         return Interval(-self.upper, -self.lower)
@@ -129,11 +135,6 @@ def exactly(values: Any) -> Interval:
     return Interval(values, values)
 
 
-def total(comm: MPI.Comm, intervals: Interval[FloatArray]) -> Interval[float]:
-    """Add up all entries on all ranks. The rounding of this sum is the caller's to allow for."""
-    return Interval(global_sum(comm, intervals.lower), global_sum(comm, intervals.upper))
-
-
 def mapped(linear: Callable[[Any], Any], intervals: Interval) -> Interval:
     """Apply a ``linear`` map with no negative entry, such as a sum by cells, to both ends."""
     return Interval(linear(intervals.lower), linear(intervals.upper))
@@ -148,21 +149,18 @@ def _apply(operation: Callable[[Interval, Interval], Interval], first: Interval,
     elif not isinstance(other, Interval):
         return NotImplemented
     with np.errstate(all="ignore"):
-        return operation(_of_doubles(first), _of_doubles(other))
+        return operation(first, other)
 
 
 def _enclosing(number: Any) -> Interval[float]:
     """Return the doubles next to a number, which may be none itself, such as 10**30 or 1/3."""
     number = number.item() if isinstance(number, np.generic) else number
-    nearest = float(number)
-    return _outwards(nearest, nearest, nearest <= number, nearest >= number)
-
-
-def _of_doubles(given: Interval) -> Interval:
-    """Make doubles of ends that a user has given as other numbers."""
-    if isinstance(given.lower, float | np.ndarray) and isinstance(given.upper, float | np.ndarray):
-        return given
-    return Interval(_enclosing(given.lower).lower, _enclosing(given.upper).upper)
+    try:
+        nearest = float(number)
+    except OverflowError:
+        nearest = np.inf if number > 0 else -np.inf
+    with np.errstate(all="ignore"):
+        return _outwards(nearest, nearest, nearest <= number, nearest >= number)
 
 
 def _outwards(lower: Any, upper: Any, lower_exact: Any, upper_exact: Any) -> Interval:

@@ -2,6 +2,7 @@
 
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 from math import inf, isfinite
+from sys import float_info
 
 _MOST_DIGITS = 17  # enough to tell any two doubles apart
 
@@ -22,7 +23,10 @@ def bound_text(value: float, up: bool = True, style: str = ".5g") -> str:
         return format(float(value), style)
     digits = int(style[1:-1]) + (style[-1] == "e")
     place = Decimal(float(value)).adjusted() - digits + 1
-    return format(float(_outwards(float(value), up, place)), style)
+    rounded = _outwards(float(value), up, place)
+    if abs(value) < float_info.min:  # a subnormal double has too few digits to stand for it
+        return format(rounded, style)
+    return format(float(rounded), style)
 
 
 def ends_text(lower: float, upper: float) -> tuple[str, str]:

@@ -10,11 +10,13 @@ from firedrake.petsc import PETSc
 from matplotlib.figure import Figure
 from pyadjoint import no_annotations
 
+from fd_qi.diffusion.dirichlet.values import boundary_values_of
 from fd_qi.diffusion.estimator.lower import lower_bound
 from fd_qi.diffusion.estimator.reconstruction import Reconstruction, nodal_values, reconstruct
 from fd_qi.diffusion.estimator.upper import UpperBound, upper_bound
+from fd_qi.diffusion.forms.balance import check_balance
 from fd_qi.diffusion.forms.bilinear import BilinearForm
-from fd_qi.diffusion.forms.load import check_balance, load_of
+from fd_qi.diffusion.forms.load import load_of
 from fd_qi.diffusion.problem import Diffusion
 from fd_qi.elements.spaces import cell_function, vertex_function
 from fd_qi.errors import MeshError, OptionError, SpaceError
@@ -80,7 +82,7 @@ class Estimate:
         slits = form.frozen.dirichlet & ~marked_facets(self._mesh, (WHOLE_BOUNDARY,))
         sheets = {*fields.residual.load.densities} - {form.cells, form.boundary}
         broken = bool(sheets) or global_any(form.comm, slits)
-        return fields.flux.function(fields.residual.reference_flow(), broken)
+        return fields.flux.function(fields.residual.reference_gradient(), broken)
 
     def plot(self) -> Figure:
         """Draw the indicators, which show where the bound comes from."""
@@ -90,7 +92,7 @@ class Estimate:
         """Draw u_h with the outlines of the materials. In 3D, draw the cut that shows the most."""
         self._check_unmoved()
         residual = self._bound.fields.residual
-        A = residual.form.diffusion.coefficient
+        A = residual.form.energy.diffusion.coefficient
         sizes = None if A.varies else A.largest_of_mean
         return Field(self._mesh, residual.element, residual.values, sizes).figure("solution u$_h$")
 
@@ -141,9 +143,10 @@ def reconstruction_of(u_h: Function, problem: Diffusion, tolerance: float) -> Re
         )
     check_problem(problem)
     form = BilinearForm(problem, u_h.function_space().mesh(), tolerance)
-    load, (element, values) = load_of(form, problem), nodal_values(form, u_h)
+    load, g = load_of(form, problem), boundary_values_of(form, problem)
+    element, values = nodal_values(form, u_h)
     check_balance(load, element)
-    return reconstruct(load, element, values)
+    return reconstruct(load, g, element, values)
 
 
 @PETSc.Log.EventDecorator("fd_qi.estimate")

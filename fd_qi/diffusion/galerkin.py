@@ -4,26 +4,37 @@ import numpy as np
 from firedrake import Function
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.petsc import PETSc
+from pyadjoint import no_annotations
 
-from fd_qi.diffusion.doubt import root_of_sum
-from fd_qi.diffusion.estimator.reconstruction import oscillation_of, slip_squares
-from fd_qi.diffusion.forms.load import Load
-from fd_qi.elements.flux_moments import flux_moments
-from fd_qi.elements.lagrange import LagrangeElement
+from fd_qi.arithmetic.norms import root_of_sum
+from fd_qi.diffusion.dirichlet.values import BoundaryValues, boundary_values_of
+from fd_qi.diffusion.estimator.reconstruction import least_mean_term, oscillation_of
+from fd_qi.diffusion.forms.balance import check_balance
+from fd_qi.diffusion.forms.bilinear import BilinearForm, Statement
+from fd_qi.diffusion.forms.load import Load, ProjectedLoad, load_of
+from fd_qi.elements.lagrange import LagrangeElement, polynomials
 from fd_qi.elements.spaces import check_space, from_cell_values, standalone
-from fd_qi.runtime.parallel import global_any, global_sum
+from fd_qi.errors import SpaceError
+from fd_qi.quadrature.refining import ratio, refine_until
+from fd_qi.quadrature.resolved import warn
+from fd_qi.runtime.parallel import global_any
 from fd_qi.runtime.types import FloatArray
 
-_NEGLIGIBLE = 1e-6  # of the solution's norm: what the slips of its load may always do
+_NEGLIGIBLE = 1e-6  # of the solution's norm: what the quadrature of its load may always do
+# A miss is measured against the oscillation of a datum, so a smaller one is harmless to its load.
+_SERIOUS = 0.25
 
 
 @PETSc.Log.EventDecorator("fd_qi.galerkin")
-def galerkin(load: Load, element: LagrangeElement, accuracy: float = 0.0) -> FloatArray:
-    """Return the values (cells, nodes), to rounding or to an ``accuracy`` in the energy norm."""
-    form, frozen = load.form, load.form.frozen
-    space = frozen.space(element.degree)
-    loads = load.projected(element).moments @ flux_moments(element).to_nodes
-    values = np.nan_to_num(load.values.at_nodes(space), neginf=0)[space.nodes[frozen.own]]
+def galerkin(load: ProjectedLoad, g: BoundaryValues, accuracy: float = 0.0) -> FloatArray:
+    """Return the nodal values (cells, nodes) of u_h, in the element of the ``load``. Collective.
+
+    The system is solved to rounding, or to an ``accuracy`` in the energy norm. u_h interpolates g,
+    and has mean zero on each floating part.
+    """
+    form, frozen, element = load.form, load.form.frozen, load.element
+    space, loads = frozen.space(element.degree), load.on_nodes()
+    values = np.nan_to_num(g.at_nodes(space), neginf=0)[space.nodes[frozen.own]]
     if global_any(form.comm, values):
         matrices = form.matrices(element)
         if matrices is None:
@@ -31,25 +42,27 @@ def galerkin(load: Load, element: LagrangeElement, accuracy: float = 0.0) -> Flo
         else:
             loads -= np.einsum("kij,kj->ki", matrices, values)
     values += space.on_cells(form.system(element.degree).solve(loads, absolute=accuracy))
-    if frozen.floating[0]:
-        integrals = values @ element.means * form.cells.region.measure
-        values -= frozen.floating_means(integrals)[:, None]
+    if frozen.null_space.dim:
+        volumes = form.cells.region.measure
+        values -= frozen.null_space.means(values @ element.means * volumes, volumes)[:, None]
     return values
 
 
-def careful_galerkin(load: Load, element: LagrangeElement) -> FloatArray:
-    """Solve with a load whose slips change the solution by less than its oscillation."""
-    form, comm = load.form, load.form.comm
-    values, projected = galerkin(load, element), load.projected(element)
-    if not global_any(comm, projected.integral_error):
+def accurate_galerkin(load: Load, g: BoundaryValues, element: LagrangeElement) -> FloatArray:
+    """Solve with a load whose quadrature changes the solution by less than its oscillation."""
+    form, first = load.form, load.projected(element)
+    values = galerkin(first, g)
+    if not global_any(form.comm, first.integral_error):
         return values
-    allowed = oscillation_of(form, projected)
-    allowed += _NEGLIGIBLE * root_of_sum(comm, form.frozen.energies(element, values))
-    size = root_of_sum(comm, slip_squares(form, projected.integral_error, allowed))
-    if not 0 < allowed < size < np.inf:
-        return values
-    load.projected(element, allowed / size / 2 * global_sum(comm, projected.integral_error))
-    return galerkin(load, element)
+    allowed = oscillation_of(first)
+    allowed += _NEGLIGIBLE * root_of_sum(form.comm, form.frozen.energies(element, values))
+
+    def excess(projected: ProjectedLoad) -> float:
+        effect = least_mean_term(form, projected.integral_error, allowed)
+        return ratio(root_of_sum(form.comm, effect), allowed)
+
+    better = refine_until(first, excess, load.refined)
+    return values if better is first else galerkin(better, g)
 
 
 def as_function(V: WithGeometry, element: LagrangeElement, values: FloatArray) -> Function:
@@ -57,3 +70,20 @@ def as_function(V: WithGeometry, element: LagrangeElement, values: FloatArray) -
     if (wanted := check_space(V)) is not element:
         values = values @ element.at_nodes_of(wanted)
     return from_cell_values(standalone(V), values[:, None], "solution")
+
+
+@no_annotations
+def galerkin_solution(problem: Statement, V: WithGeometry) -> Function:
+    """Check a user's ``problem`` and space, and solve. This is ``Diffusion.galerkin``."""
+    degree = check_space(V).degree
+    if V.value_shape:
+        raise SpaceError('The solution is a scalar. Use FunctionSpace(mesh, "CG", p).')
+    form = BilinearForm(problem, V.mesh())
+    load, g = load_of(form, problem), boundary_values_of(form, problem)
+    element = polynomials(form.stars.dim, degree)
+    check_balance(load, element)
+    values = accurate_galerkin(load, g, element)
+    form.release()
+    form.binding.warn(depth=1)
+    warn(next((miss for miss in form.integrals.misses if miss.error > _SERIOUS), None))
+    return as_function(V, element, values)

@@ -1,27 +1,27 @@
-"""The statement of a diffusion problem."""
+"""The statement of a diffusion problem. It belongs to no mesh, and computes nothing itself."""
 
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, fields
+from typing import TYPE_CHECKING
 
-from firedrake import Function
-from firedrake.functionspaceimpl import WithGeometry
-from pyadjoint import no_annotations
-
-from fd_qi.diffusion.forms.bilinear import BilinearForm
-from fd_qi.diffusion.forms.load import check_balance, load_of
-from fd_qi.diffusion.galerkin import as_function, careful_galerkin
-from fd_qi.elements.lagrange import polynomials
-from fd_qi.elements.spaces import check_space
-from fd_qi.errors import SpaceError
-from fd_qi.quadrature.resolved import warn
+from fd_qi.errors import OptionError, keyword
 from fd_qi.runtime.types import Dirichlet
 
-# A miss is measured against the oscillation of a datum, so a smaller one is harmless to its load.
-_SERIOUS = 0.25
+if TYPE_CHECKING:
+    from firedrake import Function
+    from firedrake.functionspaceimpl import WithGeometry
+
+
+def kept(given: object) -> object:
+    """Return an iterator as a tuple, since it will be read on every mesh, and all else as it is."""
+    return tuple(given) if isinstance(given, Iterator) else given
 
 
 @dataclass(repr=False, eq=False)
 class Diffusion:
-    """−∇·(A∇u) + cu = f, with u = g on the Dirichlet facets, and else A∇u·n = h + α (u_∞ − u).
+    """The problem −∇·(A∇u) + cu = f, with its boundary conditions.
+
+    On the Dirichlet facets u = g. On the rest of the boundary A∇u·n = h + α (u_∞ − u).
 
     Each datum is a number, a formula, a UFL expression, a Function, a callable from a mesh to one
     of these, or a dict of them by marker or group name. Where a dict is silent the datum is zero,
@@ -30,20 +30,36 @@ class Diffusion:
 
     Parameters
     ----------
-    source
+    source : datum, default 0
         f, in L².
-    coefficient
+    coefficient : datum, default 1
         A: a positive scalar, or a symmetric positive definite matrix.
-    reaction
+    reaction : datum, default 0
         c, which is nowhere negative.
-    dirichlet
-        "on_boundary", facet markers or group names, or None.
-    boundary_value
+    dirichlet : str, int, sequence, dict or None, default "on_boundary"
+        The Dirichlet facets: "on_boundary", facet markers or group names, or None for none. A dict
+        of values by marker gives ``boundary_value`` too.
+    boundary_value : datum, default 0
         g, as ``DirichletBC`` reads it on the facets.
-    neumann
+    neumann : datum, default 0
         h. On the inner facets of a marker, it is the strength of a source on that sheet.
-    robin, ambient
+    robin, ambient : datum, default 0
         α, which is nowhere negative, and u_∞. Like h, they may contain the facet normal.
+
+    See Also
+    --------
+    estimate, enclose, solve, eigenvalues
+
+    Examples
+    --------
+    A heated plate, held at zero on its left side and cooled by the air on its right:
+
+    >>> import firedrake as fd
+    >>> import fd_qi
+    >>> plate = fd_qi.Diffusion(source=1, dirichlet=1, robin={2: 2})
+    >>> u_h = plate.galerkin(fd.FunctionSpace(fd.UnitSquareMesh(2, 2), "CG", 2))
+    >>> print(f"{u_h.dat.data_ro.max():.5f}")
+    0.21875
     """
 
     source: object = 0
@@ -55,25 +71,46 @@ class Diffusion:
     robin: object = 0
     ambient: object = 0
 
-    @no_annotations
-    def galerkin(self, V: WithGeometry) -> Function:
-        """Return the Galerkin solution in the Lagrange space ``V``.
+    def __post_init__(self) -> None:
+        if not isinstance(values := self.dirichlet, Mapping):
+            return
+        unset = isinstance(self.boundary_value, int) and self.boundary_value == 0
+        if not (unset or self.boundary_value is values):
+            raise OptionError(
+                f"{keyword('dirichlet=')} is a dict of values, and {keyword('boundary_value=')} "
+                "gives values too. Pass the markers alone, as a list."
+            )
+        keys = (key if isinstance(key, tuple) else (key,) for key in values)
+        self.dirichlet, self.boundary_value = [m for key in keys for m in key], dict(values)
 
-        If the problem determines u only up to a constant, this solution has mean zero.
+    def __setattr__(self, name: str, value: object) -> None:
+        super().__setattr__(name, kept(value))
+
+    def galerkin(self, V: "WithGeometry") -> "Function":
+        """Solve the problem in a Lagrange space.
+
+        Parameters
+        ----------
+        V : FunctionSpace
+            A scalar, continuous Lagrange space.
+
+        Returns
+        -------
+        Function
+            The Galerkin solution, which interpolates g. If the problem determines u only up to a
+            constant, it has mean zero.
+
+        Raises
+        ------
+        FdQiError
+            If the data or the mesh are outside the hypotheses of ``estimate``.
         """
-        degree = check_space(V).degree
-        if V.value_shape:
-            raise SpaceError('The solution is a scalar. Use FunctionSpace(mesh, "CG", p).')
-        form = BilinearForm(self, V.mesh())
-        load, element = load_of(form, self), polynomials(form.stars.dim, degree)
-        check_balance(load, element)
-        values = careful_galerkin(load, element)
-        form.binding.warn()
-        warn(next((miss for miss in form.integrals.misses if miss.error > _SERIOUS), None))
-        return as_function(V, element, values)
+        from fd_qi.diffusion.galerkin import galerkin_solution
+
+        return galerkin_solution(self, V)
 
     def __repr__(self) -> str:
         given = {field.name: repr(getattr(self, field.name)) for field in fields(self)}
         short = {name: text if len(text) < 40 else "..." for name, text in given.items()}
-        kept = [f.name for f in fields(self) if given[f.name] != repr(f.default)]
-        return f"Diffusion({', '.join(f'{name}={short[name]}' for name in kept)})"
+        changed = [f.name for f in fields(self) if given[f.name] != repr(f.default)]
+        return f"Diffusion({', '.join(f'{name}={short[name]}' for name in changed)})"

@@ -1,15 +1,19 @@
-"""Each output as a second load for the same operator. docs/outputs.md has the mathematics."""
+"""Each output Q as the data of its adjoint problem. docs/outputs.md has the mathematics.
+
+The adjoint solution z has a(v, z) = ℓ*(v) for all test functions v, and the boundary values g*.
+It says how much a residual in each place changes the output, as in goal-oriented error estimation.
+"""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from fd_qi.arithmetic.intervals import Interval, around, exactly
 from fd_qi.diffusion.data.binding import FacetKind, Part
-from fd_qi.diffusion.data.domains import IntegrationDomain
+from fd_qi.diffusion.data.domains import FacetDomain, IntegrationDomain
 from fd_qi.diffusion.dirichlet.values import NAME, BoundaryValues, polynomial
-from fd_qi.diffusion.doubt import Doubted
 from fd_qi.diffusion.forms.bilinear import BilinearForm
 from fd_qi.diffusion.forms.load import Density, Load, facet_densities
 from fd_qi.errors import BoundaryError, OptionError, keyword
@@ -17,17 +21,18 @@ from fd_qi.expressions.graph import Node
 from fd_qi.meshes.markers import WHOLE_BOUNDARY, marked_facets, resolve_markers
 from fd_qi.meshes.pieces import joined
 from fd_qi.outputs.kinds import Flow, Integral, Mean, Output, PointValue
-from fd_qi.outputs.location import dirichlet_value, doubt_at_ends, locate
+from fd_qi.outputs.location import Location, dirichlet_value, locate
 from fd_qi.outputs.mean_value import Ball, ball_around
 from fd_qi.quadrature.regions import Cells, Facets
-from fd_qi.runtime.parallel import collective, global_any, global_sum
-from fd_qi.runtime.types import BoolArray
+from fd_qi.runtime.parallel import collective, global_any, global_max, global_sum
+from fd_qi.runtime.types import BoolArray, IntArray
 
 _FACET_WEIGHT = keyword("facet_weight")
+_WAY_OUT = "Mark a small part around it, and ask for the Mean over that."
 
 
-class Known(NamedTuple):
-    """An integral that needs the data alone."""
+class KnownIntegral(NamedTuple):
+    """The integral of an expression over a region, which needs the data alone."""
 
     name: str
     node: Node
@@ -36,34 +41,34 @@ class Known(NamedTuple):
 
 @dataclass(frozen=True)
 class Adjoint:
-    """Q(u) = ℓ*(u) − ⟨A∇u·n, g*⟩ for the ``load``, plus the ``known`` integrals and a constant.
+    """Q(u) = ℓ*(u) − ⟨A∇u·n, g*⟩_Dirichlet, plus some ``known`` integrals and a ``constant``."""
 
-    For a point value with a ``ball``, ℓ(G) is to be added.
-    """
+    load: Load  # ℓ*
+    g: BoundaryValues  # g*
+    known: Sequence[KnownIntegral] = ()
+    constant: Interval[float] = field(default_factory=lambda: exactly(0.0))
+    outlet: BoolArray | None = None  # for a flow: its natural facets, where Q also has −∫h
+    ball: Ball | None = None  # for a point value: Q also has ℓ(G)
+    relative_error: float = 0.0  # of the whole output, from the rounding of a mean's measure
 
-    load: Load
-    known: Sequence[Known] = ()
-    constant: Doubted[float] = field(default_factory=lambda: Doubted(0.0, 0.0))
-    ball: Ball | None = None
 
-
-def adjoint_of(output: Output, load: Load, degree: int) -> Adjoint:
-    """Read an ``output`` of the solution for ``load``, for elements of ``degree``. Collective."""
+def adjoint_of(output: Output, load: Load, g: BoundaryValues, degree: int) -> Adjoint:
+    """Read an ``output`` of the solution for ``load`` and ``g``, in ``degree``. Collective."""
     if isinstance(output, Flow):
-        return _flow(output, load)
+        return _flow(output, load.form)
     if isinstance(output, Mean):
-        return _mean(output, load)
+        return _mean(output, g)
     if isinstance(output, Integral):
-        return _integral(output, load)
+        return _integral(output, g)
     if isinstance(output, PointValue):
-        return _point_value(output, load, degree)
+        return _point_value(output, load, g, degree)
     raise OptionError(f"Expected a Flow, a Mean, an Integral or a PointValue, not {output!r}.")
 
 
-def _load(
+def _data(
     form: BilinearForm, densities: Mapping[IntegrationDomain, Density], values: Sequence[Part] = ()
-) -> Load:
-    return Load(form, densities, BoundaryValues(form, values))
+) -> tuple[Load, BoundaryValues]:
+    return Load(form, densities), BoundaryValues(form, values)
 
 
 def _outer(form: BilinearForm) -> BoolArray:
@@ -78,152 +83,145 @@ def _facets_of(form: BilinearForm, key: object, role: str) -> BoolArray:
     return facets
 
 
-def _refuse_facets(form: BilinearForm, bad: BoolArray, message: str) -> None:
+def _refuse_facets(form: BilinearForm, bad: IntArray, message: str) -> None:
+    """Raise the ``message`` if any rank has ``bad`` facets, with the first in place of PLACE."""
     with collective(form.comm):
-        for facet in np.flatnonzero(bad)[:1]:
-            raise BoundaryError(message.replace("PLACE", form.stars.facet_place(facet)))
+        if len(bad):
+            raise BoundaryError(message.replace("PLACE", form.stars.facet_place(bad[0])))
 
 
-def _flow(output: Flow, load: Load) -> Adjoint:
-    """Take g* = 1 on Dirichlet facets. Through the others, the flow is ∫ α u − h."""
-    form, binding = load.form, load.form.binding
+def _flow(output: Flow, form: BilinearForm) -> Adjoint:
+    """Take g* = 1 on Dirichlet facets. Through natural ones the flow is ∫ α u − h, so h* = α."""
     facets, fixed = _facets_of(form, output.facets, "flow"), form.frozen.dirichlet
     _refuse_facets(
         form,
-        facets & ~fixed & ~form.is_open,
+        np.flatnonzero(facets & ~fixed & ~form.is_natural),
         "The facet at PLACE is inside the domain, so a flow through it has no direction. Ask for "
         "the flow through facets of the boundary.",
     )
-    linear, others = form.frozen.space(1), np.flatnonzero(fixed & ~facets)
-    touching = np.zeros(facets.size, bool)
-    touching[others] = linear.on_facets(np.flatnonzero(facets & fixed))[
-        linear.facet_nodes(others)
-    ].any(axis=1)
+    linear, held = form.frozen.space(1), np.flatnonzero(facets & fixed)
+    others = np.flatnonzero(fixed & ~facets)
     _refuse_facets(
         form,
-        touching,
+        others[linear.on_facets(held)[linear.facet_nodes(others)].any(axis=1)],
         "The Dirichlet facets of the flow touch another, at PLACE. No energy bounds how a flow "
         "divides between the two. Ask for the flow through both, or for a Mean over a marked part.",
     )
-    one, through = binding.inputs.graph.lift(1.0), np.flatnonzero(facets & form.is_open)
-    values = [Part(np.flatnonzero(facets & fixed), one)] * global_any(form.comm, facets & fixed)
+    one, through = form.binding.inputs.graph.lift(1.0), np.flatnonzero(facets & form.is_natural)
+    values = [Part(held, one)] if global_any(form.comm, len(held)) else []
     densities: dict[IntegrationDomain, Density] = {}
-    known = []
-    if global_any(form.comm, len(through)):
-        if robin := form.mass_terms.get(form.boundary):
-            alpha = binding.joined("robin", [Part(through, robin.node)])
-            densities[form.boundary] = Density("robin", alpha)
-        if h := load.densities.get(form.boundary):
-            known.append(Known(h.name, -h.node, Facets(form.stars, through)))
-    return Adjoint(_load(form, densities, values), known)
+    robin = form.energy.mass_terms.get(form.boundary)
+    if robin and global_any(form.comm, len(through)):
+        alpha = form.binding.joined("robin", [Part(through, robin.node)])
+        densities[form.boundary] = Density("robin", alpha)
+    outlet = facets.flat[form.boundary.region.sides]
+    return Adjoint(*_data(form, densities, values), outlet=outlet)
 
 
-def _mean(output: Mean, load: Load) -> Adjoint:
-    form, lift = load.form, load.form.binding.inputs.graph.lift
+def _mean(output: Mean, g: BoundaryValues) -> Adjoint:
+    """Take the weight 1 / |ω| on the cells or the facets ω."""
+    form, distortion = g.form, g.form.energy.distortion
     if output.facets is not None:
-        facets = np.flatnonzero(_facets_of(form, output.facets, "mean"))
-        sides = np.where(_outer(form).flat[facets], 1, 2)
-        area = global_sum(form.comm, Facets(form.stars, facets).measure / sides)
-        return _weighted(load, form.binding.zero, [Part(facets, lift(1 / area))])
-    volumes, cells = form.cells.region.measure, np.ones(len(form.cells.region), bool)
-    if output.cells is not None:
-        cells = form.binding.cells_of("mean", output.cells, "take Mean() over the domain")
-    if (volume := global_sum(form.comm, volumes[cells])) == 0:
-        raise BoundaryError(f"The mean marker {output.cells!r} has no cell. Choose one that has.")
-    return _weighted(load, form.integrals.constants(cells / volume).item(), [])
+        region = Facets(form.stars, np.flatnonzero(_facets_of(form, output.facets, "mean")))
+        measures = region.measure / np.where(_outer(form).flat[region.sides], 1, 2)
+        total, distortion = global_sum(form.comm, measures), distortion[region.cells]
+        weight = Part(region.sides, form.binding.inputs.graph.lift(1 / total))
+        adjoint = _weighted(g, form.binding.zero, [weight])
+    else:
+        cells = np.ones(len(form.cells.region), bool)
+        if output.cells is not None:
+            cells = form.binding.cells_of("mean", output.cells, "take Mean() over the domain")
+        measures = form.cells.region.measure * cells
+        if (total := global_sum(form.comm, measures)) == 0:
+            raise BoundaryError(
+                f"The mean marker {output.cells!r} has no cell. Choose one that has."
+            )
+        adjoint = _weighted(g, form.integrals.constants(cells / total).item(), [])
+    return replace(adjoint, relative_error=global_sum(form.comm, distortion @ measures) / total)
 
 
-def _integral(output: Integral, load: Load) -> Adjoint:
-    binding, outer = load.form.binding, _outer(load.form)
+def _integral(output: Integral, g: BoundaryValues) -> Adjoint:
+    binding, outer = g.form.binding, _outer(g.form)
     kind = FacetKind("boundary", outer, np.ones_like(outer))
     weight = binding.on_cells("weight", output.weight).item()
-    return _weighted(load, weight, binding.parts(_FACET_WEIGHT, output.facet_weight, kind))
+    return _weighted(g, weight, binding.parts(_FACET_WEIGHT, output.facet_weight, kind))
 
 
-def _weighted(load: Load, weight: Node, parts: list[Part]) -> Adjoint:
-    """Return the dual of an integral. On Dirichlet facets u is known."""
-    form, fixed = load.form, load.form.frozen.dirichlet
+def _weighted(g: BoundaryValues, weight: Node, parts: list[Part]) -> Adjoint:
+    """Take f* = ``weight``, and h* from ``parts``. On Dirichlet facets, u is known to be g."""
+    form, fixed, outer = g.form, g.form.frozen.dirichlet, _outer(g.form)
     free = [Part(part.facets[~fixed.flat[part.facets]], part.node) for part in parts]
-    densities = {form.cells: Density("weight", weight)}
-    densities |= facet_densities(form, _FACET_WEIGHT, free)
-    known, outer, doubt = [], _outer(form), 0.0
+    densities = {form.cells: Density("weight", weight)} | facet_densities(form, _FACET_WEIGHT, free)
+    known, error = [], 0.0
     for part in (part for part in parts if not part.node.equals(0)):
-        for facets, share in (fixed & outer, 1.0), (fixed & ~outer, 0.5):
-            mine = Part(part.facets[facets.flat[part.facets]], share * part.node)
-            if global_any(form.comm, len(mine.facets)):
-                _refuse_facets(
-                    form,
-                    np.isin(np.arange(fixed.size), mine.facets)
-                    & (share < 1 and form.binding.has_normal(part.node)),
-                    f"{_FACET_WEIGHT} contains the normal, but the facet at PLACE is inside the "
-                    "domain and has two. Give the weight without it.",
-                )
-                region = Facets(form.stars, mine.facets)
-                factor = form.binding.joined(_FACET_WEIGHT, [mine])
-                # This also refuses a weight that is not in L².
-                size = form.integrals.project(_FACET_WEIGHT, factor, 1, region).size
-                doubt += global_sum(form.comm, size) * doubt_at_ends(load.values)
-                known.append(Known(_FACET_WEIGHT, factor * _on_facets(load.values), region))
-    return Adjoint(_load(form, densities), known, Doubted(0.0, doubt))
+        for facets, sides in (fixed & outer, 1), (fixed & ~outer, 2):
+            mine = Part(part.facets[facets.flat[part.facets]], part.node / sides)
+            if not global_any(form.comm, len(mine.facets)):
+                continue
+            if sides == 2:
+                form.binding.check_no_normal(_FACET_WEIGHT, mine)
+            region = Facets(form.stars, mine.facets)
+            factor, (values, errors) = form.binding.joined(_FACET_WEIGHT, [mine]), _on_facets(g)
+            # This also refuses a weight that is not in L².
+            size = form.integrals.project(_FACET_WEIGHT, factor, 1, region).size
+            error += global_sum(form.comm, size) * errors
+            known.append(KnownIntegral(_FACET_WEIGHT, factor * values, region))
+    return Adjoint(*_data(form, densities), known, around(0.0, error))
 
 
-def _on_facets(g: BoundaryValues) -> Node:
-    """Return one node for g on all Dirichlet facets. At a point it may have nothing but a limit."""
-    if g.form.stars.dim == 1:
-        linear = g.form.frozen.space(1)
-        return polynomial(g.form, linear, g.at_nodes(linear))
-    return g.form.binding.joined(NAME, g.parts)
+def _on_facets(g: BoundaryValues) -> tuple[Node, float]:
+    """Return one expression for g on all Dirichlet facets, and any error that it does not show.
+
+    At a point g may have nothing but a limit. So in 1D its computed values stand for it.
+    """
+    form = g.form
+    if form.stars.dim > 1:
+        return form.binding.joined(NAME, g.parts), 0.0
+    linear = form.frozen.space(1)
+    return polynomial(form, linear, g.at_nodes(linear)), global_max(
+        form.comm, g.nodal_errors(linear)
+    )
 
 
-def _point_value(output: PointValue, load: Load, degree: int) -> Adjoint:
-    """Take κ u(x₀) = (a w − c G, u) − (α G, u)_∂ + ℓ(G)."""
+def _point_value(output: PointValue, load: Load, g: BoundaryValues, degree: int) -> Adjoint:
+    """Take the mean value formula κ u(x₀) = (a w − c G, u) − (α G, u)_∂ + ℓ(G)."""
     form = load.form
     location = locate(form.stars, output.point)
-    if (value := dirichlet_value(load.values, location)) is not None:
-        return Adjoint(_load(form, {}), constant=value)
+    if (value := dirichlet_value(g, location)) is not None:
+        return Adjoint(*_data(form, {}), constant=value)
     ball = ball_around(form, location, degree)
+    if form.stars.dim == 3:
+        _check_facets_at(location, load)
     weight = Density("the weight of a point value", ball.bump, finite=True, cells=ball.cells)
     densities = {form.cells: weight}
-    for domain, term in form.mass_terms.items():
-        if domain is form.boundary and form.stars.dim == 3:
-            _refuse_facets(
-                form,
-                _at(ball, domain, term.coefficient.mean + term.coefficient.spread > 0),
-                f"{location.name.capitalize()} lies on the Robin facet at PLACE, where no energy "
-                "bounds a point value in 3D. Mark a small part around it, and ask for the Mean "
-                "over that.",
-            )
+    for domain, term in form.energy.mass_terms.items():
         given = densities.get(domain, Density(term.coefficient.name, form.binding.zero))
         node = given.node - term.node * ball.green
         densities[domain] = Density(given.name, node, finite=not term.varies, cells=ball.cells)
+    return Adjoint(*_data(form, densities), ball=ball)
 
+
+def _check_facets_at(location: Location, load: Load) -> None:
+    """In 3D, G is not in L² on a facet that holds the point. So α must vanish, and h be bounded."""
+    form = load.form
+    if robin := form.energy.mass_terms.get(form.boundary):
+        sides = form.boundary.region.sides[robin.coefficient.mean + robin.coefficient.spread > 0]
+        _refuse_facets(
+            form,
+            sides[location.facets.flat[sides]],
+            f"{location.name.capitalize()} lies on the Robin facet at PLACE, where no energy "
+            f"bounds a point value in 3D. {_WAY_OUT}",
+        )
     for domain, density in load.densities.items():
-        if domain is not form.cells and form.stars.dim == 3:
-            _check_bounded(form, ball, domain, density)
-    return Adjoint(_load(form, densities), ball=ball)
-
-
-def _at(ball: Ball, domain: IntegrationDomain, items: BoolArray) -> BoolArray:
-    """Flag those of the ``items`` of a support of facets that hold the centre, among all facets."""
-    flags = np.zeros(ball.location.facets.size, bool)
-    flags[domain.region.sides[items]] = True  # type: ignore[attr-defined]
-    return flags & ball.location.facets.ravel()
-
-
-def _check_bounded(
-    form: BilinearForm, ball: Ball, domain: IntegrationDomain, density: Density
-) -> None:
-    """In 3D, an h that is merely in L² can leave u with no value at a point of its facets."""
-    facets = np.flatnonzero(_at(ball, domain, np.ones(len(domain.region), bool)))
-    target = form.integrals.target(density.name, density.node)
-    unbounded = np.zeros(ball.location.facets.size, bool)
-    region = Facets(form.stars, facets)
-    with collective(form.comm):
-        roots = joined(region.roots(target))
-        unbounded[facets[roots.cells[target.enclose(region.lift(roots), 0).singular]]] = True
-    _refuse_facets(
-        form,
-        unbounded,
-        f"{density.name} may be unbounded on the facet at PLACE, which holds {ball.location.name}. "
-        "Mark a small part around it, and ask for the Mean over that.",
-    )
+        if isinstance(domain, FacetDomain):
+            region = domain.region.subset(np.flatnonzero(location.facets.flat[domain.region.sides]))
+            target = form.integrals.target(density.name, density.node)
+            with collective(form.comm):
+                roots = joined(region.roots(target))
+                unbounded = roots.cells[target.enclose(region.lift(roots), 0).singular]
+            _refuse_facets(
+                form,
+                region.sides[unbounded],
+                f"{density.name} may be unbounded on the facet at PLACE, which holds "
+                f"{location.name}. {_WAY_OUT}",
+            )

@@ -3,19 +3,27 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from fd_qi.diffusion.problem import kept
 from fd_qi.errors import OptionError
 
 
 class Output:
-    """The base class of Flow, Mean, Integral and PointValue."""
+    """The base class of the numbers that ``enclose`` and ``solve`` can bound."""
+
+    def __post_init__(self) -> None:
+        vars(self).update({name: kept(value) for name, value in vars(self).items()})
 
 
 @dataclass(frozen=True, eq=False)
 class Flow(Output):
-    """What leaves the domain through some ``facets``: −∫ A∇u·n.
+    """The output −∫ A∇u·n: what leaves the domain through some facets.
 
-    They are a marker, a group name, a list of them or "on_boundary". Inner facets must be Dirichlet
-    facets, and the flow into them from both sides counts.
+    Parameters
+    ----------
+    facets : int, str or sequence
+        A marker, a group name, a list of them or "on_boundary". Inner facets must be Dirichlet
+        facets, and the flow into them from both sides counts. Dirichlet facets among them may not
+        touch other Dirichlet facets.
     """
 
     facets: object
@@ -23,21 +31,33 @@ class Flow(Output):
 
 @dataclass(frozen=True, eq=False)
 class Mean(Output):
-    """The mean of u over the domain, or over the ``cells`` or the ``facets`` of some markers."""
+    """The output ∫u / |ω|: the mean of u over the domain, or over a marked part ω of it.
+
+    Parameters
+    ----------
+    cells, facets : int, str or sequence, optional
+        The markers or group names of ω. Give one of the two at most.
+    """
 
     cells: object = None
     facets: object = None
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if self.cells is not None and self.facets is not None:
             raise OptionError("A Mean is over cells or over facets. Give only one of the two.")
 
 
 @dataclass(frozen=True, eq=False)
 class Integral(Output):
-    """∫ ``weight`` u over the domain, plus ∫ ``facet_weight`` u over its boundary.
+    """The output ∫ weight u over the domain, plus ∫ facet_weight u over its boundary.
 
-    Both are data, as in a Diffusion. By marker, ``facet_weight`` may be on inner facets too.
+    Parameters
+    ----------
+    weight : datum, default 1
+        In any form that a datum of a ``Diffusion`` has, and in L².
+    facet_weight : datum, default 0
+        Likewise. By marker, it may be on inner facets too.
     """
 
     weight: object = 1
@@ -46,6 +66,12 @@ class Integral(Output):
 
 @dataclass(frozen=True, eq=False)
 class PointValue(Output):
-    """u at a ``point``, which may lie on the boundary, or where materials meet."""
+    """The output u(x₀).
+
+    Parameters
+    ----------
+    point : sequence of float, or a float in 1D
+        x₀. It may lie on the boundary, or where materials meet.
+    """
 
     point: Sequence[float] | float

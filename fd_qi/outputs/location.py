@@ -5,17 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from fd_qi.arithmetic.intervals import Interval
+from fd_qi.arithmetic.rounding import EPS
 from fd_qi.diffusion.dirichlet.values import BoundaryValues, values_at
-from fd_qi.diffusion.doubt import Doubted
 from fd_qi.elements.lagrange import LagrangeElement
 from fd_qi.errors import OptionError, TargetError, place
 from fd_qi.meshes.pieces import Pieces
 from fd_qi.meshes.stars import Stars
-from fd_qi.runtime.parallel import global_any, global_max
+from fd_qi.runtime.parallel import global_any
 from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
 
 _ROUNDINGS = 16  # of the coordinates: a point this near to a plane lies in it
-_EPS = np.finfo(float).eps
+_FARTHEST = 16 * _ROUNDINGS  # that a point may be moved, into an edge or a vertex of such planes
 
 
 @dataclass(frozen=True)
@@ -67,18 +68,35 @@ def locate(stars: Stars, point: object) -> Location:
     return location
 
 
+def _rounding(stars: Stars, cells: IntArray | slice) -> FloatArray:
+    """Return what rounding a point in the ``cells`` does to its barycentric coordinates.
+
+    Each axis counts with the size of its own coordinates. The shape is (cells, d + 1).
+    """
+    inverse, sizes = stars.inverse_jacobian[cells], np.abs(stars.points[stars.cells[cells]])
+    shares = np.abs(inverse) @ sizes.max(axis=1)[:, :, None]
+    return EPS * np.hstack([shares.sum(axis=1), shares[..., 0]])
+
+
 def _coordinates(stars: Stars, x: FloatArray) -> FloatArray:
     """Return the barycentric coordinates in all local cells, with zeros for mere rounding."""
     every = np.arange(len(stars.cells))
-    coordinates = stars.barycentric(every, np.broadcast_to(x, (len(every), 1, stars.dim)))[:, 0]
-    rounding = _ROUNDINGS * stars.blur * np.abs(coordinates).max(axis=1, initial=1)
-    return np.where(np.abs(coordinates) <= rounding[:, None], 0, coordinates)
+    with np.errstate(all="ignore"):
+        found = stars.barycentric(every, np.broadcast_to(x, (len(every), 1, stars.dim)))[:, 0]
+    found = np.where(np.isfinite(found), found, -1.0)
+    scale = _ROUNDINGS * np.abs(found).max(axis=1, initial=1)
+    # The blur bounds the rounding from above, and is known already.
+    near = np.flatnonzero(
+        (np.abs(found) <= (2 * stars.dim * stars.blur * scale)[:, None]).any(axis=1)
+    )
+    found[near] *= np.abs(found[near]) > scale[near, None] * _rounding(stars, near)
+    return found
 
 
 def _least_face(
     stars: Stars, vertices: IntArray, coordinates: FloatArray, cells: IntArray, x: FloatArray
 ) -> tuple[IntArray, FloatArray, FloatArray]:
-    """Return the vertices of that face, their weights, and the point moved into it."""
+    """Return the vertices of that face, and the weights and the place of its nearest point to x."""
     gathered = (
         np.concatenate(stars.comm.allgather(rows))
         for rows in (vertices, coordinates, stars.points[stars.cells[cells]])
@@ -86,23 +104,33 @@ def _least_face(
     vertices, coordinates, corners = gathered
     best = np.lexsort([*corners.sum(axis=1).T, (coordinates > 0).sum(axis=1)])[0]
     kept = coordinates[best] > 0
-    weights, ends = coordinates[best, kept] / coordinates[best].sum(), corners[best, kept]
-    return vertices[best, kept], weights, x if kept.all() else ends[0] + weights @ (ends - ends[0])
+    if kept.all():
+        return vertices[best], coordinates[best], x
+    first, *others = corners[best, kept]
+    edges = np.reshape(others, (-1, stars.dim)) - first
+    along = np.linalg.lstsq(edges.T, x - first)[0]
+    weights, distance = np.append(1 - along.sum(), along), np.abs(along @ edges - (x - first)).max()
+    if (weights <= 0).any() or distance > _FARTHEST * EPS * np.abs(corners[best]).max():
+        raise TargetError(
+            f"The point {place(x)} is within rounding of several facets of a long cell, and yet "
+            f"{distance:.1e} away from where they meet. Move it there, or further away."
+        )
+    return vertices[best, kept], weights, first + along @ edges
 
 
 def value_at(
     stars: Stars, location: Location, element: LagrangeElement, values: FloatArray
-) -> Doubted[float]:
-    """Return the continuous function with nodal ``values`` (cells, nodes) at a site."""
+) -> Interval[float]:
+    """Return the continuous function with nodal ``values`` (cells, nodes) at a location."""
     cells = np.flatnonzero(location.cells)
     terms = element.values(location.coordinates[cells]) * values[cells]
-    rounding = 4 * element.size * _EPS * np.abs(terms).sum(axis=1)
+    rounding = 4 * element.size * EPS * np.abs(terms).sum(axis=1)
     slope = 2 * element.degree**2 * np.ptp(values[cells], axis=1)  # Markov's inequality
-    errors = rounding + _ROUNDINGS * stars.blur[cells] * slope
+    errors = rounding + _ROUNDINGS * _rounding(stars, cells).max(axis=1) * slope
     return _hull(stars, [*terms.sum(axis=1) - errors, *terms.sum(axis=1) + errors])
 
 
-def dirichlet_value(g: BoundaryValues, location: Location) -> Doubted[float] | None:
+def dirichlet_value(g: BoundaryValues, location: Location) -> Interval[float] | None:
     """Return g at a point on a Dirichlet facet, and None for any other."""
     form, dim, ends = g.form, g.form.stars.dim, list[float]()
     for part in g.parts:
@@ -115,18 +143,6 @@ def dirichlet_value(g: BoundaryValues, location: Location) -> Doubted[float] | N
     return _hull(form.stars, ends) if global_any(form.comm, len(ends)) else None
 
 
-def doubt_at_ends(g: BoundaryValues) -> float:
-    """Return how far the values of g may be off in 1D, where no quadrature checks them."""
-    if g.form.stars.dim > 1:
-        return 0.0
-    errors = []
-    for part in g.parts:
-        cells, local = np.divmod(part.facets, 2)
-        ends = 1 - np.eye(2)[local, None]
-        errors.append(values_at(g.form, part.node, Pieces(cells, ends), ends)[1].max(initial=0))
-    return global_max(g.form.comm, errors)
-
-
-def _hull(stars: Stars, ends: list[float]) -> Doubted[float]:
+def _hull(stars: Stars, ends: list[float]) -> Interval[float]:
     every = np.concatenate(stars.comm.allgather(ends))
-    return Doubted(float(every.max() + every.min()) / 2, float(np.ptp(every)) / 2)
+    return Interval(float(every.min()), float(every.max()))

@@ -73,13 +73,13 @@ def _combination(nodes: list[Node], factors: FloatArray) -> Node:
 
 
 def _varying(form: BilinearForm) -> BoolArray:
-    A, volume = form.diffusion.coefficient, form.cells.region.measure
+    A, volume = form.energy.diffusion.coefficient, form.cells.region.measure
     return A.varies & (A.spread > _SAME * A.largest_of_mean * np.sqrt(volume))
 
 
 def _materials(form: BilinearForm, location: Location) -> tuple[FloatArray, FloatArray]:
     """Write A as a Â at the point, with det Â = 1. Return a on all cells, and a root of Â⁻¹."""
-    comm, dim, mean = form.comm, form.stars.dim, form.diffusion.coefficient.mean
+    comm, dim, mean = form.comm, form.stars.dim, form.energy.diffusion.coefficient.mean
     if global_any(comm, _varying(form)[location.cells]):
         raise TargetError(
             f"The coefficient varies within a cell at {location.name}, so its value there has no "
@@ -101,7 +101,7 @@ def _materials(form: BilinearForm, location: Location) -> tuple[FloatArray, Floa
 def _obstacles(form: BilinearForm, location: Location) -> BoolArray:
     """Flag the facets of the local cells that the ball may not meet."""
     stars, extend = form.stars, form.stars.cell_halo.extend
-    A = form.diffusion.coefficient
+    A = form.energy.diffusion.coefficient
     mean = extend(A.mean.reshape(len(location.cells), A.nodes.size))
     behind = np.where(
         stars.across >= 0, stars.across // (stars.dim + 1), np.arange(len(mean))[:, None]
@@ -110,7 +110,7 @@ def _obstacles(form: BilinearForm, location: Location) -> BoolArray:
     for entry in mean.T:
         interfaces |= np.abs(entry[behind] - entry[:, None]) > _SAME * np.abs(entry[:, None])
     along_rays = location.coordinates == 0
-    crossed = (interfaces | extend(form.is_open)) & ~along_rays
+    crossed = (interfaces | extend(form.is_natural)) & ~along_rays
     return crossed | extend(form.frozen.dirichlet | _varying(form)[:, None])
 
 

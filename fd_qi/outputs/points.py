@@ -5,52 +5,56 @@ The two are equal, but here the quadrature's error is a share of the residual an
 
 import numpy as np
 
+from fd_qi.arithmetic.intervals import around
+from fd_qi.arithmetic.rounding import EPS, FEW_OPERATIONS
 from fd_qi.diffusion.data.domains import FacetDomain, IntegrationDomain
 from fd_qi.diffusion.data.projections import Projection
-from fd_qi.diffusion.doubt import Doubted
+from fd_qi.diffusion.estimator.pairing import Contribution, quadrature_in, rounding_in
 from fd_qi.diffusion.estimator.residual import Residual
-from fd_qi.outputs.adjoint import Known
-from fd_qi.outputs.contributions import Contribution, blurred, integral, rounding_in
+from fd_qi.outputs.adjoint import KnownIntegral
 from fd_qi.outputs.location import value_at
 from fd_qi.outputs.mean_value import Ball
+from fd_qi.outputs.terms import projected_for_integral
+from fd_qi.quadrature.refining import ratio, refine_until
 from fd_qi.runtime.parallel import global_any, global_max, global_sum
 from fd_qi.runtime.types import FloatArray, IntArray
 
-_EPS = np.finfo(float).eps
-_NOISE = 64 * _EPS
-_ROUNDS = 2
 
+def discrete_point_value(
+    residual: Residual, ball: Ball, accuracy: float
+) -> tuple[Contribution, FloatArray]:
+    """Enclose u_h(x₀) + R(G). Also return each cell's part of the radius that refining lowers.
 
-def near_value(residual: Residual, ball: Ball, accuracy: float) -> tuple[Contribution, FloatArray]:
-    """Return u_h(x₀) + R(G), and each cell's part of the doubt that only refinement lowers."""
-    form, degree = residual.form, residual.element.degree
-    stars, comm = form.stars, form.comm
+    After integrating by parts, R is a polynomial on each cell and on each of its sides, plus the
+    oscillation of the data. The first meets the projection of G, and the second what that leaves.
+    """
+    form, comm, degree = residual.form, residual.form.comm, residual.element.degree
     cells = IntegrationDomain(form.cells.region.subset(np.flatnonzero(ball.cells)))
-    sides = FacetDomain(stars, np.flatnonzero(ball.cells[:, None] & ~form.frozen.dirichlet))
+    sides = FacetDomain(form.stars, np.flatnonzero(ball.cells[:, None] & ~form.frozen.dirichlet))
     greens = _projected_green(residual, ball, cells, sides, accuracy / 2)
-    peaks = np.zeros(len(ball.cells))
-    for green in greens:
-        np.maximum.at(peaks, green.region.cells, np.abs(green.values).max(axis=(1, 2)))
+    heights = np.zeros(len(ball.cells))
+    for domain, green in zip((cells, sides), greens, strict=True):
+        largest = domain.largest(green.values[:, 0], green.element.degree)
+        np.maximum.at(heights, green.region.cells, largest)
+    domains = form.cells, *residual.projected.projections, *form.energy.mass_terms
+    peaks = {domain: heights[domain.cells] for domain in domains}
+    residual = refine_until(
+        residual, lambda r: ratio(quadrature_in(r, peaks), accuracy), Residual.refined
+    )
 
-    for _ in range(_ROUNDS):
-        doubt = global_sum(comm, residual.projected.integral_error * peaks)
-        if doubt <= accuracy or not (sharper := residual.sharpened(accuracy / doubt / 2)):
-            break
-        residual = sharper
-
-    at_point = value_at(stars, ball.location, residual.element, residual.values)
-    rounding = rounding_in(residual, np.broadcast_to(peaks[:, None], residual.values.shape))
-    integral_error = global_sum(comm, residual.projected.integral_error * peaks)
-    total = Contribution.of(at_point.computed, at_point.doubt + rounding, integral_error)
+    at_point = value_at(form.stars, ball.location, residual.element, residual.values)
+    # The terms of R(G) round as those of a function that rises from zero to G's height.
+    rising = np.outer(heights, np.arange(residual.element.size) > 0)
+    errors = rounding_in(residual, rising, peaks), quadrature_in(residual, peaks)
+    total = Contribution(at_point, at_point.width / 2) + Contribution.of(0.0, *errors)
     densities = _densities(residual, cells, sides)
     for domain, green, density in zip((cells, sides), greens, densities, strict=True):
-        sizes = np.abs(density).max(axis=1)
-        terms = domain.moments_of(green, degree) * density, blurred(green) * sizes
-        total += Contribution.of(
-            *(global_sum(comm, x) for x in (*terms, green.integral_error * sizes))
-        )
+        sizes = domain.largest(density, degree)
+        value = domain.moments_of(green, degree) * density
+        terms = value, green.integral_rounding * sizes, green.integral_error * sizes
+        total += Contribution.of(*(global_sum(comm, term) for term in terms))
     beyond = _oscillation(residual, sides, *greens)
-    return total + Contribution(Doubted(0.0, global_sum(comm, beyond))), beyond
+    return total + Contribution(around(0.0, global_sum(comm, beyond))), beyond
 
 
 def _densities(
@@ -64,7 +68,7 @@ def _densities(
 
 
 def _shared_normal_moments(residual: Residual, cells: IntArray) -> FloatArray:
-    """Return the ports of the residual, with half of each jump on either side in some ``cells``."""
+    """Return the normal moments of R, with half of each jump on either side in some ``cells``."""
     stars, element = residual.form.stars, residual.element
     space, halo = residual.form.frozen.space(element.degree), stars.cell_halo
     own, behind = residual.moments[:, residual.basis.normal_moments], stars.across.ravel()
@@ -90,14 +94,14 @@ def _projected_green(
         owners, (weights, rough) = domain.region.cells, _left_out(residual, ball, domain is sides)
         np.maximum.at(weights, owners, np.abs(density).max(axis=1))
         largest = global_max(form.comm, weights)
-        weights = np.maximum(weights / (largest or 1), _EPS)
+        weights = np.maximum(weights / (largest or 1), EPS)
         if rough:  # The norm of what is left of G counts, and most of it is at the centre.
             weights[ball.location.cells] = 1
         node = form.integrals.constants(weights).item() * ball.green
-        known = Known("the weight of a point value", node, domain.region)
-        integral_error = accuracy / largest if largest else np.inf
-        weighted = integral(form, known, residual.element.degree, integral_error, rest_too=rough)
-        found.append(_over(weighted, weights[owners]))
+        known = KnownIntegral("the weight of a point value", node, domain.region)
+        allowed = accuracy / largest if largest else np.inf
+        weighted = projected_for_integral(form, known, residual.element.degree, allowed, rough)
+        found.append(weighted.scaled(1 / weights[owners]))
     return found
 
 
@@ -107,16 +111,10 @@ def _left_out(residual: Residual, ball: Ball, on_facets: bool) -> tuple[FloatArr
     for domain, found in residual.projected.projections.items():
         if isinstance(domain, FacetDomain) == on_facets:
             measure = found.region.measure
-            mean = np.sqrt(found.rest.high / measure) * ball.cells[domain.cells]
+            mean = np.sqrt(found.oscillation.upper / measure) * ball.cells[domain.cells]
             sizes += domain.gather(mean)
-            rough |= bool((mean * measure > _NOISE * found.size).any())
+            rough |= bool((mean * measure > 8 * FEW_OPERATIONS * found.size).any())
     return sizes, global_any(residual.form.comm, rough)
-
-
-def _over(found: Projection, weights: FloatArray) -> Projection:
-    values, rest = found.values / weights[:, None, None], found.rest * weights**-2
-    integral_error, size = found.integral_error / weights, found.size / weights
-    return Projection(found.region, found.element, values, rest, integral_error, size)
 
 
 def _oscillation(
@@ -124,11 +122,11 @@ def _oscillation(
 ) -> FloatArray:
     """Bound the product of what the projections leave out of the data and of G, on each cell."""
     form = residual.form
-    in_cells, in_sides = np.zeros(len(form.cells.region)), np.zeros(form.is_open.size)
-    in_cells[on_cells.region.cells] = on_cells.rest.high
-    in_sides[sides.region.sides] = on_sides.rest.high
+    in_cells, in_sides = np.zeros(len(form.cells.region)), np.zeros(form.is_natural.size)
+    in_cells[on_cells.region.cells] = on_cells.oscillation.upper
+    in_sides[sides.region.sides] = on_sides.oscillation.upper
     total = np.zeros(len(in_cells))
     for domain, found in residual.projected.projections.items():
         rest = in_sides[domain.region.sides] if isinstance(domain, FacetDomain) else in_cells
-        total += domain.gather(np.sqrt(found.rest.high) * np.sqrt(rest))
+        total += domain.gather(np.sqrt(found.oscillation.upper) * np.sqrt(rest))
     return total

@@ -35,7 +35,7 @@ _EVEN = 0.3  # the part of the indicators that ignores the modes, in case one is
 def _conduction_floor(form: BilinearForm) -> FloatArray:
     """Return a constant matrix below A on each cell, which tends to A as the cell shrinks."""
     A, integrals, eye = (
-        form.diffusion.coefficient,
+        form.energy.diffusion.coefficient,
         form.integrals,
         np.eye(form.stars.dim),
     )
@@ -82,7 +82,7 @@ class Counter:
         # For each support, the C² with ‖v − its mean on an item‖² ≤ C² ‖A^½ ∇v‖²_K.
         self._constants = {form.cells: 2 * KAPPA[dim] ** 2 * spreads[:, -1]}
         least = np.linalg.eigvalsh(tensor)[:, 0]
-        for term in *form.mass_terms.values(), *pencil.weights:
+        for term in *form.energy.mass_terms.values(), *pencil.weights:
             if isinstance(domain := term.domain, FacetDomain):
                 self._constants[domain] = (dim > 1) * domain.poincare**2 / least[domain.cells]
 
@@ -99,7 +99,7 @@ class Counter:
         excess = {domain: np.zeros(len(domain.region)) for domain in self._constants}
         for term, most in self._pencil.weights.items():
             excess[term.domain] += rho * most * (1 + _SLACK)
-        for domain, term in self._form.mass_terms.items():
+        for domain, term in self._form.energy.mass_terms.items():
             excess[domain] -= term.coefficient.least * (1 - _SLACK)
         return excess
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fd_qi.diffusion.estimator.upper import RELATIVE_ROUNDING
+from fd_qi.arithmetic.rounding import RELATIVE
 from fd_qi.elements.lagrange import LagrangeElement
 from fd_qi.runtime.parallel import global_any
 from fd_qi.runtime.types import FloatArray
@@ -77,7 +77,7 @@ def _sharp(pencil: Pencil, modes: Modes, count: int, separator: float) -> _Bound
     wanted = (np.arange(len(ritz)) < count) | (lower <= ritz[count - 1])
     gains = np.where(wanted, 1, _BYSTANDER) * separator / (separator - ritz)
     removable = (gains * errors).max() + len(ritz) * gram.quadrature_error
-    width = _width(lower[:count], upper[:count]) + 2 * RELATIVE_ROUNDING
+    width = _width(lower[:count], upper[:count]) + 2 * RELATIVE
     stalled = removable < _STALLED * min(width, _CRUDE_ACCURACY)
     return _Bounds(lower, upper, (gains / ritz) @ residuals.squares, bool(stalled))
 
@@ -93,12 +93,12 @@ def _crude(pencil: Pencil, modes: Modes, count: int, counter: Counter, rho: floa
     factorizations = 4 + min(count, 12)
     for _ in range(_MAX_HALVINGS):
         with np.errstate(all="ignore"):
-            ratios = np.where(failed > RELATIVE_ROUNDING * pencil.floor, failed / proved, 0)
+            ratios = np.where(failed > RELATIVE * pencil.floor, failed / proved, 0)
         k = int(ratios.argmax())
         if not (ratios[k] > _CLOSE and factorizations):
             break
         trial = np.sqrt(proved[k] * failed[k]) or failed[k] / 2
-        found = counter.at_most(pencil.floor + trial) - pencil.zeros
+        found = counter.at_most(pencil.floor + trial) - pencil.null_space.dim
         factorizations -= np.isfinite(found)
         beyond = np.arange(count) >= found
         proved[beyond] = np.maximum(proved[beyond], trial)
@@ -109,12 +109,17 @@ def _crude(pencil: Pencil, modes: Modes, count: int, counter: Counter, rho: floa
 @PETSc.Log.EventDecorator("fd_qi.enclose_eigenvalues")
 def enclosure_of(pencil: Pencil, element: LagrangeElement, count: int) -> EigenvalueBounds:
     """Enclose the ``count`` least eigenvalues. Nothing is taken over from another mesh."""
-    zeros, positive = min(pencil.zeros, count), count - pencil.zeros
-    (lower, upper), values = np.zeros((2, count)), np.zeros((count, len(pencil.part), element.size))
+    zeros, positive = min(pencil.null_space.dim, count), count - pencil.null_space.dim
+    (lower, upper), values = (
+        np.zeros((2, count)),
+        np.zeros((count, len(pencil.null_space.part), element.size)),
+    )
     for k in range(zeros):
-        values[k, pencil.part == k] = pencil.masses.high[k] ** -0.5
+        values[k, pencil.null_space.part == k] = pencil.masses.upper[k] ** -0.5
     if positive <= 0:
-        return EigenvalueBounds(lower, upper, values, None, np.zeros(len(pencil.part)), True)
+        return EigenvalueBounds(
+            lower, upper, values, None, np.zeros(len(pencil.null_space.part)), True
+        )
 
     modes, below = RitzProblem(pencil, element).up_to_a_gap(positive)
     pencil.form.release()
@@ -128,8 +133,8 @@ def enclosure_of(pencil: Pencil, element: LagrangeElement, count: int) -> Eigenv
         found = _crude(pencil, modes.first(below + 1), positive, counter, trials[-1])
         separator = None
 
-    lower[zeros:] = np.maximum(found.lower[:positive], pencil.floor) * (1 - RELATIVE_ROUNDING)
-    upper[zeros:] = found.upper[:positive] * (1 + RELATIVE_ROUNDING)
+    lower[zeros:] = np.maximum(found.lower[:positive], pencil.floor) * (1 - RELATIVE)
+    upper[zeros:] = found.upper[:positive] * (1 + RELATIVE)
     if not (lower <= upper).all():
         raise pencil.form.frozen.breakdown("The eigenvalues cannot be enclosed")
     values[zeros : zeros + len(modes.ritz)] = modes.values[:positive]

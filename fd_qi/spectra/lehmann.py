@@ -3,24 +3,23 @@
 import numpy as np
 from scipy.linalg import eigvalsh
 
-from fd_qi.diffusion.doubt import Doubted
+from fd_qi.arithmetic.intervals import Interval
+from fd_qi.arithmetic.rounding import FEW_OPERATIONS
 from fd_qi.runtime.types import FloatArray
 
-_EPS = np.finfo(float).eps
 
-
-def above(matrix: Doubted[FloatArray]) -> FloatArray:
-    """Return a matrix whose quadratic form exceeds that of any within the doubt."""
-    doubt = matrix.doubt + 4 * _EPS * np.abs(matrix.computed)
-    sizes = np.sqrt(np.abs(np.diag(matrix.computed)) + np.diag(doubt))
+def above(matrix: Interval[FloatArray]) -> FloatArray:
+    """Return a matrix whose quadratic form exceeds that of any symmetric one in the interval."""
+    radius = matrix.width / 2 + FEW_OPERATIONS / 2 * np.abs(matrix.midpoint)
+    sizes = np.sqrt(np.abs(np.diag(matrix.midpoint)) + np.diag(radius))
     sizes[sizes == 0] = 1
     with np.errstate(invalid="ignore"):
-        return matrix.computed + np.diag(sizes * (doubt @ (1 / sizes)))
+        return matrix.midpoint + np.diag(sizes * (radius @ (1 / sizes)))
 
 
-def below(matrix: Doubted[FloatArray]) -> FloatArray:
+def below(matrix: Interval[FloatArray]) -> FloatArray:
     """Return one whose form is smaller."""
-    return -above(matrix * -1.0)
+    return -above(-matrix)
 
 
 def _largest_ratio(top: FloatArray, bottom: FloatArray) -> float:
@@ -28,23 +27,23 @@ def _largest_ratio(top: FloatArray, bottom: FloatArray) -> float:
     if not (np.isfinite(top + bottom).all() and (np.diag(bottom) > 0).all()):
         return np.inf
     scaling = np.outer(*[np.diag(bottom) ** -0.5] * 2)
-    slack = 8 * len(top) * _EPS
+    slack = len(top) * FEW_OPERATIONS
     if not (least := eigvalsh(bottom * scaling)[0]) > 100 * len(top) * slack:
         return np.inf
     largest = eigvalsh(top * scaling, bottom * scaling)[-1]
     return float(largest * (1 + slack / least)) if largest > 0 else np.inf
 
 
-def upper_bounds(a: Doubted[FloatArray], b: Doubted[FloatArray]) -> FloatArray:
+def upper_bounds(a: Interval[FloatArray], b: Interval[FloatArray]) -> FloatArray:
     """Return the largest Rayleigh quotient in the span of the first 1, 2, ... modes."""
     top, bottom = above(a), below(b)
     return np.array([_largest_ratio(top[:k, :k], bottom[:k, :k]) for k in range(1, len(top) + 1)])
 
 
 def lower_bounds(
-    a: Doubted[FloatArray],
-    b: Doubted[FloatArray],
-    residuals: Doubted[FloatArray],
+    a: Interval[FloatArray],
+    b: Interval[FloatArray],
+    residuals: Interval[FloatArray],
     ritz: FloatArray,
     separator: float,
 ) -> FloatArray:

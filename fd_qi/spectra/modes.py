@@ -47,17 +47,17 @@ class RitzProblem:
         form, comm = pencil.form, pencil.comm
         system = form.system(element.degree)
         self._pencil, self._space, space = pencil, system.space, system.space
-        blocks = np.zeros((len(pencil.part), element.size, element.size))
+        blocks = np.zeros((len(pencil.null_space.part), element.size, element.size))
         for term in pencil.weights:
             term.add_matrices(element, blocks)
         self._ones = blocks.sum(axis=2)  # b(1, ·) on each cell
-        self._masses = pencil.over_parts(self._ones.sum(axis=1))
+        self._masses = pencil.null_space.sums(self._ones.sum(axis=1))
 
         nodes, self._free = space.nodes[form.frozen.own], ~system.fixed[: space.node_halo.owned]
         blocks *= ~system.fixed[nodes, None]
         mass = assembled(blocks, nodes, space.node_halo, system.fixed, comm)
         self._rank = comm.allreduce(np.count_nonzero(mass.getDiagonal().array_r))
-        self._rank = int(min(self._rank, pencil.size - pencil.zeros))
+        self._rank = int(min(self._rank, pencil.size - pencil.null_space.dim))
 
         # A strong reaction would crowd the values of 1/λ.
         self.shift = max(pencil.floor * (1 - 1e-6) - pencil.scale, 0.0)
@@ -66,8 +66,11 @@ class RitzProblem:
             self._stiffness = system.matrix.copy()
             self._stiffness.axpy(-self.shift, mass, PETSc.Mat.Structure.DIFFERENT)
             self._stiffness.setOption(PETSc.Mat.Option.SPD, True)
-        if pencil.zeros:
-            ones = [self._ones * (pencil.part == k)[:, None] for k in range(pencil.zeros)]
+        if pencil.null_space.dim:
+            ones = [
+                self._ones * (pencil.null_space.part == k)[:, None]
+                for k in range(pencil.null_space.dim)
+            ]
             rows = np.array([*map(space.assemble, ones)]) * self._free
             context = _LessMeans(mass, rows / np.sqrt(self._masses)[:, None])
             self._mass = PETSc.Mat().createPython(mass.getSizes(), context, comm)
@@ -86,9 +89,9 @@ class RitzProblem:
         values = np.empty((len(inverses), *self._ones.shape))
         for mode, vector, inverse in zip(values, vectors, inverses, strict=False):
             mode[:] = space.on_cells(vector * self._free / np.sqrt(inverse))
-            if pencil.zeros:
-                means = pencil.over_parts((self._ones * mode).sum(axis=1)) / self._masses
-                mode -= pencil.on_parts(means)[:, None]
+            if pencil.null_space.dim:
+                means = pencil.null_space.sums((self._ones * mode).sum(axis=1)) / self._masses
+                mode -= pencil.null_space.on_cells(means)[:, None]
             if global_max(pencil.comm, -mode) > global_max(pencil.comm, mode):
                 mode *= -1
         return Modes(space.element, 1 / inverses + self.shift, values)

@@ -8,8 +8,8 @@ import numpy as np
 from firedrake.mesh import MeshGeometry
 from mpi4py import MPI
 
+from fd_qi.arithmetic.intervals import Interval, around, mapped
 from fd_qi.diffusion.data.binding import DataBinding, FacetKind, called
-from fd_qi.diffusion.doubt import Doubted
 from fd_qi.diffusion.forms.bilinear import BilinearForm, Statement
 from fd_qi.diffusion.forms.coefficients import mass_coefficient
 from fd_qi.diffusion.forms.load import Density, facet_densities
@@ -39,18 +39,16 @@ class Pencil:
     ----------
     weights : dict
         The terms of b, each with an upper bound on its coefficient on each item.
-    zeros
-        The number of floating parts that have weight. Each has the eigenvalue zero.
-    part : (cells,)
-        Which of those a cell lies in, or −1.
+    null_space : NullSpace
+        The constants on the floating parts that have weight. Each has the eigenvalue zero.
     idle : (cells,)
         Flags the floating parts with no weight, which have no eigenvalue.
-    masses : (zeros,)
-        b(1, 1) on each.
+    masses : Interval of (null_space.dim,)
+        b(1, 1) on each part that has weight.
     """
 
-    def __init__(self, data: Eigenproblem, mesh: MeshGeometry) -> None:
-        self.form = form = BilinearForm(data.problem, mesh)
+    def __init__(self, data: Eigenproblem, mesh: MeshGeometry, refined: bool = False) -> None:
+        self.form = form = BilinearForm(data.problem, mesh, refined=refined)
         self.comm = form.comm
         _check_homogeneous(data.problem, form.binding)
         self.weights = {term: _most(form, term) for term in _weights(form, data)}
@@ -59,15 +57,10 @@ class Pencil:
                 f"weight and {_FACET_WEIGHT} vanish everywhere, so there is no eigenvalue. Make "
                 "one of them positive somewhere off the Dirichlet facets."
             )
-        count, parts = form.frozen.floating
-        computed, doubt = (
-            self.comm.allreduce(np.bincount(parts + 1, x, count + 1))[1:]
-            for x in (self.integrals.computed, self.integrals.doubt)
-        )
-        weighty = computed + doubt > 0
-        self.zeros, self.masses = int(weighty.sum()), Doubted(computed[weighty], doubt[weighty])
-        self.part = np.append(np.where(weighty, np.cumsum(weighty) - 1, -1), -1)[parts]
-        self.idle = (parts >= 0) & (self.part < 0)
+        floating = form.frozen.null_space
+        self.null_space = floating.subspace(floating.sums(self.integrals.upper) > 0)
+        self.masses = mapped(self.null_space.sums, self.integrals)
+        self.idle = (floating.part >= 0) & (self.null_space.part < 0)
         self._check_zeros()
         if not SMALLEST < self.scale < 1 / SMALLEST:
             raise LimitError(
@@ -77,10 +70,10 @@ class Pencil:
 
     def _check_zeros(self) -> None:
         """Refuse a floating part of which the quadrature leaves open whether it has a zero."""
-        doubtful = {"the weight": self.on_parts(self.masses.low <= 0) > 0}
-        for domain, term in self.form.mass_terms.items():
+        doubtful = {"the weight": self.null_space.on_cells(self.masses.lower <= 0) > 0}
+        for domain, term in self.form.energy.mass_terms.items():
             unseen = domain.gather(term.coefficient.integral_error + term.coefficient.spread) > 0
-            doubtful[term.coefficient.name] = unseen & (self.part >= 0)
+            doubtful[term.coefficient.name] = unseen & (self.null_space.part >= 0)
         with collective(self.comm):
             for name, flags in doubtful.items():
                 for cell in np.flatnonzero(flags)[:1]:
@@ -91,28 +84,21 @@ class Pencil:
                     )
 
     @cached_property
-    def integrals(self) -> Doubted[FloatArray]:
+    def integrals(self) -> Interval[FloatArray]:
         """b(1, 1) on each cell, with its facets."""
-        computed, doubt = np.zeros((2, len(self.form.cells.region)))
+        computed, errors = np.zeros((2, len(self.form.cells.region)))
         for term in self.weights:
-            computed += term.domain.gather(term.coefficient.mean * term.domain.region.measure)
-            doubt += term.domain.gather(term.coefficient.integral_error)
-        return Doubted(computed, doubt)
-
-    def over_parts(self, values: FloatArray) -> FloatArray:
-        """Sum the cells' ``values`` over each floating part that has weight."""
-        return self.comm.allreduce(np.bincount(self.part + 1, values, self.zeros + 1))[1:]
-
-    def on_parts(self, values: FloatArray) -> FloatArray:
-        """Give each cell the value of its part, or zero."""
-        return np.append(values, 0)[self.part]
+            integrals = term.coefficient.mean * term.domain.region.measure
+            computed += term.domain.gather(integrals)
+            errors += term.domain.gather(term.coefficient.integral_error)
+        return around(computed, errors)
 
     @cached_property
     def floor(self) -> float:
         """The least ratio of c or α to the weight in its place. No eigenvalue is smaller."""
         least = np.inf
         for term, most in self.weights.items():
-            own = self.form.mass_terms.get(term.domain)
+            own = self.form.energy.mass_terms.get(term.domain)
             strength = own.coefficient.least if own else np.zeros(len(most))
             least = min(least, (strength[most > 0] / most[most > 0]).min(initial=np.inf))
         return self.comm.allreduce(float(least), MPI.MIN)
@@ -121,8 +107,8 @@ class Pencil:
     def scale(self) -> float:
         """About the eigenvalue that conduction alone gives to a mode as wide as the domain."""
         volumes, dim = self.form.cells.region.measure, self.form.stars.dim
-        diffusion = global_sum(self.comm, self.form.diffusion.coefficient.least * volumes)
-        mass = global_sum(self.comm, self.integrals.high)
+        diffusion = global_sum(self.comm, self.form.energy.diffusion.coefficient.least * volumes)
+        mass = global_sum(self.comm, self.integrals.upper)
         return diffusion / mass / global_sum(self.comm, volumes) ** (2 / dim)
 
     @cached_property
@@ -156,7 +142,7 @@ def _check_homogeneous(problem: Statement, binding: DataBinding) -> None:
 
 def _weights(form: BilinearForm, data: Eigenproblem) -> list[MassTerm]:
     binding, integrals = form.binding, form.integrals
-    kind = FacetKind("Neumann", form.is_open, ~form.frozen.dirichlet)
+    kind = FacetKind("Neumann", form.is_natural, ~form.frozen.dirichlet)
     parts = binding.parts(_FACET_WEIGHT, data.facet_weight, kind)
     densities = {form.cells: Density("weight", binding.on_cells("weight", data.weight).item())}
     densities |= facet_densities(form, _FACET_WEIGHT, parts)
@@ -167,7 +153,7 @@ def _weights(form: BilinearForm, data: Eigenproblem) -> list[MassTerm]:
             if size := global_max(form.comm, weight.mean + weight.integral_error):
                 largest = global_max(form.comm, domain.region.measure)
                 check_underflow(density.name, size * min(largest, 1) ** 0.5)
-                A = form.diffusion.coefficient
+                A = form.energy.diffusion.coefficient
                 terms.append(MassTerm(weight, domain, integrals, A))
     return terms
 

@@ -101,9 +101,9 @@ class ProblemCase:
             return sqrt(max(self.energy + assemble(form), 0))
         form = BilinearForm(self.problem, mesh)
         error = translate(u - u_h, form.binding.inputs).item()
-        squares = form.energies_of("∇u", error, degree, np.ones(mesh.cell_set.size, bool))
+        squares = form.energy.squares_of("∇u", error, degree, np.ones(mesh.cell_set.size, bool))
         warn(max(form.integrals.misses, key=lambda miss: miss.error, default=None))
-        return sqrt(squares.total(mesh.comm).computed)
+        return sqrt(mesh.comm.allreduce(squares.midpoint.sum()))
 
     def mesh(self, level: int = 0, comm: "MPI.Comm | None" = None) -> "MeshGeometry":
         """Return a mesh of the family. Each level halves the mesh size."""

@@ -16,6 +16,7 @@ from matplotlib.image import imread
 from samples import CG, coordinates, values
 
 import fd_qi
+from fd_qi.arithmetic.printing import bound_text
 from fd_qi.cli import main
 
 PLATE = str(Path(__file__).parents[1] / "mesh_files" / "files" / "plate-41.msh")
@@ -87,7 +88,7 @@ def test_constants(fd_qi_command, source):
     )
     V = CG(fd_qi.case(source).mesh() if source == "root-1d" else fd_qi.read_mesh(source), 1)
     c, k = fd_qi.patch_constants(V, dirichlet=[1, 2]), fd_qi.sharp_constants(V, dirichlet=[1, 2])
-    assert f"c_Ω = {c.c_omega:.6g}" in text
+    assert f"c_Ω = {bound_text(c.c_omega, style='.6g')}" in text
     exact = fd_qi.a_priori(V, "sharp", dirichlet=[1, 2]).stability
     assert 1 <= float(re.search(r"‖∇Ju‖ ≤ (\S+)", text)[1]) / exact < 1.0001
 
@@ -108,9 +109,8 @@ def test_certify(fd_qi_command, words, dirichlet):
     text = fd_qi_command("certify", PLATE, "--function", "sin(pi*x)", "--dirichlet", *words)
     for bound in "uniform", "localized", "sharp":
         r = fd_qi.certify("sin(pi*x)", CG(fd_qi.read_mesh(PLATE), 1), bound, dirichlet=dirichlet)
-        assert re.search(
-            rf"{r.error_l2:.6e} +{r.bound_l2:.6e} +{bound}".replace("e+", r"e\+"), text
-        )
+        row = f"{r.error_l2:.6e}", bound_text(r.bound_l2, style=".6e"), bound
+        assert re.search(" +".join(map(re.escape, row)), text)
 
 
 @pytest.mark.parametrize(

@@ -244,7 +244,7 @@ def test_data_that_are_rounded_far_from_the_origin(dim):
 
 def test_a_tensor_that_varies_in_its_weak_direction_alone():
     problem = fd_qi.Diffusion(coefficient=[[1e12, 0], [0, "1 + y / 10"]])
-    assert BilinearForm(problem, unit_box(2, 4)).diffusion.coefficient.least.min() <= 1
+    assert BilinearForm(problem, unit_box(2, 4)).energy.diffusion.coefficient.least.min() <= 1
 
 
 @pytest.mark.parametrize(("ratio", "width"), [(1e11, 1), (1, 3e-6)])

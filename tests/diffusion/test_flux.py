@@ -15,7 +15,7 @@ from fd_qi.diffusion.forms import terms
 @pytest.mark.parametrize("kind", ["tensor", "reaction", "varying"])
 @pytest.mark.parametrize(("dim", "degree"), [(1, 2), (2, 1), (2, 3), (3, 2)])
 def test_divergence_continuity_and_neumann_trace(dim, degree, kind, monkeypatch):
-    monkeypatch.setattr(terms, "_LEAKY", np.inf)
+    monkeypatch.setattr(terms, "_STRONG", np.inf)
     mesh = jittered(dim, 4 if dim < 3 else 2)
     exact, n = known(mesh, kind), fd.FacetNormal(mesh)
     problem, dx = exact.problem(mesh), OnCells(mesh, 14)

@@ -14,13 +14,16 @@ from pyadjoint import no_annotations
 
 from fd_qi.adaptivity.goals.base import Criterion, Goal, Measured
 from fd_qi.arithmetic.intervals import Interval
-from fd_qi.diffusion.doubt import root_of_sum
+from fd_qi.arithmetic.norms import root_of_sum
+from fd_qi.arithmetic.rounding import at_floor
+from fd_qi.diffusion.dirichlet.values import BoundaryValues, boundary_values_of
 from fd_qi.diffusion.estimate import Estimate
 from fd_qi.diffusion.estimator.flux import tolerated_error
 from fd_qi.diffusion.estimator.reconstruction import reconstruct
 from fd_qi.diffusion.estimator.upper import UpperBound, upper_bound
+from fd_qi.diffusion.forms.balance import check_balance
 from fd_qi.diffusion.forms.bilinear import BilinearForm
-from fd_qi.diffusion.forms.load import Load, check_balance, load_of
+from fd_qi.diffusion.forms.load import Load, load_of
 from fd_qi.diffusion.galerkin import as_function, galerkin
 from fd_qi.diffusion.problem import Diffusion
 from fd_qi.elements.lagrange import LagrangeElement, polynomials
@@ -29,7 +32,7 @@ from fd_qi.reporting.tables import ratio, summary
 
 _SOLVER_SHARE = 0.05  # of the bound: a solver's error above this is iterated away
 _ATTEMPTS = 4
-_NOISE = 30  # a bound within this factor of its allowance for rounding cannot fall further
+_NOISE = 30  # a solver's error within this factor of the allowance for rounding is none
 
 
 @dataclass(frozen=True, repr=False)
@@ -74,8 +77,8 @@ def as_text(datum: object) -> str | None:
 def _relative_size(bound: UpperBound) -> float:
     """Return the bound over |||u_h||| less the bound, which is at most |||u|||."""
     residual = bound.fields.residual
-    energies = residual.form.energies(residual.element, residual.values)
-    norm = root_of_sum(residual.form.comm, np.maximum(energies.low, 0)) - bound.value
+    energies = residual.form.energy.squares(residual.element, residual.values)
+    norm = root_of_sum(residual.form.comm, np.maximum(energies.lower, 0)) - bound.value
     return bound.value / norm if norm > 0 else np.inf if bound.value else 0.0
 
 
@@ -110,28 +113,30 @@ class Equation(Goal[SolveStep, Estimate]):
     def title(self) -> str:
         return "relative " * self.relative + self.norm_name
 
-    def _load(self, mesh: MeshGeometry) -> Load:
-        return load_of(BilinearForm(self.problem, mesh, self.quadrature_tolerance), self.problem)
+    def _form(self, mesh: MeshGeometry) -> BilinearForm:
+        return BilinearForm(self.problem, mesh, self.quadrature_tolerance, mesh is not self.first)
 
     def _check_once(self, load: Load, element: LagrangeElement) -> None:
         """Judge the data on the first mesh. A later one may follow a curved boundary."""
         if not self._checked:
-            check_balance(load if load.form.mesh is self.first else self._load(self.first), element)
+            if load.form.mesh is not self.first:
+                load = load_of(self._form(self.first), self.problem)
+            check_balance(load, element)
         self._checked = True
 
-    def _iterated(self, load: Load, element: LagrangeElement) -> UpperBound:
+    def _iterated(self, load: Load, g: BoundaryValues, element: LagrangeElement) -> UpperBound:
         """Solve until the solver's error no longer shows in the bound."""
         # The last mesh's bound tells how far to iterate, unless this one's is far smaller.
         expected = self._last_bound
-        values = galerkin(load, element, tolerated_error(load.form, expected))
+        values = galerkin(load.projected(element), g, tolerated_error(load.form, expected))
         for attempt in range(1, _ATTEMPTS + 1):
-            bound = upper_bound(reconstruct(load, element, values))
-            allowed = _SOLVER_SHARE * bound.value + _NOISE * bound.noise
+            bound = upper_bound(reconstruct(load, g, element, values))
+            allowed = _SOLVER_SHARE * bound.value + _NOISE * bound.rounding
             if bound.parts["solver"] <= allowed or attempt == _ATTEMPTS:
                 break
             if bound.value <= expected / 2:
                 expected = bound.value
-                values = galerkin(load, element, tolerated_error(load.form, expected))
+                values = galerkin(load.projected(element), g, tolerated_error(load.form, expected))
             elif (delta := bound.fields.flux.correction) is not None:
                 values = values + delta @ element.hat.T  # what the first quadrature had missed
             else:
@@ -145,10 +150,11 @@ class Equation(Goal[SolveStep, Estimate]):
 
     def solved(self, V: WithGeometry) -> UpperBound:
         """Return the bound of the Galerkin solution in ``V``."""
-        load = self._load(V.mesh())
-        element = polynomials(load.form.stars.dim, self.degree)
+        form = self._form(V.mesh())
+        load, g = load_of(form, self.problem), boundary_values_of(form, self.problem)
+        element = polynomials(form.stars.dim, self.degree)
         self._check_once(load, element)
-        return self._iterated(load, element)
+        return self._iterated(load, g, element)
 
     def measured(self, V: WithGeometry, bound: UpperBound) -> Measured[SolveStep, Estimate]:
         """Finish a step, and free its factorizations."""
@@ -170,7 +176,7 @@ class Equation(Goal[SolveStep, Estimate]):
             quadrature_error=bound.quadrature_error,
             error=float(self.error(solution)) if self.error else None,
         )
-        exact = bound.value <= _NOISE * bound.noise
+        exact = at_floor(bound.value, bound.rounding)
         size = _relative_size(bound) if self.relative else bound.value
         energy = Criterion(size=size, indicators=result.indicators, at_rounding=exact)
         return Measured(

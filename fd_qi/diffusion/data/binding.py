@@ -78,10 +78,10 @@ class DataBinding:
         self.zero = self.inputs.graph.lift(0.0)
         self.notes: list[str] = []
 
-    def warn(self) -> None:
-        """Report the notes to the caller of a public function."""
+    def warn(self, depth: int = 0) -> None:
+        """Report the notes to the caller of a public function, which is ``depth`` calls away."""
         for note in self.notes:
-            warnings.warn(note, FdQiWarning, stacklevel=4)
+            warnings.warn(note, FdQiWarning, stacklevel=4 + depth)
 
     def _nodes(self, name: str, datum: object, matrix: bool = False) -> np.ndarray:
         datum = self._made(name, datum)
@@ -159,6 +159,17 @@ class DataBinding:
             marked = marked_facets(self._mesh, markers)
             facets = marked & kind.by_marker
             if not global_any(comm, facets):
+                outer = marked_facets(self._mesh, (WHOLE_BOUNDARY,))
+                if (
+                    kind.by_marker is kind.usual
+                    and kind.name == "Neumann"
+                    and (global_any(comm, marked) and not global_any(comm, marked & outer))
+                ):
+                    raise BoundaryError(
+                        f"{name} is given on the marker {key!r}, whose facets are inside the "
+                        "domain. It has a meaning on the boundary alone. Mesh a thin layer there, "
+                        "and give that a reaction or a coefficient."
+                    )
                 raise BoundaryError(
                     f"{name} is given on the marker {key!r}, which has no {kind.name} facet. "
                     + _KINDS
@@ -192,9 +203,16 @@ class DataBinding:
         index = FacetField(self._stars, lambda cells, facets: which[cells, facets, None])
         return self._chosen(index, [part.node for part in parts], self.zero).item()
 
-    def has_normal(self, node: Node) -> bool:
-        """Tell whether the facet normal is among the inputs of ``node``."""
-        return not {*self.inputs.field(self.inputs.normal)}.isdisjoint(ancestry([node]))
+    def check_no_normal(self, name: str, inner: Part) -> None:
+        """Refuse a datum that contains the normal, on ``inner`` facets, which have two."""
+        has_normal = not {*self.inputs.field(self.inputs.normal)}.isdisjoint(ancestry([inner.node]))
+        with collective(self._stars.comm):
+            if has_normal and len(inner.facets):
+                raise BoundaryError(
+                    f"{name} contains the normal, but the facet at "
+                    f"{self._stars.facet_place(inner.facets[0])} is inside the domain and has two. "
+                    "Give the strength of the sheet without it."
+                )
 
     def _made(self, name: str, datum: object) -> object:
         with called(name):

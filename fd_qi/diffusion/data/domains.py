@@ -4,7 +4,7 @@ A polynomial on an item is given by its values at the nodes of the Lagrange elem
 dimension. Its *moments* are its integrals against their basis functions.
 """
 
-from functools import cache, cached_property
+from functools import cache, cached_property, reduce
 from math import factorial
 
 import numpy as np
@@ -113,6 +113,12 @@ class IntegrationDomain:
     def means(self, values: FloatArray, degree: int) -> FloatArray:
         """Return the mean values of polynomials of ``degree``."""
         return values @ self.mass(degree).sum(axis=1) * factorial(self.region.dim)
+
+    def largest(self, values: FloatArray, degree: int) -> FloatArray:
+        """Bound the size of polynomials of ``degree``, by that of their Bernstein coefficients."""
+        if self.region.dim and degree > 1:
+            values = values @ polynomials(self.region.dim, degree).to_bernstein.T
+        return reduce(np.maximum, np.abs(values).T)
 
     def squares(self, values: FloatArray, degree: int) -> FloatArray:
         """Return the squared L² norms of polynomials of ``degree``."""

@@ -1,40 +1,35 @@
-"""Projections and norms of the data, by adaptive quadrature."""
+"""L² projections of the data onto polynomials, with all that the quadrature leaves open.
 
-from dataclasses import dataclass
-from functools import partial
+Every integral of a datum goes through here. It gives a polynomial on each *item* of a region,
+which is a cell or a facet, and bounds on what that polynomial leaves out. So the theorems deal
+with polynomials alone, and add those bounds.
+"""
+
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fd_qi.arithmetic.intervals import Interval, around, exactly, mapped
 from fd_qi.diffusion.data.binding import called
-from fd_qi.diffusion.doubt import Doubted, certain
 from fd_qi.elements.cell_problems import squared_values
-from fd_qi.elements.lagrange import LagrangeElement, polynomials
-from fd_qi.expressions.graph import Node
-from fd_qi.expressions.translation import gradient
-from fd_qi.meshes.pieces import whole
-from fd_qi.quadrature.integrand import not_finite
+from fd_qi.elements.lagrange import LagrangeElement
 from fd_qi.quadrature.regions import Cells
 from fd_qi.quadrature.resolved import AdaptiveIntegral, Miss
-from fd_qi.runtime.parallel import collective, global_sum
+from fd_qi.runtime.parallel import global_sum
 from fd_qi.runtime.types import FloatArray, IntArray
-from fd_qi.targets.expression import ExpressionTarget
-from fd_qi.targets.inputs import Inputs
-from fd_qi.targets.piecewise import Piecewise
-
-_STRICTER = 0.1  # so that a bound loses far less to these norms than the tolerance
-_MIXED = 4  # tolerances: the share of a squared norm that its slips may put in doubt
 
 
 @dataclass(frozen=True)
 class Projection:
-    """The L² projection of a function on each item of a region, as quadrature has found it."""
+    """The L² projection Πf of a function f on each item of a region, as quadrature has found it."""
 
     region: Cells
     element: LagrangeElement  # of degree 0 for a constant, and on points
-    values: FloatArray  # (items, components, nodes)
-    rest: Doubted[FloatArray]  # the squared norm of what it leaves out
-    integral_error: FloatArray  # how far its integral may be from the function's
-    size: FloatArray  # the integral of the function's absolute value
+    values: FloatArray  # (items, components, nodes): Πf
+    oscillation: Interval[FloatArray]  # (items,): ‖f − Πf‖²
+    integral_error: FloatArray  # (items,): the quadrature's error in ∫f, which is ∫Πf
+    size: FloatArray  # (items,): ∫|f|
+    rounding: FloatArray  # (items,): the L² norm of the rounding errors in the samples of f
 
     @property
     def means(self) -> FloatArray:
@@ -42,137 +37,113 @@ class Projection:
         return self.values @ self.element.means
 
     @property
-    def shift(self) -> FloatArray:
-        """How far it may be from the true projection, in L²."""
+    def projection_error(self) -> FloatArray:
+        """The L² distance on each item between ``values`` and the exact projection."""
         # No polynomial is larger anywhere than its root mean square times the number of nodes.
-        by_slip = self.element.size * self.integral_error / np.sqrt(self.region.measure)
-        return np.minimum(by_slip, np.sqrt(self.rest.high))
+        by_integral = self.element.size * self.integral_error / np.sqrt(self.region.measure)
+        return np.minimum(by_integral, np.sqrt(self.oscillation.upper))
 
     @property
-    def mixed_doubt(self) -> FloatArray:
-        """What its product with the rest, which quadrature has found to be zero, may add."""
+    def cross_term(self) -> FloatArray:
+        """A bound on 2 |(Πf, f − Πf)| on each item, which exact integrals would make zero."""
         largest = np.sqrt(np.einsum("kcn,kcn->kn", self.values, self.values).max(axis=1))
         return 2 * largest * self.integral_error
 
+    @property
+    def integral_rounding(self) -> FloatArray:
+        """What the rounding errors of the samples may do to ∫f on each item."""
+        return self.rounding * np.sqrt(self.region.measure)
+
+    def squares(self) -> Interval[FloatArray]:
+        """Return ‖f‖² = ‖Πf‖² + ‖f − Πf‖² on each item."""
+        if self.element.degree == 0:
+            own, radius = self.region.measure * (self.means**2).sum(axis=1), np.zeros(1)
+        else:
+            own = squared_values(self.element, self.region.determinant, self.values)
+            own += self.oscillation.midpoint
+            radius = self.oscillation.width / 2 + self.cross_term
+        return around(own, radius + self.rounding * (2 * np.sqrt(np.abs(own)) + self.rounding))
+
+    def scaled(self, factors: FloatArray) -> "Projection":
+        """Return the projection of f times a positive number on each item."""
+        return replace(
+            self,
+            values=self.values * factors[:, None, None],
+            oscillation=mapped(lambda squares: squares * factors**2, self.oscillation),
+            integral_error=self.integral_error * factors,
+            size=self.size * factors,
+            rounding=self.rounding * factors,
+        )
+
     def padded(self, region: Cells, items: IntArray) -> "Projection":
-        """Extend it by zero to a ``region``, of whose ``items`` its own consists."""
+        """Extend it by zero to a larger ``region``, in which its own items are ``items``."""
 
         def pad(rows: FloatArray) -> FloatArray:
             padded = np.zeros((len(region), *rows.shape[1:]))
             padded[items] = rows
             return padded
 
-        rest = Doubted(pad(self.rest.computed), pad(self.rest.doubt))
-        values, integral_error, size = map(pad, (self.values, self.integral_error, self.size))
-        return Projection(region, self.element, values, rest, integral_error, size)
-
-    def squares(self) -> Doubted[FloatArray]:
-        """Return the squared norms of the function itself."""
-        if self.element.degree == 0:
-            return certain(self.region.measure * (self.means**2).sum(axis=1))
-        own = squared_values(self.element, self.region.determinant, self.values)
-        return Doubted(own, self.mixed_doubt) + self.rest
+        errors = map(pad, (self.integral_error, self.size, self.rounding))
+        oscillation = mapped(pad, self.oscillation)
+        return Projection(region, self.element, pad(self.values), oscillation, *errors)
 
 
-class Integrals:
-    """Integrates the nodes of one graph.
+def exact_projection(
+    region: Cells, element: LagrangeElement, values: FloatArray, errors: FloatArray
+) -> Projection:
+    """Wrap polynomials with ``values`` (items, components, nodes), rounded by up to ``errors``."""
+    zero = np.broadcast_to(0.0, len(region))
+    size = region.measure * np.abs(values).max(axis=2).sum(axis=1)
+    rounding = errors * np.sqrt(region.measure)
+    values = np.broadcast_to(values, (len(region), *values.shape[1:]))
+    return Projection(region, element, values, exactly(zero), zero, size, rounding)
 
-    Attributes
-    ----------
-    tolerance
-        The relative accuracy that the quadrature aims at.
-    misses
-        Its shortfalls so far.
+
+class DataIntegral:
+    """The projection of one function, whose quadrature can be taken further. Collective.
+
+    It starts from the ``projection`` if that is exact, and else from an adaptive ``integral``.
+    Each time that this falls short of its tolerance, it adds to the ``misses``.
     """
 
-    def __init__(self, inputs: Inputs, tolerance: float) -> None:
-        self.inputs, self.stars, self.tolerance = inputs, inputs.stars, tolerance
-        self.misses: list[Miss] = []
-
-    def field(self, element: LagrangeElement, values: FloatArray) -> np.ndarray:
-        """Return the nodes of the polynomials with ``values`` (cells, *shape, nodes)."""
-        shape = values.shape[1:-1]
-        rows = values.reshape(len(values), int(np.prod(shape)), element.size)
-        return self.inputs.field(Piecewise(self.stars, element, rows, shape))
-
-    def scalar(self, element: LagrangeElement, values: FloatArray) -> Node:
-        """Return the node of the polynomials with ``values`` (cells, nodes)."""
-        return self.field(element, values).item()
-
-    def constants(self, values: np.ndarray) -> np.ndarray:
-        """Return the nodes of a constant on each cell, for ``values`` (cells, *shape)."""
-        return self.field(polynomials(self.stars.dim, 0), np.asarray(values, float)[..., None])
-
-    def gradient(self, node: Node) -> np.ndarray:
-        """Return the nodes of the gradient of a scalar."""
-        return gradient(np.asarray(node, object), self.inputs)
-
-    def target(self, name: str, nodes: object) -> ExpressionTarget:
-        """Wrap a node or an array of nodes."""
-        target = ExpressionTarget(np.asarray(nodes, object), self.inputs)
-        target.name = name
-        return target
-
-    def project(
+    def __init__(
         self,
-        name: str,
-        nodes: object,
-        degree: int,
-        region: Cells,
-        *,
-        context: float = 0.0,
-        integral_error: float = np.inf,
-        finite: bool = False,
-    ) -> Projection:
-        """Project onto a ``degree`` of one or more.
+        projection: Projection | None = None,
+        integral: AdaptiveIntegral | None = None,
+        name: str = "",
+        misses: list[Miss] | None = None,
+    ) -> None:
+        self._projection, self._integral, self._name = projection, integral, name
+        self._misses = [] if misses is None else misses
 
-        The rest need be accurate only beside the ``context``, a squared norm. The slips should add
-        up to at most ``slip``. A function that is not known to be ``finite`` in L² is checked.
+    def within(self, allowed: float = np.inf) -> Projection:
+        """Return the projection, if possible with errors of its integrals that sum to ``allowed``.
+
+        It is never less accurate than an earlier one, and is the same object if nothing was done.
         """
-        target = self.target(name, nodes)
-        target.finite = finite
-        with called(name):
-            if region.dim == 0 or (target.degree == 0 and not target.overlays):
-                return self._at_centres(target, region)
-            element = polynomials(region.dim, degree)
-            integral = AdaptiveIntegral(target, element, region, 0, self.tolerance, None, context)
-            found = integral.result(integral_error)
-        self.misses += filter(None, [found.miss])
-        rest = Doubted(found.energy, found.doubt)
-        return Projection(
-            region, element, found.coefficients, rest, found.integral_error, found.size
-        )
+        if self._projection is None or (self._integral and self._error(self._projection) > allowed):
+            assert self._integral is not None
+            with called(self._name):
+                found = self._integral.result(allowed)
+            self._misses += filter(None, [found.miss])
+            self._projection = Projection(
+                region=found.region,
+                element=found.element,
+                values=found.coefficients,
+                oscillation=around(found.energy, found.doubt),
+                integral_error=found.integral_error,
+                size=found.size,
+                rounding=found.rounding,
+            )
+            if not self._integral.adaptive or self._error(self._projection) > allowed:
+                self._integral = None  # It can go no further, so its pieces are let go.
+        return self._projection
 
-    def _at_centres(self, target: ExpressionTarget, region: Cells) -> Projection:
-        pieces = region.lift(whole(np.arange(len(region), dtype=np.int32), region.dim))
-        centre = np.full((1, region.dim + 1), 1 / (region.dim + 1))
-        with collective(self.stars.comm):
-            uniform = not target.has_fields and region.dim > 0
-            values = target.sample(pieces[:1] if uniform else pieces, centre, 0)[:, :, 0]
-            for row in np.nonzero(~np.isfinite(values))[0][:1]:
-                raise not_finite(target, pieces.place(self.stars, row), False)
-        zero = np.broadcast_to(0.0, len(region))
-        size = region.measure * np.abs(values).sum(axis=(1, 2))
-        values = np.broadcast_to(values, (len(region), *values.shape[1:]))
-        return Projection(region, polynomials(self.stars.dim, 0), values, certain(zero), zero, size)
+    def refined(self, earlier: Projection, factor: float) -> Projection | None:
+        """Aim at ``factor`` times the errors of an ``earlier`` result. None if that is no use."""
+        better = self.within(factor * self._error(earlier) or np.inf)
+        return None if better is earlier else better
 
-    def for_norms(
-        self,
-        name: str,
-        nodes: object,
-        degree: int,
-        region: Cells,
-        context: float = 0.0,
-        finite: bool = False,
-    ) -> Projection:
-        """Project what is nearly a polynomial of ``degree``, for the sake of its norm."""
-        comm, earlier = self.stars.comm, len(self.misses)
-        project = partial(self.project, name, nodes, degree, region, context=_STRICTER * context)
-        found = project(finite=finite)
-        doubt = global_sum(comm, found.mixed_doubt)
-        allowed = _MIXED * self.tolerance * (global_sum(comm, found.squares().computed) + context)
-        if doubt <= allowed or len(self.misses) > earlier:
-            return found
-        return project(
-            finite=True, integral_error=allowed / doubt * global_sum(comm, found.integral_error)
-        )
+    @staticmethod
+    def _error(projection: Projection) -> float:
+        return global_sum(projection.region.stars.comm, projection.integral_error)

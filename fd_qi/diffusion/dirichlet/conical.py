@@ -61,11 +61,11 @@ def _cone_sizes(
 
 def _ceilings(form: BilinearForm) -> Ceilings:
     def most(domain: IntegrationDomain) -> FloatArray:
-        if domain not in form.mass_terms:
+        if domain not in form.energy.mass_terms:
             return np.zeros(len(domain.region))
-        return form.mass_terms[domain].coefficient.most(form.integrals, domain.region)
+        return form.energy.mass_terms[domain].coefficient.most(form.integrals, domain.region)
 
-    A = form.diffusion.coefficient.most(form.integrals, form.cells.region)
+    A = form.energy.diffusion.coefficient.most(form.integrals, form.cells.region)
     robin = form.boundary.gather(most(form.boundary) * form.boundary.region.measure)
     return Ceilings(A, most(form.cells), robin)
 
@@ -102,8 +102,8 @@ def _sizes(form: BilinearForm, e: Node, region: Cells, context: float) -> Sizes:
         on_value = on_slope / global_max(form.comm, 1 / longest) ** 2
         value = integrals.for_norms(NAME, e, _DEGREE, group, on_value)
         slope = integrals.for_norms(f"The gradient of {NAME}", slopes, _DEGREE, group, on_slope)
-        sizes.value[items] = np.sqrt(value.squares().high / group.measure)
-        sizes.slope[items] = np.sqrt(slope.squares().high / group.measure)
+        sizes.value[items] = np.sqrt(value.squares().upper / group.measure)
+        sizes.slope[items] = np.sqrt(slope.squares().upper / group.measure)
     return sizes
 
 

@@ -8,6 +8,8 @@ from functools import reduce
 
 import numpy as np
 
+from fd_qi.arithmetic.intervals import Interval, around, mapped
+from fd_qi.arithmetic.rounding import RELATIVE, growth
 from fd_qi.diffusion.data.binding import Part, called
 from fd_qi.diffusion.dirichlet.conical import cone_energies
 from fd_qi.diffusion.dirichlet.continuity import check_trace_continuity
@@ -19,7 +21,6 @@ from fd_qi.diffusion.dirichlet.values import (
     polynomial,
     values_at,
 )
-from fd_qi.diffusion.doubt import Doubted
 from fd_qi.diffusion.forms.bilinear import BilinearForm
 from fd_qi.elements.lagrange import barycentric, quadrature_rule
 from fd_qi.elements.layout import StarSpace
@@ -34,9 +35,15 @@ from fd_qi.runtime.parallel import collective, global_any, global_sum
 from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
 
 _GRADIENT = f"The gradient of {NAME}"
-_SAME = 1e-12  # of the variation of g: a difference this small is rounding
 _BLEND_CONTEXT = 10  # a blend is singular where its parts meet, so its norm is found less closely
 _POOR = 2  # an extension that multiplies the bound by this is compared with the cones
+
+
+def unlifted(g: BoundaryValues, space: StarSpace) -> float:
+    """Return the size below which g less its interpolant is rounding, and gets no lifting."""
+    return extent_of(g.form, g.at_nodes(space)).share(
+        min(16 * growth(space.element.degree), RELATIVE)
+    )
 
 
 class Lifting:
@@ -51,8 +58,8 @@ class Lifting:
     def __init__(self, g: BoundaryValues, space: StarSpace, scale: float) -> None:
         self._g, self._form, self._space, self._context = g, g.form, space, scale**2
         self._nodal = g.at_nodes(space)
-        self._same = extent_of(g.form, self._nodal).share(_SAME)
-        self._rough = np.zeros(g.form.is_open.size, bool)
+        self._same = unlifted(g, space)
+        self._rough = np.zeros(g.form.is_natural.size, bool)
         self._remainders: list[Part] = []
         # Each marker has its own interpolant, so that a join moves its values and leaves no jump.
         for parts, nodal in zip(g.decided, g.unjoined(space), strict=True):
@@ -64,14 +71,14 @@ class Lifting:
                     self._rough[rough] = True
         self.needed = global_any(g.form.comm, self._rough)
 
-    def distance(self, gap: FloatArray, by_cones: bool = False) -> Doubted[FloatArray]:
+    def distance(self, gap: FloatArray, by_cones: bool = False) -> Interval[FloatArray]:
         """Bound |||v − z|||² on each cell, for the v with the nodal values ``gap``."""
-        own = self._form.energies(self._space.element, gap)
+        own = self._form.energy.squares(self._space.element, gap)
         if not self.needed:
             return own
         comm, misses = self._form.comm, self._form.integrals.misses
         given, decided, earlier = self._g.given, self._g.parts, len(misses)
-        context = self._context + global_sum(comm, own.computed)
+        context = self._context + global_sum(comm, own.midpoint)
         as_given = [part.node for part in given] == [part.node for part in decided]
         for parts in [] if by_cones else [given] if as_given else [given, decided]:
             with suppress(TargetError):
@@ -80,25 +87,25 @@ class Lifting:
         return self._by_cones(own, context)
 
     def _or_cones(
-        self, found: Doubted[FloatArray], own: Doubted[FloatArray], context: float
-    ) -> Doubted[FloatArray]:
+        self, found: Interval[FloatArray], own: Interval[FloatArray], context: float
+    ) -> Interval[FloatArray]:
         """Replace a poor extension. What g does inside the cells is arbitrary, and may be wild."""
         comm, misses = self._form.comm, self._form.integrals.misses
-        energy, earlier = global_sum(comm, found.high), len(misses)
+        energy, earlier = global_sum(comm, found.upper), len(misses)
         if energy > _POOR**2 * context:
             with suppress(TargetError):
                 cones = self._by_cones(own, context)
-                if global_sum(comm, cones.high) < energy:
+                if global_sum(comm, cones.upper) < energy:
                     return cones
         del misses[earlier:]
         return found
 
-    def _by_cones(self, own: Doubted[FloatArray], context: float) -> Doubted[FloatArray]:
+    def _by_cones(self, own: Interval[FloatArray], context: float) -> Interval[FloatArray]:
         allowed = self._g.allowed_jump(self._nodal, between_markers=False, closely=True)
         check_trace_continuity(self._g, np.flatnonzero(self._rough), allowed)
         cones = cone_energies(self._form, self._remainders, context)
-        computed, high = ((np.sqrt(x) + np.sqrt(cones)) ** 2 for x in (own.computed, own.high))
-        return Doubted(computed, high - computed)
+        computed, high = ((np.sqrt(x) + np.sqrt(cones)) ** 2 for x in (own.midpoint, own.upper))
+        return around(computed, high - computed)
 
     def _differing(self, part: Part, other: Node) -> IntArray:
         """Return the facets of ``part`` on which its limit from inside is not that of ``other``.
@@ -123,8 +130,8 @@ class Lifting:
         return np.concatenate(found)
 
     def _by_extension(
-        self, parts: list[Part], gap: FloatArray, own: Doubted[FloatArray], context: float
-    ) -> Doubted[FloatArray]:
+        self, parts: list[Part], gap: FloatArray, own: Interval[FloatArray], context: float
+    ) -> Interval[FloatArray]:
         """Take z = χ (g − Ig) for each part, and blend those. Raise a TargetError if g fails."""
         form, element = self._form, self._space.element
         rough = [global_any(form.comm, self._rough[part.facets]) for part in parts]
@@ -134,15 +141,15 @@ class Lifting:
         for part in (part for part, is_rough in zip(parts, rough, strict=True) if is_rough):
             new, layer = self._extended(part, alone=sum(rough) == 1)
             if blended:  # Checking each part for a finite energy is far quicker than the blend.
-                form.energies_of(_GRADIENT, new, element.degree, layer, context)
+                form.energy.squares_of(_GRADIENT, new, element.degree, layer, context)
             z = _blend(form, z, np.concatenate(covered), new, part.facets) if covered else new
             covered.append(part.facets)
             layers.append(layer)
         layer = reduce(np.logical_or, layers)
         v = form.integrals.scalar(element, gap) - z
         context *= _BLEND_CONTEXT if blended else 1
-        near = form.energies_of(_GRADIENT, v, element.degree, layer, context, blended)
-        return own * (~layer).astype(float) + near
+        near = form.energy.squares_of(_GRADIENT, v, element.degree, layer, context, blended)
+        return mapped(lambda squares: squares * ~layer, own) + near
 
     def _extended(self, part: Part, alone: bool) -> tuple[Node, BoolArray]:
         """Return χ (g − Ig) for one part, and the cells on which the cutoff χ is not zero."""

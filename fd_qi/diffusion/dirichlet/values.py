@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fd_qi.diffusion.data.binding import Part, called
+from fd_qi.arithmetic.rounding import FEW_OPERATIONS
+from fd_qi.diffusion.data.binding import FacetKind, Part, called
 from fd_qi.diffusion.data.conditionals import Ties, limits
-from fd_qi.diffusion.forms.bilinear import BilinearForm
+from fd_qi.diffusion.forms.bilinear import BilinearForm, Statement
 from fd_qi.elements.layout import StarSpace
 from fd_qi.errors import BoundaryError, keyword
 from fd_qi.expressions.graph import Node, Op, ancestry
@@ -22,7 +23,6 @@ from fd_qi.runtime.parallel import collective, global_any, global_max
 from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
 
 NAME = keyword("boundary_value")
-_ROUNDING = 16 * np.finfo(float).eps
 _DETERMINING = 5  # the degree whose nodes tell any two Functions apart on an edge in 3D
 
 
@@ -38,7 +38,7 @@ class Extent(NamedTuple):
 
     def share(self, share: float) -> float:
         """Return a share of their variation, plus their rounding."""
-        return max(share * (self.high - self.low), 0.0) + _ROUNDING * self.size
+        return max(share * (self.high - self.low), 0.0) + 2 * FEW_OPERATIONS * self.size
 
 
 class Nodal(NamedTuple):
@@ -81,7 +81,8 @@ def values_at(
     with called(NAME):
         values = limits(g, points, Pieces(points.cells, points.corners + shift), inputs)
     with called(NAME), collective(stars.comm), np.errstate(all="ignore"):
-        errors = np.nan_to_num(4 * target.enclose(points, 0).noise, posinf=0)
+        errors = np.maximum(4 * target.enclose(points, 0).noise, target.rounding(points))
+        errors = np.nan_to_num(errors, posinf=0)
         # A removable singularity takes its value from inside the cell.
         rows = np.flatnonzero(np.isnan(values))
         near, far = (
@@ -152,6 +153,14 @@ class BoundaryValues:
         """Return the same values for each marker, before they are moved to meet the others'."""
         return [nodal.values for nodal in self._by_marker(space)]
 
+    def nodal_errors(self, space: StarSpace) -> FloatArray:
+        """Bound the rounding error of g at each local node. It is zero off the Dirichlet facets."""
+        errors = np.zeros(space.node_halo.size)
+        for values, at_least, _ in [] if self.constant else self._by_marker(space):
+            own = np.isfinite(values)
+            errors[own] = np.maximum(errors[own], values[own] - at_least[own])
+        return errors
+
     def largest_join(self, space: StarSpace) -> float:
         """Return how far ``at_nodes`` has moved a marker's value to make it meet another's."""
         if len(self.given) < 2:
@@ -198,7 +207,7 @@ class BoundaryValues:
         for part in self.parts:
             facets = Facets(form.stars, part.facets)
             found = form.integrals.project(NAME, part.node, 1, facets)
-            spread = np.sqrt(found.rest.computed / facets.measure)
+            spread = np.sqrt(found.oscillation.midpoint / facets.measure)
             ends += [found.means[:, 0] - spread, found.means[:, 0] + spread]
         return extent_of(form, np.concatenate(ends))
 
@@ -251,6 +260,12 @@ class BoundaryValues:
                     for row in np.flatnonzero(sizes.any(axis=1))[:1]:
                         where = f"across the edge at {pieces.place(stars, row)}"
                         raise jump_error(sizes[row].max(), where)
+
+
+def boundary_values_of(form: BilinearForm, problem: Statement) -> BoundaryValues:
+    """Read the Dirichlet data of a problem."""
+    kind = FacetKind("Dirichlet", form.frozen.dirichlet, form.frozen.dirichlet)
+    return BoundaryValues(form, form.binding.parts(NAME, problem.boundary_value, kind, free=False))
 
 
 def jump_error(size: float, where: str) -> BoundaryError:

@@ -8,9 +8,10 @@ from finat.ufl import BrokenElement
 from firedrake import Function, FunctionSpace
 from firedrake.petsc import PETSc
 
+from fd_qi.arithmetic.norms import root_of_sum
+from fd_qi.arithmetic.rounding import EPS
 from fd_qi.diffusion.data.domains import IntegrationDomain
-from fd_qi.diffusion.doubt import root_of_sum
-from fd_qi.diffusion.estimator.means import MeanBounds
+from fd_qi.diffusion.estimator.means import MeanBounds, mean_bounds
 from fd_qi.diffusion.estimator.relaxation import FluxEnergy
 from fd_qi.diffusion.forms.bilinear import BilinearForm
 from fd_qi.diffusion.forms.frozen import FrozenForm, edges_of
@@ -25,25 +26,25 @@ _FEW_CELLS = 4000  # on which that solve costs nothing, so that only rounding is
 _WORTHWHILE = 0.85  # a pass that leaves less than this share of the energy is followed by another
 _MAX_PASSES = 8
 _MAX_SOLVES = 8
-_EPS = np.finfo(float).eps
 
 
 def tolerated_error(form: BilinearForm, bound: float) -> float:
     """Return a solver's error that adds next to nothing to ``bound``, and needs no second solve."""
-    friedrichs, stars = form.means.friedrichs, form.stars
+    friedrichs, stars = mean_bounds(form.energy).friedrichs, form.stars
     if friedrichs == np.inf:
         return _SMALL * bound
     # An iteration spreads its residual over the vertices, so small cells get a large remainder.
-    gains = form.diffusion.coefficient.least / stars.least_height[stars.own_cells] ** 2
+    gains = form.energy.diffusion.coefficient.least / stars.least_height[stars.own_cells] ** 2
     gain = np.sqrt(global_sum(stars.comm, gains) / stars.comm.allreduce(len(gains)))
     return 0.1 * _SMALL * bound / max(friedrichs * gain, 1)
 
 
 @dataclass(frozen=True)
 class Flux:
-    """σ for the residual R of a function u_h, whose projected flow is G.
+    """σ for the residual R of a function u_h, where G is the projection of A∇u_h.
 
-    For test functions, R(v) = −(G + σ, ∇v) + (ρ, v) + (τ, v)_∂ + a remainder.
+    For test functions, R(v) = −(G + σ, ∇v) + (ρ, v) + (τ, v)_∂ + (e, v), with a constant e on each
+    cell.
     """
 
     frozen: FrozenForm
@@ -55,26 +56,26 @@ class Flux:
     ]  # the nodal values of ρ and of τ, unless they are zero
     correction: FloatArray | None  # (cells, d + 1): δ, the solver's error as degree one sees it
     corrected: FloatArray  # (cells,): the energy of all three fields for u_h + δ
-    imbalances: FloatArray  # (cells,): the masses of the remainder, rounding included
-    remainder: FloatArray  # (cells,): shares of its squared bound
+    imbalances: FloatArray  # (cells,): a bound on |∫_K e|, rounding included
+    mean_term: FloatArray  # (cells,): their contributions to M²
     rounding: float  # the part of that bound that no iteration lowers
 
-    def on_reference_cells(self, flow: FloatArray) -> FloatArray:
-        """Return σ as (cells, d, nodes of P_{p+1}), from the ``flow`` G as (cells, d, nodes)."""
+    def on_reference_cells(self, gradient: FloatArray) -> FloatArray:
+        """Return σ (cells, d, nodes of P_{p+1}), from the ``gradient`` G (cells, d, nodes)."""
         basis = self.basis
         whole = basis.fields(self.frozen.metric[self.frozen.own], self.moments)
-        return whole - along_last(flow, basis.element.at_nodes_of(basis.higher))
+        return whole - along_last(gradient, basis.element.at_nodes_of(basis.higher))
 
-    def values(self, flow: FloatArray) -> FloatArray:
+    def values(self, gradient: FloatArray) -> FloatArray:
         """Return the same on the cells themselves."""
         edges, determinant = edges_of(self.frozen.stars), self.frozen.determinant
-        return edges.swapaxes(1, 2) / determinant[:, None, None] @ self.on_reference_cells(flow)
+        return edges.swapaxes(1, 2) / determinant[:, None, None] @ self.on_reference_cells(gradient)
 
-    def function(self, flow: FloatArray, broken: bool) -> Function:
+    def function(self, gradient: FloatArray, broken: bool) -> Function:
         """Return σ in RT, or if it may jump, in the ``broken`` space."""
         frozen, basis = self.frozen, self.basis
         W = FunctionSpace(frozen.mesh, BrokenElement(basis.flux) if broken else basis.flux)
-        fields = self.on_reference_cells(flow).reshape(-1, len(basis.to_dofs))
+        fields = self.on_reference_cells(gradient).reshape(-1, len(basis.to_dofs))
         signs = np.sign(frozen.stars.determinant[frozen.own, None])
         return from_cell_values(W, (signs * (fields @ basis.to_dofs))[:, None], "flux")
 
@@ -86,19 +87,19 @@ def equilibrate(
     basis: FluxMoments,
     residual: FloatArray,
     noise: float = 0.0,
-    masses: FloatArray | float = 0.0,
+    imbalance: FloatArray | float = 0.0,
     improve: bool = True,
 ) -> Flux:
     """Return the flux for a ``residual`` (cells, FluxMoments).
 
-    Its rounding errors are a ``noise`` in the energy norm, and ``masses`` on the cells. Unless
-    it is to ``improve``, it is the plain sum of the patches' fluxes.
+    Its rounding errors are a ``noise`` in the energy norm, and an ``imbalance`` of each cell.
+    Unless it is to ``improve``, it is the plain sum of the patches' fluxes.
     """
     comm, energy, degree = frozen.stars.comm, FluxEnergy(frozen, basis), basis.element.degree
     moments, corrected = _balanced(frozen, basis, energy, residual)
     small = _SMALL if comm.allreduce(len(residual)) > _FEW_CELLS else 1e-10
     scale = root_of_sum(comm, corrected)
-    rounding = _rounding(basis, residual) + masses
+    rounding = _rounding(basis, residual) + imbalance
     noise += root_of_sum(comm, means.bound(rounding, 1e-3 * small * scale + noise))
 
     correction, enough = None, small * scale + noise
@@ -117,8 +118,8 @@ def equilibrate(
         linear = frozen.space(1).element
         moments -= frozen.stiffness.residual(basis, linear, correction)
         for mass in frozen.masses:
-            leaked = absorbed.get(mass.domain, 0)
-            absorbed[mass.domain] = leaked + mass.moments(linear, correction, degree)
+            relaxed = absorbed.get(mass.domain, 0)
+            absorbed[mass.domain] = relaxed + mass.moments(linear, correction, degree)
     energies = corrected
     if energy.is_relaxed or correction is not None:
         energies = np.maximum(basis.energy.products(frozen.metric, moments, moments)[0], 0)
@@ -132,14 +133,14 @@ def equilibrate(
         correction=correction,
         corrected=corrected,
         imbalances=imbalances,
-        remainder=means.bound(imbalances, enough),
+        mean_term=means.bound(imbalances, enough),
         rounding=noise,
     )
 
 
 def _rounding(basis: FluxMoments, residual: FloatArray) -> FloatArray:
     """Return what rounding may have done to the balance of each cell."""
-    return np.abs(residual) @ np.full(basis.size, (basis.element.degree + 1) * _EPS)
+    return np.abs(residual) @ np.full(basis.size, (basis.element.degree + 1) * EPS)
 
 
 def _balanced(
@@ -165,8 +166,8 @@ def _unbalanced(
     stars, linear = frozen.stars, frozen.space(1)
     excess = linear.assemble(_on_hats(basis, residual)) * ~linear.fixed[: linear.node_halo.owned]
     densities = linear.on_cells(excess / stars.over_stars(np.add, stars.volume))
-    masses = np.abs(densities @ np.ones(stars.dim + 1)) * stars.volume[frozen.own]
-    return root_of_sum(stars.comm, means.bound(masses, enough))
+    imbalances = np.abs(densities @ np.ones(stars.dim + 1)) * stars.volume[frozen.own]
+    return root_of_sum(stars.comm, means.bound(imbalances, enough))
 
 
 def _corrected(

@@ -6,13 +6,15 @@ the mean of v there. No local inequality bounds that. docs/estimates.md proves t
 
 from collections.abc import Sequence
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from mpi4py import MPI
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from fd_qi.diffusion.doubt import root_of_sum
+from fd_qi.arithmetic.norms import root_of_sum
+from fd_qi.diffusion.forms.energy import EnergyNorm
 from fd_qi.diffusion.forms.frozen import FrozenForm
 from fd_qi.diffusion.forms.terms import MassTerm
 from fd_qi.runtime.parallel import global_any, global_max, global_sum
@@ -20,7 +22,7 @@ from fd_qi.runtime.types import BoolArray, FloatArray
 
 
 class MeanBounds:
-    """Bounds Σ m_K |mean of v on K| by a multiple of |||v|||, for given *masses* m_K ≥ 0.
+    """Bounds Σ m_K |mean of v on K| by M |||v|||, for given cell imbalances m_K ≥ 0.
 
     On a floating part v is shifted to have mean zero on one cell, its *pin*. That changes nothing
     for a load that balances. ``a`` is a lower bound on the eigenvalues of A in each owned cell.
@@ -30,17 +32,17 @@ class MeanBounds:
         self._frozen, self._a, self._mass_terms = frozen, a, mass_terms
         self._stars, self._comm = frozen.stars, frozen.stars.comm
 
-    def bound(self, masses: FloatArray, enough: float = 0.0) -> FloatArray:
-        """Return shares of the square of the multiple. One that is ``enough`` is not improved."""
+    def bound(self, imbalances: FloatArray, target: float = 0.0) -> FloatArray:
+        """Return the cell contributions to M². Stop at the first bound that is below ``target``."""
         with np.errstate(all="ignore"):
             volume = self._stars.volume[self._frozen.own]
-            squares = np.where(masses == 0, 0, masses**2 / (self._weights * volume))
+            squares = np.where(imbalances == 0, 0, imbalances**2 / (self._weights * volume))
         in_l2 = root_of_sum(self._comm, squares)
-        if in_l2 <= enough:
+        if in_l2 <= target:
             return squares
-        shares = masses * self.reach
-        by_paths = global_sum(self._comm, shares)
-        return squares if in_l2 <= by_paths else shares * by_paths
+        shares = imbalances * self.by_paths
+        along_paths = global_sum(self._comm, shares)
+        return squares if in_l2 <= along_paths else shares * along_paths
 
     @cached_property
     def friedrichs(self) -> float:
@@ -72,22 +74,20 @@ class MeanBounds:
     @cached_property
     def pins(self) -> BoolArray:
         """Flags the cell of least resistance in each floating part."""
-        count, parts = self._frozen.floating
-        pins = parts >= 0
-        if count:
+        null_space = self._frozen.null_space
+        pins = null_space.part >= 0
+        if null_space.dim:
+            # Ties are broken by the position, so that the partition does not decide.
             centres = self._stars.points[self._stars.cells[self._frozen.own]].sum(axis=1)
             for key in np.log(self.resistance).round(6), *centres.T:
-                least = np.full(count, np.inf)
-                np.minimum.at(least, parts[pins], key[pins])
-                self._comm.Allreduce(MPI.IN_PLACE, least, MPI.MIN)
-                pins[pins] = key[pins] == least[parts[pins]]
+                pins &= key == null_space.on_cells(null_space.least(np.where(pins, key, np.inf)))
         return pins
 
     @cached_property
-    def reach(self) -> FloatArray:
-        """For each cell, a bound on the mean of v over |||v|||, by the best path to the ground."""
+    def by_paths(self) -> FloatArray:
+        """√R_K ≥ |mean of v on K| / |||v|||, by the best path from K to a cell that is held."""
         stars, halo = self._stars, self._stars.cell_halo
-        steps, best = halo.extend(self.resistance), halo.extend(self._grounded())
+        steps, best = halo.extend(self.resistance), halo.extend(self._held())
         known = stars.across >= 0
         neighbours = stars.across[known] // (stars.dim + 1)
         starts = np.append(0, np.cumsum(known.sum(axis=1)))
@@ -102,8 +102,8 @@ class MeanBounds:
             if not global_any(self._comm, best < found):
                 return np.sqrt(best[self._frozen.own])
 
-    def _grounded(self) -> FloatArray:
-        """Return the square of a bound that needs no other cell, or infinity."""
+    def _held(self) -> FloatArray:
+        """Return R_K for the cells that a Dirichlet facet, a pin, c or α holds, and else ∞."""
         squares = np.where(self._frozen.dirichlet.any(axis=1) | self.pins, self.resistance, np.inf)
         for term in self._mass_terms:
             domain, k = term.domain, term.coefficient
@@ -115,3 +115,14 @@ class MeanBounds:
                 own = (np.sqrt(self.resistance[cells]) + by_gradient) ** 2 + 1 / integral
             np.fmin.at(squares, cells, own)
         return squares
+
+
+_KNOWN: WeakKeyDictionary[EnergyNorm, MeanBounds] = WeakKeyDictionary()
+
+
+def mean_bounds(energy: EnergyNorm) -> MeanBounds:
+    """Return the bounds for one norm. They are kept with it, so that all its loads share them."""
+    if energy not in _KNOWN:
+        terms = [*energy.mass_terms.values()]
+        _KNOWN[energy] = MeanBounds(energy.frozen, energy.diffusion.coefficient.least, terms)
+    return _KNOWN[energy]

@@ -6,11 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fd_qi.diffusion.dirichlet.lifting import Lifting
+from fd_qi.arithmetic.intervals import Interval, exactly
+from fd_qi.arithmetic.norms import root_of_sum
+from fd_qi.diffusion.dirichlet.lifting import Lifting, unlifted
 from fd_qi.diffusion.dirichlet.values import BoundaryValues, greatest
-from fd_qi.diffusion.doubt import Doubted, certain, root_of_sum
 from fd_qi.diffusion.forms.frozen import FrozenForm
 from fd_qi.elements.lagrange import LagrangeElement
+from fd_qi.elements.layout import StarSpace
 from fd_qi.errors import TargetError
 from fd_qi.patches.batched import BatchedEngine
 from fd_qi.runtime.parallel import collective, global_any, global_max
@@ -27,7 +29,8 @@ class Potential:
 
     element: LagrangeElement  # of degree p or p + 1
     gap: FloatArray  # (cells, nodes): u_h − s_h
-    energies: Doubted[FloatArray]  # (cells,): those of u_h − s
+    energies: Interval[FloatArray]  # (cells,): those of u_h − s
+    noise: FloatArray  # (cells,): what the rounding of g may add to the norm of u_h − s
     jump: float  # the largest jump of u_h at a node, over its size
     lifting_norm: float = 0.0  # |||z|||, if u_h has jumps
 
@@ -50,21 +53,39 @@ def potential_of(
     nodal = g.at_nodes(space)
     gap = values - np.where(np.isfinite(nodal), nodal, joined)[nodes]
 
+    noise = _rounding_of_g(g, space, values)
     if g.constant:
         g.check(space)
         exact = not global_any(comm, gap)
-        energies = certain(np.zeros(len(gap))) if exact else form.energies(element, gap)
-        if root_of_sum(comm, energies.high) <= _SMALL * scale:
-            return Potential(element, gap, energies, jump)
+        energies = exactly(np.zeros(len(gap))) if exact else form.energy.squares(element, gap)
+        if root_of_sum(comm, energies.upper) <= _SMALL * scale:
+            return Potential(element, gap, energies, noise, jump)
 
     best = _in_higher_degree(g, element, values, jump, scale)
     if best.continuous and not g.constant and _has_layers(frozen):
         # The nodes of degree p + 1 spread a boundary value over a cell, and a cone does not.
         with suppress(TargetError):
             energies = Lifting(g, space, scale).distance(gap, by_cones=True)
-            if root_of_sum(comm, energies.high) < root_of_sum(comm, best.energies.high):
-                return Potential(element, gap, energies, jump)
+            if root_of_sum(comm, energies.upper) < root_of_sum(comm, best.energies.upper):
+                return Potential(element, gap, energies, noise, jump)
     return best
+
+
+def _rounding_of_g(g: BoundaryValues, space: StarSpace, values: FloatArray) -> FloatArray:
+    """Bound the norm on each cell of a function that makes up for the rounding errors in g.
+
+    On a distorted cell, g is read at other points. The ``values`` of u_h tell its slope.
+    """
+    frozen, noise = g.form.frozen, np.zeros(len(values))
+    if not g.constant:
+        nodes, same = space.nodes[frozen.own], unlifted(g, space)
+        cells = np.flatnonzero(np.isfinite(g.at_nodes(space))[nodes].any(axis=1))
+        errors = g.nodal_errors(space)[nodes[cells]].max(axis=1)
+        errors += g.form.energy.distortion[cells] * np.ptp(values[cells], axis=1)
+        noise[cells] = ((space.element.degree + 1) * errors + same) * np.sqrt(
+            frozen.diagonal()[cells]
+        )
+    return noise
 
 
 def _has_layers(frozen: FrozenForm) -> bool:
@@ -94,10 +115,12 @@ def _in_higher_degree(
         gap -= _nearest(frozen, element, gap, element.degree if continuous else 1)
 
     lifting = Lifting(g, space, scale)
-    potential = Potential(element, gap, lifting.distance(gap), jump)
+    potential = Potential(
+        element, gap, lifting.distance(gap), _rounding_of_g(g, space, raised), jump
+    )
     if continuous or not lifting.needed:
         return potential
-    return replace(potential, lifting_norm=root_of_sum(comm, lifting.distance(0 * gap).high))
+    return replace(potential, lifting_norm=root_of_sum(comm, lifting.distance(0 * gap).upper))
 
 
 def _quasi_interpolant(

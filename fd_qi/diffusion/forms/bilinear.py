@@ -1,8 +1,5 @@
-"""The operator of a problem on one mesh, which many loads can share."""
+"""The bilinear form of a problem on one mesh, which many loads can share."""
 
-from dataclasses import replace
-from functools import cached_property, reduce
-from operator import add
 from typing import Protocol
 
 import numpy as np
@@ -11,27 +8,24 @@ from firedrake.petsc import PETSc
 
 from fd_qi.diffusion.data.binding import DataBinding, FacetKind
 from fd_qi.diffusion.data.domains import FacetDomain, IntegrationDomain
-from fd_qi.diffusion.data.projections import Integrals
-from fd_qi.diffusion.doubt import Doubted
-from fd_qi.diffusion.estimator.means import MeanBounds
-from fd_qi.diffusion.forms import coefficients
-from fd_qi.diffusion.forms.frozen import FrozenForm
+from fd_qi.diffusion.data.integrals import Integrals
+from fd_qi.diffusion.forms.coefficients import diffusion_coefficient, mass_coefficient
+from fd_qi.diffusion.forms.energy import EnergyNorm
 from fd_qi.diffusion.forms.system import System
-from fd_qi.diffusion.forms.terms import DiffusionTerm, MassTerm, RobinTerm, Term
+from fd_qi.diffusion.forms.terms import DiffusionTerm, MassTerm, RobinTerm
 from fd_qi.elements.lagrange import LagrangeElement
-from fd_qi.expressions.graph import Node
 from fd_qi.meshes.checks import check_mesh
 from fd_qi.meshes.markers import WHOLE_BOUNDARY, marked_facets, resolve_markers
 from fd_qi.meshes.stars import stars_of
 from fd_qi.quadrature.hypotheses import check_underflow
 from fd_qi.quadrature.regions import Cells
 from fd_qi.quadrature.subdivision import DEFAULT_TOLERANCE, check_tolerance
-from fd_qi.runtime.parallel import global_any, global_max, global_sum
-from fd_qi.runtime.types import BoolArray, Dirichlet, FloatArray
+from fd_qi.runtime.parallel import global_any, global_max
+from fd_qi.runtime.types import Dirichlet, FloatArray
 
 
 class Statement(Protocol):
-    """The data as the user gave them."""
+    """The data as the user gave them: the fields of a ``Diffusion``."""
 
     source: object
     coefficient: object
@@ -44,29 +38,36 @@ class Statement(Protocol):
 
 
 class BilinearForm:
-    """a(u, v) = (A∇u, ∇v) + (c u, v) + (α u, v)_∂, with checked coefficients.
+    """a(u, v) = (A∇u, ∇v) + (c u, v) + (α u, v)_∂ for a ``problem``, with checked coefficients.
 
-    The values of Constants and Functions are read once.
+    The values of Constants and Functions are read once. Integrals aim at the relative
+    ``tolerance``. If the ``mesh`` has been ``refined`` from the user's, the bounds are for the
+    domain of that one.
 
     Attributes
     ----------
-    reader, integrals
-        They read and integrate the data of the operator, and of all its loads.
-    cells, boundary : Support
-        The owned cells, and those of their facets on the boundary that are not Dirichlet facets.
-    is_open : (cells, d + 1)
+    binding : DataBinding
+        Reads the data of the form, and of all its loads, on this mesh.
+    integrals : Integrals
+        Integrates them.
+    cells, boundary : IntegrationDomain
+        The owned cells, and their *natural* facets: those on the boundary that are not Dirichlet
+        facets.
+    is_natural : (cells, d + 1)
         Flags the facets of ``boundary``.
-    conduction : Conduction
-    absorptions : dict of Absorption
-        The other terms that are not zero, by their support.
-    medium : Medium
-        The same with frozen coefficients.
-    means : Means
+    energy : EnergyNorm
+        The norm of the symmetric part, with its terms.
+    frozen : FrozenForm
+        That part with constant coefficients on each cell and facet. It also has the spaces.
     """
 
     @PETSc.Log.EventDecorator("fd_qi.operator")
     def __init__(
-        self, problem: Statement, mesh: MeshGeometry, tolerance: float = DEFAULT_TOLERANCE
+        self,
+        problem: Statement,
+        mesh: MeshGeometry,
+        tolerance: float = DEFAULT_TOLERANCE,
+        refined: bool = False,
     ) -> None:
         check_tolerance(tolerance)
         check_mesh(mesh)
@@ -74,84 +75,49 @@ class BilinearForm:
         self.comm = self.stars.comm
         self.stars.check_conforming()
         markers = resolve_markers(mesh, problem.dirichlet)
-        self.is_open = marked_facets(mesh, (WHOLE_BOUNDARY,)) & ~marked_facets(mesh, markers)
+        self.is_natural = marked_facets(mesh, (WHOLE_BOUNDARY,)) & ~marked_facets(mesh, markers)
         self.binding = DataBinding(mesh)
         self.integrals = Integrals(self.binding.inputs, tolerance)
         self.cells = IntegrationDomain(Cells(self.stars))
-        self.boundary = FacetDomain(self.stars, np.flatnonzero(self.is_open))
+        self.boundary = FacetDomain(self.stars, np.flatnonzero(self.is_natural))
 
         tensor = self.binding.on_cells("coefficient", problem.coefficient, coefficient=True)
-        A = coefficients.diffusion_coefficient(tensor, self.integrals, self.cells.region)
+        A = diffusion_coefficient(tensor, self.integrals, self.cells.region)
         check_underflow("the coefficient", global_max(self.comm, A.least))
-        self.diffusion = DiffusionTerm(A, self.cells, self.integrals)
-        self.mass_terms = {
+        diffusion = DiffusionTerm(A, self.cells, self.integrals)
+        mass_terms = {
             term.domain: term
-            for term in self._mass_terms(problem)
+            for term in self._mass_terms(problem, diffusion)
             if term.varies or global_any(self.comm, term.coefficient.mean)
         }
-        self.terms: list[Term] = [self.diffusion, *self.mass_terms.values()]
-        masses = [term.frozen for term in self.mass_terms.values()]
-        self.frozen = FrozenForm(mesh, markers, self.diffusion.frozen, masses)
-        self.means = MeanBounds(self.frozen, A.least, [*self.mass_terms.values()])
+        self.energy = EnergyNorm(mesh, markers, diffusion, mass_terms, refined)
+        self.frozen = self.energy.frozen
         self._systems: dict[int, System] = {}
 
-    def _mass_terms(self, problem: Statement) -> list[MassTerm]:
-        binding, integrals, A = self.binding, self.integrals, self.diffusion.coefficient
+    def _mass_terms(self, problem: Statement, diffusion: DiffusionTerm) -> list[MassTerm]:
+        binding, integrals, A = self.binding, self.integrals, diffusion.coefficient
         c = binding.on_cells("reaction", problem.reaction).item()
-        alpha = binding.joined("robin", binding.parts("robin", problem.robin, self.open_kind))
+        alpha = binding.joined("robin", binding.parts("robin", problem.robin, self.natural_facets))
         terms = []
         if not c.equals(0):
-            reaction = coefficients.mass_coefficient("reaction", c, integrals, self.cells.region)
+            reaction = mass_coefficient("reaction", c, integrals, self.cells.region)
             terms.append(MassTerm(reaction, self.cells, integrals, A))
         if not alpha.equals(0):
-            robin = coefficients.mass_coefficient("robin", alpha, integrals, self.boundary.region)
+            robin = mass_coefficient("robin", alpha, integrals, self.boundary.region)
             terms.append(RobinTerm(robin, self.boundary, integrals, A, binding))
         return terms
 
     @property
-    def open_kind(self) -> FacetKind:
+    def natural_facets(self) -> FacetKind:
         """Where α and the ambient value have a meaning."""
-        return FacetKind("Neumann", self.is_open, self.is_open)
-
-    @cached_property
-    def cautious(self) -> FrozenForm:
-        """The medium with the lower bounds of c and α in the place of their means."""
-        terms, frozen = self.mass_terms.values(), self.frozen
-        if not any(term.varies for term in terms):
-            return frozen
-        masses = [replace(term.frozen, weight=term.coefficient.least) for term in terms]
-        return FrozenForm(self.mesh, frozen.markers, frozen.stiffness, masses)
-
-    def energies(self, element: LagrangeElement, values: FloatArray) -> Doubted[FloatArray]:
-        """Return |||v|||² on each cell, for nodal ``values`` (cells, nodes)."""
-        context = 0.0
-        if any(term.varies for term in self.terms):
-            context = global_sum(self.comm, self.frozen.energies(element, values))
-        return reduce(add, (term.energies(element, values, context) for term in self.terms))
-
-    def energies_of(
-        self,
-        name: str,
-        v: Node,
-        degree: int,
-        cells: BoolArray,
-        context: float = 0.0,
-        finite: bool = False,
-    ) -> Doubted[FloatArray]:
-        """Return |||v|||² in the flagged ``cells``, and zero in the others.
-
-        v is nearly a polynomial of ``degree``. See ``Integrals.project`` for the other arguments.
-        """
-        return reduce(
-            add, (t.energies_of(name, v, degree, cells, context, finite) for t in self.terms)
-        )
+        return FacetKind("Neumann", self.is_natural, self.is_natural)
 
     def matrices(self, element: LagrangeElement) -> FloatArray | None:
-        """Return the cell matrices, unless they are those of the medium."""
-        if not any(term.varies for term in self.terms):
+        """Return the cell matrices (cells, nodes, nodes), or None if they are the frozen form's."""
+        if not self.energy.varies:
             return None
-        matrices = self.diffusion.matrices(element)
-        for term in self.mass_terms.values():
+        matrices = self.energy.diffusion.matrices(element)
+        for term in self.energy.mass_terms.values():
             term.add_matrices(element, matrices)
         return matrices
 

@@ -4,8 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fd_qi.arithmetic.rounding import FEW_OPERATIONS
 from fd_qi.diffusion.data.binding import called
-from fd_qi.diffusion.data.projections import Integrals
+from fd_qi.diffusion.data.integrals import Integrals
 from fd_qi.errors import TargetError
 from fd_qi.expressions.graph import Node
 from fd_qi.meshes.pieces import whole
@@ -15,8 +16,8 @@ from fd_qi.runtime.parallel import collective, global_any
 from fd_qi.runtime.types import BoolArray, FloatArray
 from fd_qi.targets.narrowing import narrowed
 
-_ROUNDING = 1e-13  # a relative change this small is none
-_EPS = np.finfo(float).eps
+_FLAT = 1e-13  # a coefficient that varies by this share counts as a constant, with that error
+_UNCERTAIN = 1e-9  # a constant that rounding leaves uncertain by this share counts as varying
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class Coefficient:
     least: FloatArray  # a lower bound on its eigenvalues
     spread: FloatArray  # its L² distance from the mean
     integral_error: FloatArray  # how far its integral may be from that of the mean
+    relative_error: FloatArray  # unless it varies: the share by which it may differ from the mean
 
     def most(self, integrals: Integrals, region: Cells) -> FloatArray:
         """Return an upper bound on its eigenvalues, which may be infinite."""
@@ -99,14 +101,22 @@ def _averaged(name: str, nodes: np.ndarray, integrals: Integrals, region: Cells)
     """Return the coefficient with its mean in the place of its lower bound."""
     found = integrals.project(name, nodes, 1, region)
     mean, measure = found.means, region.measure
-    spread, varies = np.broadcast_to(0.0, len(region)), False
-    if found.element.degree:
-        linear = measure * ((found.values - mean[..., None]) ** 2).mean(axis=2).sum(axis=1)
-        spread = np.sqrt(found.rest.high + linear)
-        flat = spread <= _ROUNDING * np.sqrt(measure) * _weakest(mean.reshape(-1, *nodes.shape))
-        varies = global_any(region.stars.comm, ~flat)
     mean = mean.reshape(len(region), *nodes.shape)
-    return Coefficient(name, nodes, varies, mean, mean, spread, found.integral_error)
+    spread, varies, norm = (
+        np.broadcast_to(0.0, len(region)),
+        False,
+        np.sqrt(measure) * _weakest(mean),
+    )
+    if found.element.degree:
+        linear = measure * ((found.values - found.means[..., None]) ** 2).mean(axis=2).sum(axis=1)
+        spread = np.sqrt(found.oscillation.upper + linear)
+        varies = global_any(region.stars.comm, ~(spread <= _FLAT * norm))
+    error = np.divide(spread + found.rounding, norm, np.zeros(len(norm)), where=norm > 0)
+    varies = varies or (not nodes.shape and global_any(region.stars.comm, error > _UNCERTAIN))
+    integral_error = found.integral_error + found.integral_rounding * varies
+    return Coefficient(
+        name, nodes, varies, mean, mean, spread, integral_error, error * (not varies)
+    )
 
 
 def _refuse(region: Cells, bad: BoolArray, problem: str, way_out: str) -> None:
@@ -136,7 +146,7 @@ def _least_of_constant(mean: FloatArray, cells: Cells) -> FloatArray:
         return _check_positive(LowerBound(mean, mean), cells)
     # An eigenvalue is computed to the rounding of the largest, unless the matrix is diagonal.
     values, coupled = np.linalg.eigvalsh(mean), np.triu(mean, 1).any(axis=(1, 2))
-    rounding = 4 * _EPS * coupled * np.abs(values).max(axis=1)
+    rounding = FEW_OPERATIONS / 2 * coupled * np.abs(values).max(axis=1)
     return _check_positive(LowerBound(values[:, 0] - rounding, values[:, 0] + rounding), cells)
 
 
@@ -157,8 +167,8 @@ def diffusion_coefficient(nodes: np.ndarray, integrals: Integrals, cells: Cells)
     """Return A, or refuse one that is not symmetric and uniformly positive definite."""
     A = _averaged("coefficient", nodes, integrals, cells)
     if nodes.shape and not np.array_equal(nodes, nodes.T):
-        sizes = _ROUNDING**2 * cells.determinant * (A.mean**2).sum(axis=(1, 2))
-        skew = integrals.project(A.name, nodes - nodes.T, 1, cells).squares().computed
+        sizes = _FLAT**2 * cells.determinant * (A.mean**2).sum(axis=(1, 2))
+        skew = integrals.project(A.name, nodes - nodes.T, 1, cells).squares().midpoint
         _refuse(cells, skew > sizes, "coefficient is not symmetric", "Pass a symmetric matrix.")
     least = (
         _least_of_varying(A, integrals, cells) if A.varies else _least_of_constant(A.mean, cells)

@@ -1,4 +1,9 @@
-"""The operator with its coefficients frozen on each cell and facet, for the discrete problems."""
+"""The *frozen form*: the energy with the means Ā, c̄ and ᾱ in the place of its coefficients.
+
+It needs no quadrature. The patch problems and the preconditioners use it, which any bound may do,
+since the theorems hold for every flux and potential. Where no coefficient varies within a cell or
+a facet, it is the energy itself.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -6,9 +11,9 @@ from functools import cached_property, reduce
 
 import numpy as np
 from firedrake.mesh import MeshGeometry
-from mpi4py import MPI
 
 from fd_qi.diffusion.data.domains import IntegrationDomain
+from fd_qi.diffusion.forms.null_space import NullSpace, null_space_of
 from fd_qi.diffusion.forms.system import System
 from fd_qi.elements import reference
 from fd_qi.elements.cell_problems import squared_gradients, stiffness_matrices
@@ -16,17 +21,21 @@ from fd_qi.elements.flux_moments import FluxMoments
 from fd_qi.elements.lagrange import LagrangeElement, polynomials
 from fd_qi.elements.layout import StarSpace, lay_out
 from fd_qi.errors import LimitError
-from fd_qi.meshes.components import components
 from fd_qi.meshes.markers import WHOLE_BOUNDARY, Markers, marked_facets
 from fd_qi.meshes.stars import Stars, stars_of
 from fd_qi.runtime.parallel import global_any, global_max, global_sum
 from fd_qi.runtime.types import FloatArray, IntArray
 
 
-def edges_of(stars: Stars) -> FloatArray:
-    """Return Bᵀ for the owned cells, whose rows are the edges from the first corner."""
-    corners = stars.points[stars.cells[stars.own_cells]]
+def edges_of(stars: Stars, cells: IntArray | None = None) -> FloatArray:
+    """Return Bᵀ for some ``cells``, or all owned ones. Its rows are the edges from corner 0."""
+    corners = stars.points[stars.cells[stars.own_cells if cells is None else cells]]
     return corners[:, 1:] - corners[:, :1]
+
+
+def _trace_of_sizes(maps: FloatArray, tensors: FloatArray) -> FloatArray:
+    """Return tr |M| |T| |M|ᵀ on each cell, with the absolute values taken entry by entry."""
+    return ((np.abs(maps) @ np.abs(tensors)) * np.abs(maps)).sum(axis=(1, 2))
 
 
 class FrozenStiffness:
@@ -60,43 +69,65 @@ class FrozenStiffness:
         return metric
 
     def energies(self, element: LagrangeElement, values: FloatArray) -> FloatArray:
+        """Return (Ā∇v, ∇v) on each cell, for the nodal ``values`` (cells, nodes)."""
         return squared_gradients(element, self._own, values[:, None])
 
     def diagonal(self) -> FloatArray:
+        """Return about the energy of a basis function on each cell: tr |det B| B⁻¹ĀB⁻ᵀ."""
         dim = self._stars.dim
         return self._own @ np.pad(np.eye(dim)[np.triu_indices(dim)], (0, dim * (dim + 1) // 2 + 1))
 
     @cached_property
+    def term_size(self) -> FloatArray:
+        """The ``diagonal`` as it would be if none of its terms cancelled."""
+        if self.tensor.ndim == 1:
+            return self.diagonal()
+        stars = self._stars
+        size = _trace_of_sizes(stars.inverse_jacobian[stars.own_cells], self.tensor)
+        return size * np.abs(stars.determinant[stars.own_cells])
+
+    @cached_property
     def condition(self) -> FloatArray:
         """About the ratio of Ā's eigenvalues on the reference cell, which magnifies rounding."""
-        mask = np.eye(self._stars.dim)[np.triu_indices(self._stars.dim)]
-        return self.diagonal() * (self._own @ np.pad(mask, (len(mask), 1)))
+        stars, mask = self._stars, np.eye(self._stars.dim)[np.triu_indices(self._stars.dim)]
+        if self.tensor.ndim == 1:
+            return self.term_size * (self._own @ np.pad(mask, (len(mask), 1)))
+        inverse = _trace_of_sizes(edges_of(stars), np.linalg.inv(self.tensor))
+        return self.term_size * inverse / np.abs(stars.determinant[stars.own_cells])
 
     def add_action(self, element: LagrangeElement, values: FloatArray, loads: FloatArray) -> None:
+        """Add the products of the cell matrices with ``values`` (cells, nodes) to ``loads``."""
         rises = values - values[:, :1]
         for weight, matrix in zip(self._own.T, reference.stiffness(element), strict=False):
             loads += weight[:, None] * (rises @ matrix)
 
     def matrices(self, element: LagrangeElement) -> FloatArray:
+        """Return the cell matrices, with shape (cells, nodes, nodes)."""
         return stiffness_matrices(element, self._own)
 
     def residual(
         self, basis: FluxMoments, element: LagrangeElement, values: FloatArray
     ) -> FloatArray:
+        """Return the moments (cells, FluxMoments) of Ā∇v."""
         return basis.gradients(self.metric, element, values)
 
 
 @dataclass(frozen=True, eq=False)
 class FrozenMass:
-    """The term (k̄ u, v) on a ``support``, for k̄ = c̄ on the cells or k̄ = ᾱ on facets."""
+    """The term (k̄ u, v) on a ``domain``, for k̄ = c̄ on the cells or k̄ = ᾱ on facets."""
 
     domain: IntegrationDomain
     weight: FloatArray  # k̄
-    relaxed: FloatArray  # what the flux's energy divides by where it need not balance; else zero
+    relaxed: FloatArray  # a lower bound on k where the flux need not balance, and else zero
 
     def energies(self, element: LagrangeElement, values: FloatArray) -> FloatArray:
         squares = self.domain.squares(self.domain.trace(element, values), element.degree)
         return self.domain.gather(self.weight * squares)
+
+    def dual_squares(self, values: FloatArray, degree: int) -> FloatArray:
+        """Return ‖ρ‖² / k̄ on each cell, for a ρ with nodal ``values`` that is zero where k̄ is."""
+        weights = np.where(self.weight > 0, self.weight, 1)
+        return self.domain.gather(self.domain.squares(values, degree) / weights)
 
     def diagonal(self) -> FloatArray:
         return self.domain.gather(self.weight * self.domain.region.determinant)
@@ -155,26 +186,12 @@ class FrozenForm:
         return self._spaces[degree]
 
     @cached_property
-    def floating(self) -> tuple[int, IntArray]:
-        """The number of parts on which constants have no energy, and each cell's part or −1."""
+    def null_space(self) -> NullSpace:
+        """The constants on the floating parts. The first use is collective."""
         if self.enclosed:
-            return 0, np.broadcast_to(-1, len(self.determinant))
-        count, parts = components(self.stars)
-        holding = self.dirichlet.any(axis=1) | (sum(mass.diagonal() for mass in self.masses) > 0)
-        held = np.bincount(parts[holding], minlength=count)
-        self.stars.comm.Allreduce(MPI.IN_PLACE, held)
-        return int((held == 0).sum()), np.where(held, -1, np.cumsum(held == 0) - 1)[parts]
-
-    def over_floating(self, values: FloatArray) -> FloatArray:
-        """Sum ``values`` over each floating part, and return each cell's sum, or zero."""
-        count, parts = self.floating
-        sums = self.stars.comm.allreduce(np.bincount(parts + 1, values, count + 1))
-        return np.append(sums[1:], 0)[parts]
-
-    def floating_means(self, integrals: FloatArray) -> FloatArray:
-        """Return the mean of a function over each cell's floating part, from its ``integrals``."""
-        volumes = self.over_floating(self.stars.volume[self.own])
-        return self.over_floating(integrals) / np.where(volumes > 0, volumes, 1)
+            return null_space_of(self.stars, None)
+        absorbing = sum(mass.diagonal() for mass in self.masses) > 0
+        return null_space_of(self.stars, self.dirichlet.any(axis=1) | absorbing)
 
     def energies(self, element: LagrangeElement, values: FloatArray) -> FloatArray:
         """Return the squared norm on each cell, for nodal ``values`` (cells, nodes)."""
@@ -211,7 +228,7 @@ class FrozenForm:
     def linear_system(self) -> System:
         """The Galerkin system of degree one."""
         space = self.space(1)
-        return System(space, self.matrices(space.element), self.floating, self.breakdown)
+        return System(space, self.matrices(space.element), self.null_space, self.breakdown)
 
     def system(self, degree: int, matrices: FloatArray | None = None) -> System:
         """Return the Galerkin system of ``degree``, or one with similar cell ``matrices``."""
@@ -219,7 +236,7 @@ class FrozenForm:
         if matrices is None and degree == 1:
             return self.linear_system
         matrices = self.matrices(space.element) if matrices is None else matrices
-        return System(space, matrices, self.floating, self.breakdown, lambda: self.linear_system)
+        return System(space, matrices, self.null_space, self.breakdown, lambda: self.linear_system)
 
     def breakdown(self, what: str) -> LimitError:
         """Return the refusal for ``what`` rounding has done, with its likely cause. Collective."""

@@ -5,15 +5,15 @@ from functools import cached_property
 
 import numpy as np
 from firedrake.petsc import PETSc
-from mpi4py import MPI
 from scipy.sparse import coo_array
 
+from fd_qi.diffusion.forms.null_space import NullSpace
 from fd_qi.elements.layout import StarSpace
 from fd_qi.errors import LimitError
 from fd_qi.runtime.factorization import check_memory, use_cholesky
 from fd_qi.runtime.interrupts import uninterrupted
 from fd_qi.runtime.matrices import PREFIX, assembled, summed_matrix
-from fd_qi.runtime.types import FloatArray, IntArray
+from fd_qi.runtime.types import FloatArray
 
 # Up to this many unknowns, times the degree, a factorization is quicker than multigrid.
 _DIRECT = {1: np.inf, 2: 10_000, 3: 2_000}
@@ -33,7 +33,7 @@ class _Borrowed:
 
 
 class System:
-    """The unknowns are zero on the Dirichlet facets, and at one node of each ``floating`` part.
+    """The unknowns are zero on the Dirichlet facets, and at one node of each floating part.
 
     ``breakdown`` makes the error for a failure. From degree two, ``coarse`` returns a system of
     degree one that serves as a coarse level.
@@ -44,7 +44,7 @@ class System:
         self,
         space: StarSpace,
         matrices: FloatArray,
-        floating: tuple[int, IntArray],
+        null_space: NullSpace,
         breakdown: Callable[[str], LimitError],
         coarse: Callable[[], "System"] | None = None,
     ) -> None:
@@ -52,11 +52,9 @@ class System:
         self.space, self._coarse = space, coarse if space.element.degree > 1 else None
         stars, halo, nodes = space.stars, space.node_halo, space.nodes[space.stars.own_cells]
         self.fixed = space.all_fixed()
-        if floating[0]:
-            first, numbers = np.full(floating[0] + 1, np.iinfo(np.int64).max), halo.global_numbers()
-            np.minimum.at(first, floating[1], numbers[nodes].min(axis=1))
-            stars.comm.Allreduce(MPI.IN_PLACE, first, MPI.MIN)
-            self.fixed |= np.isin(numbers, first[:-1])
+        if null_space.dim:
+            numbers = halo.global_numbers()
+            self.fixed |= np.isin(numbers, null_space.least(numbers[nodes].min(axis=1)))
 
         self.matrix = assembled(matrices, nodes, halo, self.fixed, stars.comm)
         size = self.matrix.getSize()[0]

@@ -1,17 +1,20 @@
 """The terms of the energy with their true coefficients: (A∇u, ∇v), (c u, v) and (α u, v)."""
 
 from abc import ABC, abstractmethod
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 
+from fd_qi.arithmetic.intervals import Interval, exactly, mapped
+from fd_qi.arithmetic.rounding import growth, of_stiffness
 from fd_qi.diffusion.data.binding import DataBinding, Part
 from fd_qi.diffusion.data.conditionals import Ties
 from fd_qi.diffusion.data.domains import FacetDomain, IntegrationDomain
-from fd_qi.diffusion.data.projections import Integrals, Projection
-from fd_qi.diffusion.doubt import Doubted, certain
+from fd_qi.diffusion.data.integrals import Integrals
+from fd_qi.diffusion.data.projections import Projection
 from fd_qi.diffusion.forms.coefficients import Coefficient, Factors, factors_of
 from fd_qi.diffusion.forms.frozen import FrozenMass, FrozenStiffness
+from fd_qi.elements import reference
 from fd_qi.elements.lagrange import LagrangeElement, barycentric, polynomials, quadrature_rule
 from fd_qi.expressions.graph import Node, may_break
 from fd_qi.meshes.pieces import chunked
@@ -19,12 +22,18 @@ from fd_qi.runtime.parallel import collective
 from fd_qi.runtime.types import BoolArray, FloatArray
 
 _NEARLY_CONSTANT = 1.2  # the mean of a coefficient on an item, over its least value
-_LEAKY = 0.1  # from this strength on, such as c h² / a, the flux gains by not balancing
+_STRONG = 0.1  # from this strength on, such as c h² / a, the flux gains by not balancing
 _SAMPLES = 2**20  # held at once
 
 
+@cache
+def _norm(element: LagrangeElement) -> float:
+    """Return the largest spectral norm among the reference stiffness matrices."""
+    return float(max(np.linalg.norm(matrix, 2) for matrix in reference.stiffness(element)))
+
+
 class Term(ABC):
-    """A ``coefficient`` on a ``support``, and the term with its mean in its place, ``frozen``."""
+    """A ``coefficient`` on a ``domain``, and the term with its mean in its place, ``frozen``."""
 
     frozen: FrozenStiffness | FrozenMass
 
@@ -32,7 +41,7 @@ class Term(ABC):
         self, coefficient: Coefficient, domain: IntegrationDomain, integrals: Integrals
     ) -> None:
         self.coefficient, self.domain, self._integrals = coefficient, domain, integrals
-        self.varies = coefficient.varies
+        self.varies, self.relative_error = coefficient.varies, coefficient.relative_error
 
     @abstractmethod
     def _roots(self, v: Node) -> list[Node]:
@@ -40,10 +49,10 @@ class Term(ABC):
 
     def energies(
         self, element: LagrangeElement, values: FloatArray, context: float
-    ) -> Doubted[FloatArray]:
+    ) -> Interval[FloatArray]:
         """Return the energy on each cell, for the nodal ``values`` (cells, nodes)."""
         if not self.varies:
-            return certain(self.frozen.energies(element, values))
+            return exactly(self.frozen.energies(element, values))
         v, everywhere = self._integrals.scalar(element, values), np.ones(len(values), bool)
         return self.energies_of(self.coefficient.name, v, element.degree + 1, everywhere, context)
 
@@ -55,17 +64,12 @@ class Term(ABC):
         cells: BoolArray,
         context: float,
         finite: bool = False,
-    ) -> Doubted[FloatArray]:
+    ) -> Interval[FloatArray]:
         """Return the energy in the flagged ``cells``, for nearly a polynomial of ``degree``."""
         items = np.flatnonzero(cells[self.domain.cells])
         region = self.domain.region.subset(items)
         found = self._integrals.for_norms(name, self._roots(v), degree, region, context, finite)
-        squares = found.squares()
-        computed, doubt = (
-            np.bincount(region.cells, x, len(cells)).astype(float)
-            for x in (squares.computed, squares.doubt)
-        )
-        return Doubted(computed, doubt)
+        return mapped(lambda x: np.bincount(region.cells, x, len(cells)) + 0.0, found.squares())
 
 
 class DiffusionTerm(Term):
@@ -91,10 +95,22 @@ class DiffusionTerm(Term):
     def _roots(self, v: Node) -> list[Node]:
         return self._factors.times_root(self._integrals.gradient(v))
 
-    def flow(self, v: Node) -> np.ndarray:
+    def weighted_gradient(self, v: Node) -> np.ndarray:
         """Return the nodes of A∇v."""
         nodes, gradient = self.coefficient.nodes, self._integrals.gradient(v)
         return nodes @ gradient if nodes.shape else gradient * nodes
+
+    def rounding(
+        self, element: LagrangeElement, values: FloatArray, distortion: FloatArray
+    ) -> FloatArray:
+        """Return s(u) on each cell, such that the error in (A∇u, ∇v)_K is at most s(u) s(v).
+
+        It is that of the arithmetic, of the cells' ``distortion``, and of an A that is constant.
+        """
+        errors = of_stiffness(values, element.degree, _norm(element) * self.frozen.term_size)
+        if ((shares := distortion + self.relative_error) > growth(element.degree)).any():
+            return np.sqrt(errors**2 + shares * np.abs(self.frozen.energies(element, values)))
+        return errors
 
     def scaled_flux(self, flux: np.ndarray, degree: int, context: float) -> Projection:
         """Project A^-½ ``flux``, up to a rotation, for nearly a polynomial of ``degree``."""
@@ -126,7 +142,7 @@ class MassTerm(Term):
 
     Attributes
     ----------
-    direct
+    nearly_constant
         Flags the items on which a polynomial is bounded against the least value of k. On the
         others, k varies too much for that, and only the polynomial's mean is set against k.
     """
@@ -143,14 +159,19 @@ class MassTerm(Term):
         super().__init__(coefficient, domain, integrals)
         least, mean = coefficient.least, coefficient.mean
         strength = least * domain.depth / A.least[domain.cells]
-        self.direct = (least > 0) & ((mean <= _NEARLY_CONSTANT * least) | (strength > 1))
+        self.nearly_constant = (least > 0) & ((mean <= _NEARLY_CONSTANT * least) | (strength > 1))
         self.frozen = FrozenMass(
-            domain, mean, np.where(self.direct & (strength > _LEAKY), least, 0)
+            domain, mean, np.where(self.nearly_constant & (strength > _STRONG), least, 0)
         )
         self.node: Node = coefficient.nodes.item()
 
     def _roots(self, v: Node) -> list[Node]:
         return [abs(self.node) ** 0.5 * v]
+
+    def over_least(self, squares: FloatArray) -> FloatArray:
+        """Divide by the lower bound on k where it is ``nearly_constant``. Elsewhere return zero."""
+        least = self.coefficient.least
+        return np.divide(squares, least, np.zeros(len(least)), where=self.nearly_constant)
 
     def add_matrices(self, element: LagrangeElement, matrices: FloatArray) -> None:
         """Add to the cell matrices. If k varies, one rule gives their shape, and k̄ their size."""
@@ -194,7 +215,7 @@ class RobinTerm(MassTerm):
         cells: BoolArray,
         context: float,
         finite: bool = False,
-    ) -> Doubted[FloatArray]:
+    ) -> Interval[FloatArray]:
         if may_break([v]):
             facets = self._facets[cells[self.domain.cells]]
             v = self._binding.joined(name, [Part(facets, v)], Ties.FROM_INSIDE)

@@ -1,0 +1,78 @@
+"""How far the cells that we integrate over may be from those of the user's domain.
+
+A cell's Jacobian is rounded. And refinement rounds each midpoint, which moves it off a slanted
+side or interface. Either way the true cell is the image of ours under an affine map Ψ near the
+identity, so all integrals over it change by a small share. docs/rounding.md has the formula.
+"""
+
+import numpy as np
+from firedrake.mesh import MeshGeometry
+
+from fd_qi.arithmetic import rounding
+from fd_qi.diffusion.forms.frozen import FrozenStiffness, edges_of
+from fd_qi.meshes.markers import (
+    CELL_LABEL,
+    FACET_LABEL,
+    WHOLE_BOUNDARY,
+    label_values,
+    marked_cells,
+    marked_facets,
+)
+from fd_qi.meshes.stars import Stars, stars_of
+from fd_qi.runtime.parallel import global_any, global_max
+from fd_qi.runtime.types import BoolArray, FloatArray
+
+
+def distortion_of(mesh: MeshGeometry, stiffness: FrozenStiffness, refined: bool) -> FloatArray:
+    """Return that share on each owned cell, for a mesh that we may have ``refined``. Collective."""
+    stars, shares = stars_of(mesh), np.zeros(len(stiffness.condition))
+    if len(cells := np.flatnonzero(stiffness.condition > rounding.WELL_SHAPED)):
+        shares[cells] = rounding.of_geometry(edges_of(stars, cells), stars.determinant[cells])
+    if refined and stars.dim > 1 and global_any(stars.comm, moved := _on_slanted_sides(mesh)):
+        shifts = _shifts(stars, moved)
+        cells = np.flatnonzero(moved[stars.cells[stars.own_cells]].any(axis=1))
+        shares[cells] += _effect(stars, cells, shifts[stars.cells[cells]], stiffness.tensor[cells])
+    return shares
+
+
+def _on_slanted_sides(mesh: MeshGeometry) -> BoolArray:
+    """Flag the local vertices of the facets that must stay in place and are normal to no axis."""
+    stars = stars_of(mesh)
+    fixed = marked_facets(mesh, (*label_values(mesh, FACET_LABEL), WHOLE_BOUNDARY))
+    facets = [np.flatnonzero(fixed)]
+    if markers := label_values(mesh, CELL_LABEL):
+        materials = sum(np.sqrt(k + 2) * marked_cells(mesh, m) for k, m in enumerate(markers))
+        materials = stars.cell_halo.extend(np.asarray(materials))
+        behind = materials[stars.across // (stars.dim + 1)]
+        facets.append(np.flatnonzero((stars.across >= 0) & (behind != materials[:, None])))
+    vertices = stars.facet_vertices(np.concatenate(facets))
+    slanted = (np.ptp(stars.points[vertices], axis=1) > 0).all(axis=1)
+    counts = np.bincount(vertices[slanted].ravel(), minlength=len(stars.points))
+    return stars.vertex_halo.combine(counts) > 0
+
+
+def _shifts(stars: Stars, moved: BoolArray) -> FloatArray:
+    """Bound how far each local vertex is from where it belongs, with shape (vertices, d)."""
+    smallest = stars.vertex_halo.extend(stars.over_stars(np.minimum, stars.diameter))
+    spans = [
+        global_max(stars.comm, x - stars.comm.allreduce(x.min(initial=np.inf), min))
+        for x in stars.points.T
+    ]
+    halvings = 1 + (stars.dim - 1) * np.log2(np.linalg.norm(spans) / smallest)
+    return rounding.of_new_vertices(stars.points, halvings * moved)
+
+
+def _effect(stars: Stars, cells: np.ndarray, shifts: FloatArray, A: FloatArray) -> FloatArray:
+    """Bound the change of the volume and of the energy, for ``shifts`` (cells, d + 1, d).
+
+    With E = ∇Ψ − I = Σ shift ⊗ ∇λ over the corners, that is |tr E| + 2 |A^-½ E A^½|.
+    """
+    inverse = stars.inverse_jacobian[cells]
+    slopes = np.hstack([-inverse.sum(axis=1, keepdims=True), inverse])
+    if A.ndim == 1:
+        A = np.broadcast_to(np.eye(stars.dim), (len(cells), stars.dim, stars.dim))
+    lengths = [
+        np.sqrt(np.einsum("kia,kab,kib->ki", x, matrix, x))
+        for x, matrix in ((shifts, np.abs(np.linalg.inv(A))), (slopes, A))
+    ]
+    return 3 * (lengths[0] * lengths[1]).sum(axis=1)

@@ -18,7 +18,6 @@ from fd_qi.adaptivity.goals.energy import as_text
 from fd_qi.adaptivity.loop import Loop
 from fd_qi.adaptivity.run import Run
 from fd_qi.arithmetic.intervals import Interval
-from fd_qi.arithmetic.printing import bound_text
 from fd_qi.diffusion.estimate import check_problem
 from fd_qi.diffusion.problem import Diffusion
 from fd_qi.elements.lagrange import polynomials
@@ -26,15 +25,15 @@ from fd_qi.elements.spaces import cell_function, check_degree, from_cell_values
 from fd_qi.errors import LimitError, OptionError, keyword
 from fd_qi.meshes.checks import check_mesh
 from fd_qi.meshes.markers import resolve_markers
-from fd_qi.reporting.graphs import save_figure
 from fd_qi.reporting.intervals import Series, closing_figure
-from fd_qi.reporting.pictures import cell_figure
-from fd_qi.reporting.tables import number, summary
+from fd_qi.reporting.saving import Files, mesh_figure, save_files
+from fd_qi.reporting.tables import bound_entry, summary
+from fd_qi.runtime.calls import entry_point
 from fd_qi.runtime.files import write_json
 from fd_qi.runtime.types import FloatArray
 from fd_qi.spectra.enclosure import enclosure_of
 from fd_qi.spectra.pencil import Eigenproblem, Pencil
-from fd_qi.spectra.results import modes_figure, save_modes
+from fd_qi.spectra.results import mode_fields, modes_figure
 
 MAX_COUNT = 100
 DEFAULT_TOLERANCE = 1e-6
@@ -127,8 +126,8 @@ class Spectrum(Goal[EigenvalueStep, list[Function]]):
 
     def row(self, step: EigenvalueStep) -> list[str]:
         separator = np.nan if step.separator is None else step.separator
-        largest = bound_text(step.upper[-1]) if np.isfinite(step.upper[-1]) else "-"
-        return [number(step.width, ".3e"), number(separator, ".5g"), largest]
+        width, largest = bound_entry(step.width, ".3e"), bound_entry(step.upper[-1], ".5g")
+        return [width, bound_entry(separator, ".5g", up=False), largest]
 
     def difference(self, stored: EigenvalueStep, repeated: EigenvalueStep) -> str | None:
         for k, (old, new) in enumerate(zip(stored.intervals, repeated.intervals, strict=True)):
@@ -194,15 +193,17 @@ class Eigenvalues(Run[EigenvalueStep, list[Function]]):
         return modes_figure(self.functions, self.intervals)
 
     def _save_fields(self, directory: Path) -> list[Path]:
-        names = "eigenvalues.json", "mesh.png", "modes.png", "result.vtu"
-        paths, comm = [directory / name for name in names], self.mesh.comm
+        path = directory / "eigenvalues.json"
         upper = [value if np.isfinite(value) else None for value in self.steps[-1].upper]
         record = {"lower": self.steps[-1].lower, "upper": upper, "reason": self.reason}
-        write_json(paths[0], record, comm)
-        save_figure(cell_figure(self.mesh, f"{self.steps[-1].cells} cells"), comm, paths[1])
-        save_figure(self.plot_modes(), comm, paths[2])
-        save_modes(paths[3], self.functions, self._loop.last.bounds[Spectrum.norm_name].indicators)
-        return paths
+        write_json(path, record, self.mesh.comm)
+        indicators = self._loop.last.bounds[Spectrum.norm_name].indicators
+        files: Files = {
+            "mesh.png": mesh_figure(self.mesh),
+            "modes.png": self.plot_modes(),
+            "result.vtu": mode_fields(self.functions, indicators),
+        }
+        return [path, *save_files(directory, self.mesh, files)]
 
     def __repr__(self) -> str:
         step = self.steps[-1]
@@ -221,6 +222,7 @@ def loop_for(
     return Loop(goal, goal.first, controls)
 
 
+@entry_point
 def eigenvalues(
     problem: Diffusion,
     mesh: MeshGeometry,

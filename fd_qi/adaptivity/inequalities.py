@@ -15,6 +15,7 @@ from fd_qi.elements.spaces import check_degree
 from fd_qi.errors import BoundaryError
 from fd_qi.meshes.checks import check_mesh
 from fd_qi.meshes.markers import marked_facets, resolve_markers
+from fd_qi.runtime.calls import entry_point
 from fd_qi.runtime.parallel import collective, global_any
 from fd_qi.runtime.types import Dirichlet
 from fd_qi.spectra.pencil import Eigenproblem, Pencil
@@ -73,6 +74,7 @@ def _constant_of(run: Eigenvalues) -> InequalityConstant:
     return InequalityConstant(float(lower * (1 - _OUTWARDS)), float(upper * (1 + _OUTWARDS)), run)
 
 
+@entry_point
 def poincare_constant(
     mesh: MeshGeometry,
     dirichlet: Dirichlet = "on_boundary",
@@ -93,6 +95,7 @@ def poincare_constant(
     return _constant_of(Eigenvalues.of(loop))
 
 
+@entry_point
 def trace_constant(
     mesh: MeshGeometry,
     facets: Dirichlet,

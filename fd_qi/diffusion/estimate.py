@@ -18,17 +18,17 @@ from fd_qi.diffusion.forms.balance import check_balance
 from fd_qi.diffusion.forms.bilinear import BilinearForm
 from fd_qi.diffusion.forms.load import load_of
 from fd_qi.diffusion.problem import Diffusion
-from fd_qi.elements.spaces import cell_function, vertex_function
+from fd_qi.elements.spaces import cell_function
 from fd_qi.errors import MeshError, OptionError, SpaceError
 from fd_qi.meshes.markers import WHOLE_BOUNDARY, marked_facets
 from fd_qi.meshes.stars import stars_of
 from fd_qi.quadrature.resolved import warn
 from fd_qi.quadrature.subdivision import DEFAULT_TOLERANCE
 from fd_qi.reporting.fields import Field
-from fd_qi.reporting.graphs import save_figure
 from fd_qi.reporting.pictures import cell_figure
+from fd_qi.reporting.saving import Fields, Files, mesh_figure, save_files, vertex_means
 from fd_qi.reporting.tables import summary
-from fd_qi.reporting.vtu import save_vtu
+from fd_qi.runtime.calls import entry_point
 from fd_qi.runtime.files import write_json
 from fd_qi.runtime.parallel import global_any
 from fd_qi.targets.inputs import is_parameter
@@ -96,6 +96,7 @@ class Estimate:
         sizes = None if A.varies else A.largest_of_mean
         return Field(self._mesh, residual.element, residual.values, sizes).figure("solution u$_h$")
 
+    @entry_point
     def save(self, directory: str | PathLike) -> list[Path]:
         """Write estimate.json, three pictures and result.vtu, and return their paths."""
         path, names = Path(directory, "estimate.json"), ("upper", "lower", "quadrature_error")
@@ -112,20 +113,14 @@ class Estimate:
 def save_fields(result: Estimate, directory: str | PathLike) -> list[Path]:
     """Write the pictures and the VTU file alone, which do not need ``lower``."""
     mesh, residual = result._mesh, result._bound.fields.residual
-    figures = {
-        "solution.png": result.plot_solution(),
-        "mesh.png": cell_figure(mesh, f"{result.indicators.function_space().dim()} cells"),
+    points = {"solution": vertex_means(mesh, residual.element, residual.values)}
+    files: Files = {
+        "mesh.png": mesh_figure(mesh),
         "indicators.png": result.plot(),
+        "result.vtu": Fields(points, {"indicators": result.indicators}),
+        "solution.png": result.plot_solution(),
     }
-    for name, figure in figures.items():
-        save_figure(figure, mesh.comm, Path(directory, name))
-    linear = residual.form.frozen.space(1)
-    corners = residual.values @ residual.element.at_nodes_of(linear.element)
-    means = linear.assemble(corners) / linear.assemble(np.ones(corners.shape))
-    points = {"solution": vertex_function(mesh, means, "solution")}
-    save_vtu(Path(directory, "result.vtu"), mesh, points, {"indicators": result.indicators})
-    names = "mesh.png", "indicators.png", "result.vtu", "solution.png"
-    return [Path(directory, name) for name in names]
+    return save_files(directory, mesh, files)
 
 
 def check_problem(problem: object) -> None:
@@ -149,20 +144,48 @@ def reconstruction_of(u_h: Function, problem: Diffusion, tolerance: float) -> Re
     return reconstruct(load, g, element, values)
 
 
+@entry_point
 @PETSc.Log.EventDecorator("fd_qi.estimate")
 @no_annotations
 def estimate(
     u_h: Function, problem: Diffusion, *, quadrature_tolerance: float = DEFAULT_TOLERANCE
 ) -> Estimate:
-    """Bound the energy error of ``u_h``, as an approximation to the solution of ``problem``.
+    """Bound the energy error of any approximation to the solution of a problem.
+
+    This is the equilibrated flux estimator of docs/estimates.md. It has no unknown constant, and
+    assumes no Galerkin orthogonality.
 
     Parameters
     ----------
-    u_h
-        Any scalar Function that is a polynomial on each cell: Lagrange, DG or Crouzeix–Raviart. It
-        need not solve any discrete problem, nor have the right boundary values.
-    quadrature_tolerance
+    u_h : Function
+        Any scalar one that is a polynomial on each cell: Lagrange, DG or Crouzeix–Raviart. It need
+        not solve any discrete problem, nor have the right boundary values.
+    problem : Diffusion
+        The problem whose exact solution is meant, on the mesh of ``u_h``.
+    quadrature_tolerance : float, default 0.005
         The relative accuracy that the quadrature of the data aims at.
+
+    Returns
+    -------
+    Estimate
+        The bounds from both sides, and indicators of where to refine.
+
+    Raises
+    ------
+    FdQiError
+        If the mesh, the data or ``u_h`` are outside the hypotheses of the theorem.
+
+    Examples
+    --------
+    On n equal intervals, the error of linear elements for −u″ = 1 is 1 / (n √12).
+
+    >>> import firedrake as fd
+    >>> import fd_qi
+    >>> problem = fd_qi.Diffusion(source=1)
+    >>> u_h = problem.galerkin(fd.FunctionSpace(fd.UnitIntervalMesh(4), "CG", 1))
+    >>> bound = fd_qi.estimate(u_h, problem)
+    >>> bound.lower <= 1 / (4 * 12**0.5) <= bound.upper < 0.0722
+    True
     """
     bound = upper_bound(reconstruction_of(u_h, problem, quadrature_tolerance))
     bound.fields.form.binding.warn()

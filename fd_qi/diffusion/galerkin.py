@@ -17,6 +17,7 @@ from fd_qi.elements.spaces import check_space, from_cell_values, standalone
 from fd_qi.errors import SpaceError
 from fd_qi.quadrature.refining import ratio, refine_until
 from fd_qi.quadrature.resolved import warn
+from fd_qi.runtime.calls import entry_point
 from fd_qi.runtime.parallel import global_any
 from fd_qi.runtime.types import FloatArray
 
@@ -72,6 +73,7 @@ def as_function(V: WithGeometry, element: LagrangeElement, values: FloatArray) -
     return from_cell_values(standalone(V), values[:, None], "solution")
 
 
+@entry_point
 @no_annotations
 def galerkin_solution(problem: Statement, V: WithGeometry) -> Function:
     """Check a user's ``problem`` and space, and solve. This is ``Diffusion.galerkin``."""
@@ -84,6 +86,6 @@ def galerkin_solution(problem: Statement, V: WithGeometry) -> Function:
     check_balance(load, element)
     values = accurate_galerkin(load, g, element)
     form.release()
-    form.binding.warn(depth=1)
+    form.binding.warn()
     warn(next((miss for miss in form.integrals.misses if miss.error > _SERIOUS), None))
     return as_function(V, element, values)

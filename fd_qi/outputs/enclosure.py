@@ -32,6 +32,7 @@ from fd_qi.outputs.points import discrete_point_value
 from fd_qi.outputs.terms import SplitResidual
 from fd_qi.quadrature.resolved import Miss, warn
 from fd_qi.quadrature.subdivision import DEFAULT_TOLERANCE
+from fd_qi.runtime.calls import entry_point
 from fd_qi.runtime.parallel import global_sum
 from fd_qi.runtime.types import FloatArray
 
@@ -208,6 +209,7 @@ def enclose_all(outputs: Mapping[str, Output], estimate: Estimate) -> dict[str, 
     return _intervals(outputs, estimate._bound.fields) if outputs else {}
 
 
+@entry_point
 @no_annotations
 def enclose(
     output: Output,

@@ -70,16 +70,17 @@ def _densities(
 def _shared_normal_moments(residual: Residual, cells: IntArray) -> FloatArray:
     """Return the normal moments of R, with half of each jump on either side in some ``cells``."""
     stars, element = residual.form.stars, residual.element
-    space, halo = residual.form.frozen.space(element.degree), stars.cell_halo
+    halo = stars.cell_halo
     own, behind = residual.moments[:, residual.basis.normal_moments], stars.across.ravel()
     normal_moments = halo.extend(own).reshape(-1, element.facet_nodes.shape[1])
     wanted = halo.extend(np.isin(np.arange(halo.owned), cells))
     inner = np.flatnonzero((stars.across >= 0) & wanted[:, None])
-    same = space.facet_nodes(inner)[:, :, None] == space.facet_nodes(behind[inner])[:, None]
+    here, there = (
+        (sides[:, None], element.facet_order[sides % (stars.dim + 1)])
+        for sides in (inner, behind[inner])
+    )
     halves = np.full(normal_moments.shape, -np.inf)
-    halves[inner] = (
-        normal_moments[inner] + (same * normal_moments[behind[inner], None]).sum(axis=2)
-    ) / 2
+    halves[here] = (normal_moments[here] + normal_moments[there]) / 2
     # The owner of a cell need not have its neighbours, but the owners of its vertices do.
     halves = halo.reduce(halves.reshape(-1, own.shape[1]), np.maximum)
     return np.where(halves > -np.inf, halves, own)

@@ -24,7 +24,7 @@ from fd_qi.errors import LimitError, check_choice, pinch_error
 from fd_qi.meshes.arrays import MeshArrays, build_mesh
 from fd_qi.patches.enriched import Enrichment
 from fd_qi.patches.extraction import DIRICHLET, NEUMANN, OUTER, extract, find_vertex
-from fd_qi.runtime.matrices import dense_matrix
+from fd_qi.runtime.matrices import PREFIX, dense_matrix
 from fd_qi.runtime.types import Dirichlet, FloatArray, IntArray
 
 if TYPE_CHECKING:
@@ -272,6 +272,7 @@ def _largest_eigenpair(A: FloatArray, B: FloatArray) -> tuple[float, FloatArray]
         PETSc.Mat().createDense(X.shape, array=(X + X.T) / 2, comm=PETSc.COMM_SELF) for X in (A, B)
     )
     solver = SLEPc.EPS().create(PETSc.COMM_SELF)
+    solver.setOptionsPrefix(PREFIX)
     solver.setOperators(left, right)
     solver.setProblemType(SLEPc.EPS.ProblemType.GHEP)
     solver.setType(SLEPc.EPS.Type.LAPACK)

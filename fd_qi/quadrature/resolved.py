@@ -16,6 +16,7 @@ from fd_qi.quadrature.jumps import check_samples
 from fd_qi.quadrature.regions import Cells
 from fd_qi.quadrature.rounding import projection_rounding
 from fd_qi.quadrature.subdivision import DEFAULT_TOLERANCE, Subdivision, subdivide
+from fd_qi.runtime.calls import user_level
 from fd_qi.runtime.parallel import collective, global_sum, slices
 from fd_qi.runtime.types import FloatArray
 from fd_qi.targets.base import Target
@@ -45,7 +46,7 @@ class Miss:
 def warn(miss: Miss | None) -> None:
     """Report a miss, if there is one, to the caller of a public function."""
     if miss:
-        warnings.warn(str(miss), QuadratureWarning, stacklevel=3)
+        warnings.warn(str(miss), QuadratureWarning, stacklevel=user_level())
 
 
 @dataclass(frozen=True)

@@ -16,6 +16,7 @@ from fd_qi.meshes.markers import closure
 from fd_qi.meshes.stars import stars_of
 from fd_qi.refinement.inheritance import vertex_coordinates, vertex_nodes
 from fd_qi.refinement.projection import has_geometry, has_parts_of, project
+from fd_qi.runtime.calls import user_level
 from fd_qi.runtime.parallel import global_any, global_sum
 from fd_qi.runtime.types import FloatArray, IntArray
 
@@ -45,7 +46,7 @@ def geometry_of(mesh: MeshGeometry, sources: Iterable[MeshGeometry] = ()) -> Mes
             "of the first mesh. If its boundary is curved, generate the mesh from a netgen.occ "
             "geometry, and do not scale, relabel or reload it.",
             MeshWarning,
-            stacklevel=2,
+            stacklevel=user_level(),
         )
         return None
     return mesh
@@ -67,7 +68,7 @@ def follow(mesh: MeshGeometry, geometry: MeshGeometry | None) -> MeshGeometry:
             f"The new vertices stay off the Netgen geometry, since moving them would fold the cell "
             f"at {where}. To follow the geometry, start from a mesh that is finer there.",
             MeshWarning,
-            stacklevel=2,
+            stacklevel=user_level(),
         )
         return mesh
 

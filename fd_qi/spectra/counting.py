@@ -7,16 +7,14 @@ lie below ρ than that form has pivots that are not positive.
 from functools import cache
 
 import numpy as np
-from firedrake import FunctionSpace
 
 from fd_qi.diffusion.data.domains import FacetDomain, IntegrationDomain
 from fd_qi.diffusion.forms.bilinear import BilinearForm
 from fd_qi.diffusion.forms.frozen import FrozenStiffness
 from fd_qi.elements.lagrange import LagrangeElement, facet_points, polynomials, quadrature_rule
-from fd_qi.meshes.nodes import global_cell_nodes
+from fd_qi.meshes.facets import number_facets
 from fd_qi.quadrature.lower_bounds import lower_bound_of
 from fd_qi.runtime.eigenvalues import count_nonpositive
-from fd_qi.runtime.exchange import Halo
 from fd_qi.runtime.matrices import assembled
 from fd_qi.runtime.parallel import global_any, global_sum
 from fd_qi.runtime.types import BoolArray, FloatArray
@@ -86,10 +84,7 @@ class Counter:
             if isinstance(domain := term.domain, FacetDomain):
                 self._constants[domain] = (dim > 1) * domain.poincare**2 / least[domain.cells]
 
-        space = FunctionSpace(form.mesh, "CR" if dim > 1 else "CG", 1)
-        facets = global_cell_nodes(space)[:, :: 1 if dim > 1 else -1]
-        self._halo = Halo(pencil.comm, space.node_set.size, facets)
-        self._facets = self._halo.localize(facets)
+        self._halo, self._facets = number_facets(stars)
         self._left_out = form.frozen.dirichlet | pencil.idle[:, None]
         flags = np.bincount(self._facets[self._left_out], minlength=self._halo.size)
         self._fixed = self._halo.combine(flags) > 0

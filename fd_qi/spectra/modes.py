@@ -7,7 +7,7 @@ from firedrake.petsc import PETSc
 
 from fd_qi.elements.lagrange import LagrangeElement
 from fd_qi.runtime.eigenvalues import dominant_eigenpairs
-from fd_qi.runtime.matrices import assembled
+from fd_qi.runtime.matrices import assembled, shell_matrix
 from fd_qi.runtime.parallel import global_max
 from fd_qi.runtime.types import FloatArray
 from fd_qi.spectra.pencil import Pencil
@@ -73,8 +73,7 @@ class RitzProblem:
             ]
             rows = np.array([*map(space.assemble, ones)]) * self._free
             context = _LessMeans(mass, rows / np.sqrt(self._masses)[:, None])
-            self._mass = PETSc.Mat().createPython(mass.getSizes(), context, comm)
-            self._mass.setUp()
+            self._mass = shell_matrix(mass, context)
 
     def lowest(self, count: int) -> Modes:
         """Return ``count`` modes, or as many as the space has."""

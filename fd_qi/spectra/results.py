@@ -1,17 +1,14 @@
 """The modes as a picture and as a file."""
 
 from collections.abc import Sequence
-from pathlib import Path
 
-import numpy as np
 from firedrake import Function
 from matplotlib.figure import Figure
 
 from fd_qi.arithmetic.intervals import Interval
-from fd_qi.elements.layout import lay_out
-from fd_qi.elements.spaces import cell_values, check_space, vertex_function
+from fd_qi.elements.spaces import cell_values, check_space
 from fd_qi.reporting.fields import Field
-from fd_qi.reporting.vtu import save_vtu
+from fd_qi.reporting.saving import Fields, vertex_means
 
 _MOST_PANELS, _COLUMNS = 12, 3
 
@@ -29,13 +26,9 @@ def modes_figure(modes: Sequence[Function], intervals: Sequence[Interval]) -> Fi
     return figure
 
 
-def save_modes(path: Path, modes: Sequence[Function], indicators: Function) -> None:
-    """Write the values of the ``modes`` at the vertices, for ParaView."""
+def mode_fields(modes: Sequence[Function], indicators: Function) -> Fields:
+    """Return the values of the ``modes`` at the vertices, and the ``indicators``, for ParaView."""
     V = modes[0].function_space()
     mesh, element = V.mesh(), check_space(V)
-    linear, points = lay_out(mesh, element.with_degree(1), ()), {}
-    for mode in modes:
-        corners = cell_values(mode)[:, 0] @ element.at_nodes_of(linear.element)
-        means = linear.assemble(corners) / linear.assemble(np.ones(corners.shape))
-        points[mode.name()] = vertex_function(mesh, means, mode.name())
-    save_vtu(path, mesh, points, {"indicators": indicators})
+    points = {mode.name(): vertex_means(mesh, element, cell_values(mode)[:, 0]) for mode in modes}
+    return Fields(points, {"indicators": indicators})

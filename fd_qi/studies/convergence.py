@@ -18,6 +18,7 @@ from fd_qi.meshes.checks import check_mesh
 from fd_qi.quadrature.resolved import warn
 from fd_qi.refinement.refine import refine
 from fd_qi.refinement.snapping import follow, geometry_of
+from fd_qi.runtime.calls import entry_point
 from fd_qi.runtime.parallel import global_max, global_sum
 from fd_qi.runtime.types import Dirichlet, FloatArray
 from fd_qi.studies import rivals
@@ -29,6 +30,7 @@ MAX_LEVELS = 24
 _OF_THE_CASE = "of the case"
 
 
+@entry_point
 def study(
     target: object,
     mesh: MeshGeometry | None = None,

@@ -14,6 +14,7 @@ from fd_qi.errors import check_choice
 from fd_qi.interpolation.constants.weights import BOUNDS, LOCAL_BOUNDS
 from fd_qi.reporting.graphs import curve, save_figure, slope_triangle
 from fd_qi.reporting.tables import NORMS, aligned, number, summary
+from fd_qi.runtime.calls import entry_point
 from fd_qi.runtime.files import write_csv
 from fd_qi.runtime.types import FloatArray
 
@@ -151,6 +152,7 @@ class Study:
         ratios.legend(ncols=2, fontsize="small", loc="upper center")
         return figure
 
+    @entry_point
     def save(self, directory: str | PathLike, bound: str | None = None) -> list[Path]:
         """Write study.csv, and the figure as study.png and study.pdf. Return their paths."""
         paths = [Path(directory, f"study.{suffix}") for suffix in ("csv", "png", "pdf")]

@@ -7,6 +7,7 @@ from fd_qi.elements import forms
 from fd_qi.elements.spaces import broken_space, cell_values, from_cell_values
 from fd_qi.interpolation.bounds.approximation import Approximation
 from fd_qi.meshes.pieces import chunked, whole
+from fd_qi.runtime.matrices import PREFIX
 from fd_qi.runtime.parallel import collective, global_max
 from fd_qi.runtime.types import FloatArray
 
@@ -39,5 +40,11 @@ def global_best(approximation: Approximation) -> FloatArray:
     correction = Function(V)
     conditions = [DirichletBC(V, 0, marker) for marker in space.markers]
     solver = {"ksp_type": "preonly", "pc_type": "lu", "pc_factor_mat_solver_type": "mumps"}
-    solve(left == right, correction, bcs=conditions, solver_parameters=solver)
+    solve(
+        left == right,
+        correction,
+        bcs=conditions,
+        solver_parameters=solver,
+        options_prefix=PREFIX + "rival_",
+    )
     return start + cell_values(correction)

@@ -139,7 +139,7 @@ def test_adapt(fd_qi_command):
     )
     bounds = column("steps.csv", "bound_h1")
     assert "Converged" in text and bounds[-1] <= 0.4 < bounds[-2]
-    assert all(f"{bound:.3e}" in text for bound in bounds)
+    assert all(bound_text(bound, style=".3e") in text for bound in bounds)
     assert all(
         is_a_picture(f"{name}.png") for name in ("convergence", "mesh", "indicators", "lambda")
     )

@@ -15,6 +15,7 @@ from pyadjoint import no_annotations
 from fd_qi.adaptivity.goals.base import Criterion, Goal, Measured
 from fd_qi.arithmetic.intervals import Interval
 from fd_qi.arithmetic.norms import root_of_sum
+from fd_qi.arithmetic.printing import bound_text
 from fd_qi.arithmetic.rounding import at_floor
 from fd_qi.diffusion.dirichlet.values import BoundaryValues, boundary_values_of
 from fd_qi.diffusion.estimate import Estimate
@@ -205,7 +206,7 @@ class Equation(Goal[SolveStep, Estimate]):
         return known | {"bound": step.upper}
 
     def row(self, step: SolveStep) -> list[str]:
-        row = [f"{step.upper:.3e}", f"{step.oscillation:.3e}"]
+        row = [bound_text(value, style=".3e") for value in (step.upper, step.oscillation)]
         if step.error is not None:
             row += [f"{step.error:.3e}", ratio(step.upper, step.error)]
         return row

@@ -9,6 +9,7 @@ from pyadjoint import no_annotations
 from fd_qi.adaptivity.goals.base import Criterion, Measured
 from fd_qi.adaptivity.goals.energy import Equation, SolveStep, as_text
 from fd_qi.arithmetic.intervals import Interval
+from fd_qi.arithmetic.printing import bound_text
 from fd_qi.diffusion.estimate import Estimate
 from fd_qi.errors import OptionError
 from fd_qi.outputs.enclosure import Encloser, Outcome
@@ -89,7 +90,9 @@ class Outputs(Equation):
     def row(self, step: SolveStep) -> list[str]:
         name = max(step.outputs, key=lambda name: self._size(step.outputs[name]))
         widest = step.outputs[name]
-        return [*widest.rounded(), f"{widest.width:.1e}", name][: len(self.headings)]
+        return [*widest.rounded(), bound_text(widest.width, style=".1e"), name][
+            : len(self.headings)
+        ]
 
 
 def _field(output: Output, name: str) -> object:

@@ -25,6 +25,7 @@ from fd_qi.meshes.markers import (
 )
 from fd_qi.meshes.stars import stars_of
 from fd_qi.quadrature.regions import Facets
+from fd_qi.runtime.calls import user_level
 from fd_qi.runtime.parallel import collective, global_any
 from fd_qi.runtime.types import BoolArray, IntArray
 from fd_qi.targets.dispatch import as_expression, made_for
@@ -78,10 +79,10 @@ class DataBinding:
         self.zero = self.inputs.graph.lift(0.0)
         self.notes: list[str] = []
 
-    def warn(self, depth: int = 0) -> None:
-        """Report the notes to the caller of a public function, which is ``depth`` calls away."""
+    def warn(self) -> None:
+        """Report the notes to the user."""
         for note in self.notes:
-            warnings.warn(note, FdQiWarning, stacklevel=4 + depth)
+            warnings.warn(note, FdQiWarning, stacklevel=user_level())
 
     def _nodes(self, name: str, datum: object, matrix: bool = False) -> np.ndarray:
         datum = self._made(name, datum)

@@ -17,6 +17,8 @@ from fd_qi.meshes.stars import Stars
 from fd_qi.quadrature.regions import Cells, Facets
 from fd_qi.runtime.types import FloatArray, IntArray
 
+_LOW_DEGREE = 4
+
 
 @cache
 def _mass(dim: int, rows: int, columns: int) -> FloatArray:
@@ -28,24 +30,10 @@ def _mass(dim: int, rows: int, columns: int) -> FloatArray:
 
 
 @cache
-def _places_on_facets(element: LagrangeElement) -> IntArray:
-    """Return where each node of a facet's own element stands among the cell's ``facet_nodes``."""
-    if element.dim == 1:
-        return np.zeros((2, 1), int)
-    side = polynomials(element.dim - 1, element.degree)
-    tables = [
-        element.values(np.insert(side.hat, facet, 0, axis=1))[:, nodes]
-        for facet, nodes in enumerate(element.facet_nodes)
-    ]
-    assert np.allclose(np.max(tables, axis=2), 1)
-    return np.argmax(tables, axis=2)
-
-
-@cache
 def facet_inverse_mass(element: LagrangeElement) -> FloatArray:
     """Return the inverse reference mass matrix of each facet, in the order of ``facet_nodes``."""
     inverse = np.linalg.inv(_mass(element.dim - 1, element.degree, element.degree))
-    return np.array([inverse[np.ix_(o, o)] for o in np.argsort(_places_on_facets(element))])
+    return np.array([inverse[np.ix_(o, o)] for o in np.argsort(element.facet_order)])
 
 
 class IntegrationDomain:
@@ -115,10 +103,16 @@ class IntegrationDomain:
         return values @ self.mass(degree).sum(axis=1) * factorial(self.region.dim)
 
     def largest(self, values: FloatArray, degree: int) -> FloatArray:
-        """Bound the size of polynomials of ``degree``, by that of their Bernstein coefficients."""
-        if self.region.dim and degree > 1:
-            values = values @ polynomials(self.region.dim, degree).to_bernstein.T
-        return reduce(np.maximum, np.abs(values).T)
+        """Bound the size of polynomials of ``degree`` on their items, between the nodes too."""
+        if not self.region.dim or degree <= 1:
+            return reduce(np.maximum, np.abs(values).T)
+        # Their Bernstein coefficients enclose them, but are far too large if they oscillate.
+        element = polynomials(self.region.dim, degree)
+        largest = reduce(np.maximum, np.abs(values @ element.to_bernstein.T).T)
+        if degree <= _LOW_DEGREE:
+            return largest
+        mean_squares = np.abs(self.squares(values, degree)) / self.region.measure
+        return np.minimum(largest, element.size * np.sqrt(mean_squares))
 
     def squares(self, values: FloatArray, degree: int) -> FloatArray:
         """Return the squared L² norms of polynomials of ``degree``."""
@@ -144,11 +138,11 @@ class FacetDomain(IntegrationDomain):
         return np.bincount(self.region.cells, values, self.stars.cell_halo.owned).astype(float)
 
     def _nodes(self, element: LagrangeElement) -> IntArray:
-        nodes = np.take_along_axis(element.facet_nodes, _places_on_facets(element), axis=1)
+        nodes = np.take_along_axis(element.facet_nodes, element.facet_order, axis=1)
         return nodes[self.region.local]
 
     def _normal_moments(self, element: LagrangeElement) -> tuple[IntArray, IntArray]:
-        local, places = self.region.local, _places_on_facets(element)
+        local, places = self.region.local, element.facet_order
         return self.region.cells[:, None], local[:, None] * places.shape[1] + places[local]
 
     def trace(self, element: LagrangeElement, values: FloatArray) -> FloatArray:

@@ -24,6 +24,7 @@ from fd_qi.quadrature.resolved import Miss, Resolved, resolve, warn
 from fd_qi.quadrature.rule import default_degree
 from fd_qi.quadrature.subdivision import DEFAULT_TOLERANCE, check_tolerance
 from fd_qi.reporting.tables import NORMS
+from fd_qi.runtime.calls import entry_point
 from fd_qi.runtime.parallel import global_max, global_sum
 from fd_qi.runtime.types import Dirichlet, FloatArray
 from fd_qi.targets.base import Target
@@ -143,6 +144,7 @@ class Approximation:
             )
 
 
+@entry_point
 def certify(
     u: object,
     V: WithGeometry,

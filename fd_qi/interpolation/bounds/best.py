@@ -12,6 +12,7 @@ from fd_qi.interpolation.bounds.worst_case import attain
 from fd_qi.interpolation.constants.estimates import Estimates
 from fd_qi.interpolation.constants.optimal import MAX_CELLS, RICHER, nonconformity
 from fd_qi.reporting.tables import summary
+from fd_qi.runtime.calls import entry_point
 from fd_qi.runtime.types import Dirichlet
 
 _WIDE = 1.05  # a bracket wider than this is computed again, with higher degrees on both sides
@@ -44,6 +45,7 @@ class BestConstant:
         return summary("BestConstant", lower=self.lower, upper=self.upper)
 
 
+@entry_point
 @PETSc.Log.EventDecorator("fd_qi.best_constant")
 def best_constant(V: WithGeometry, *, dirichlet: Dirichlet = "on_boundary") -> BestConstant:
     """Bracket the least C with ‖∇(u − Ju)‖ ≤ C ‖∇_h(u − πu)‖ for all u.

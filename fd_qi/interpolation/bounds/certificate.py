@@ -16,6 +16,7 @@ from fd_qi.meshes.markers import Markers
 from fd_qi.reporting.pictures import cell_figure
 from fd_qi.reporting.saving import Fields, Files, mesh_figure, save_files
 from fd_qi.reporting.tables import NORMS, summary
+from fd_qi.runtime.calls import entry_point
 from fd_qi.runtime.files import write_json
 from fd_qi.runtime.types import Dirichlet
 
@@ -78,6 +79,7 @@ class Certificate:
         title = f"{NORMS[norm]} indicators η$_K$"
         return cell_figure(indicators.function_space().mesh(), title, indicators.dat.data_ro)
 
+    @entry_point
     def save(self, directory: str | PathLike, norm: str = "h1") -> list[Path]:
         """Write certificate.json, result.vtu and three pictures, and return their paths."""
         path = Path(directory, "certificate.json")

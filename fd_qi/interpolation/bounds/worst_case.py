@@ -18,8 +18,9 @@ from fd_qi.patches.batched import BatchedEngine
 from fd_qi.patches.enriched import Enrichment
 from fd_qi.patches.matrix import block_diagonal, defect_matrix
 from fd_qi.reporting.tables import summary
+from fd_qi.runtime.calls import entry_point
 from fd_qi.runtime.eigenvalues import dominant_eigenpair
-from fd_qi.runtime.matrices import assembled, cellwise_matrix, upper_half
+from fd_qi.runtime.matrices import assembled, cellwise_matrix, shell_matrix, upper_half
 from fd_qi.runtime.parallel import slices
 from fd_qi.runtime.types import Dirichlet, FloatArray
 
@@ -69,6 +70,7 @@ class _Nonconformity:
         project.multTranspose(second, y)
 
 
+@entry_point
 @PETSc.Log.EventDecorator("fd_qi.worst_case")
 def worst_case(
     V: WithGeometry,
@@ -125,8 +127,7 @@ def attain(V: WithGeometry, space: StarSpace, extra_degree: int, tolerance: floa
     form = _Nonconformity(enrichment, projection)
     del energy, projection
     B = upper_half(B)
-    A = PETSc.Mat().createPython(B.getSizes(), form, stars.comm)
-    A.setUp()
+    A = shell_matrix(B, form)
     # The ratio is (1 + μ)^½, and μ is zero where J is the best approximation.
     _, vector = dominant_eigenpair(A, B, tolerance, absolute=True)
     for matrix in A, B, *form.factors:

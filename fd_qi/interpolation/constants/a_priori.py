@@ -15,6 +15,7 @@ from fd_qi.interpolation.constants.report import Report
 from fd_qi.meshes.nodes import global_cell_nodes
 from fd_qi.reporting.pictures import cell_figure
 from fd_qi.reporting.tables import summary
+from fd_qi.runtime.calls import entry_point
 from fd_qi.runtime.exchange import Halo
 from fd_qi.runtime.types import Dirichlet
 
@@ -70,6 +71,7 @@ class APrioriConstants(Estimates):
         """Draw the constants ``cell_h1(s)``."""
         return cell_figure(self._mesh, f"a priori H¹ constants, s = {s}", self._on_cells(s)[0])
 
+    @entry_point
     def save(self, directory: str | PathLike) -> list[Path]:
         """Write the files of ``fd-qi constants`` for this bound, and return their paths."""
         return Report(self._mesh, self._space, self._kind).save(directory)
@@ -80,6 +82,7 @@ class APrioriConstants(Estimates):
         )
 
 
+@entry_point
 def a_priori(
     V: WithGeometry, bound: str = "localized", *, dirichlet: Dirichlet = "on_boundary"
 ) -> APrioriConstants:

@@ -14,6 +14,7 @@ from fd_qi.errors import check_choice
 from fd_qi.interpolation.constants.report import Report, lambda_figure
 from fd_qi.interpolation.constants.table import batched_table, patch_mesh_table
 from fd_qi.reporting.tables import summary
+from fd_qi.runtime.calls import entry_point
 from fd_qi.runtime.parallel import global_max
 from fd_qi.runtime.types import Dirichlet
 
@@ -47,6 +48,7 @@ class PatchConstants:
         """Draw the largest λ_a of each cell."""
         return lambda_figure(self.h.function_space().mesh(), self._space)
 
+    @entry_point
     def save(self, directory: str | PathLike) -> list[Path]:
         """Write the files of ``fd-qi constants``, and return their paths."""
         return self.report().save(directory)
@@ -56,6 +58,7 @@ class PatchConstants:
         return summary("PatchConstants", **sizes, c_omega=self.c_omega)
 
 
+@entry_point
 def patch_constants(
     V: WithGeometry, method: str = "batched", *, dirichlet: Dirichlet = "on_boundary"
 ) -> PatchConstants:

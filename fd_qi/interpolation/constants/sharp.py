@@ -17,6 +17,7 @@ from fd_qi.interpolation.constants.table import batched_table
 from fd_qi.patches.enriched import Enrichment
 from fd_qi.reporting.pictures import cell_figure
 from fd_qi.reporting.tables import summary
+from fd_qi.runtime.calls import entry_point
 from fd_qi.runtime.parallel import collective, global_max
 from fd_qi.runtime.progress import progress
 from fd_qi.runtime.types import Dirichlet, FloatArray
@@ -69,6 +70,7 @@ class SharpConstants:
         values = self._space.stars.cell_maxima(self.h1.dat.data_ro)
         return cell_figure(self._V.mesh(), "largest κ$_a$ of each cell", values)
 
+    @entry_point
     def save(self, directory: str | PathLike, lower_bounds: bool = False) -> list[Path]:
         """Write the files of ``fd-qi constants --bound sharp``, and return their paths."""
         return self.report(lower_bounds=lower_bounds).save(directory)
@@ -78,6 +80,7 @@ class SharpConstants:
         return summary("SharpConstants", **sizes, largest_h1=self._largest)
 
 
+@entry_point
 def sharp_constants(V: WithGeometry, *, dirichlet: Dirichlet = "on_boundary") -> SharpConstants:
     """Compute κ_a and κ⁰_a, with ‖∇D_a πu‖ ≤ κ_a E_a and ‖D_a πu‖ ≤ κ⁰_a E_a for every u.
 

@@ -31,6 +31,7 @@ from fd_qi.meshes.markers import resolve_markers
 from fd_qi.meshes.nodes import global_cell_nodes
 from fd_qi.patches.batched import BatchedEngine
 from fd_qi.patches.matrix import broken_numbers, operator_matrix, product
+from fd_qi.runtime.calls import entry_point
 from fd_qi.runtime.parallel import collective
 from fd_qi.runtime.types import Dirichlet, FloatArray
 
@@ -112,6 +113,7 @@ class QuasiInterpolator:
             self._space, self._engine, self._matrix = space, BatchedEngine(space), None
         return space
 
+    @entry_point
     def __call__(self, u: object) -> Function:
         """Return Ju for a UFL expression, a Function on any mesh, a formula or a callable."""
         transpose = partial(pull_back, dirichlet=self._markers)
@@ -137,6 +139,7 @@ class QuasiInterpolator:
             self._matrix = operator_matrix(self._engine, slots, self.V.block_size)
         return self._matrix
 
+    @entry_point
     @no_annotations
     def matrix_from(self, W: WithGeometry) -> PETSc.Mat:
         """Assemble the matrix that takes the coefficients of each w in ``W`` to those of J(w).
@@ -155,7 +158,7 @@ class QuasiInterpolator:
                 f"W has values of shape {w.ufl_shape}, and V of shape {self.V.value_shape}. Build "
                 "J on a space of the same shape, or on a scalar one."
             )
-        warn_if_too_low(degree, space.element, has_gradient=True, stacklevel=4)
+        warn_if_too_low(degree, space.element, has_gradient=True)
         try:
             local_best = local_best_matrix(w, w, space.stars, space.element, degree)
         except TargetError as error:
@@ -192,6 +195,7 @@ def pull_back(V: WithGeometry, dual: FloatArray, dirichlet: Dirichlet) -> FloatA
     return cell_values(broken)
 
 
+@entry_point
 def quasi_interpolate(
     u: object,
     V: WithGeometry,

@@ -19,6 +19,7 @@ from fd_qi.elements.spaces import (
 from fd_qi.errors import OptionError, QuadratureWarning, SpaceError
 from fd_qi.interpolation.operator.tape import record
 from fd_qi.quadrature.fixed import project_by_rule
+from fd_qi.runtime.calls import entry_point, user_level
 from fd_qi.runtime.types import FloatArray
 from fd_qi.targets.base import Target
 from fd_qi.targets.dispatch import as_target
@@ -26,6 +27,7 @@ from fd_qi.targets.dispatch import as_target
 MAX_QUADRATURE_DEGREE = 100
 
 
+@entry_point
 def local_best(u: object, V: WithGeometry, *, quadrature_degree: int | None = None) -> Function:
     """Return πu: on each cell, the polynomial with the mean of u that is closest to it in H¹.
 
@@ -89,18 +91,16 @@ def check_quadrature_degree(degree: int | None) -> None:
 def coefficients(target: Target, element: LagrangeElement, degree: int | None) -> FloatArray:
     """Return πu on the owned cells, with shape (cells, components, nodes)."""
     check_quadrature_degree(degree)
-    warn_if_too_low(degree, element, target.has_gradient, stacklevel=7)
+    warn_if_too_low(degree, element, target.has_gradient)
     return project_by_rule(target, element, degree)
 
 
-def warn_if_too_low(
-    degree: int | None, element: LagrangeElement, has_gradient: bool, stacklevel: int
-) -> None:
+def warn_if_too_low(degree: int | None, element: LagrangeElement, has_gradient: bool) -> None:
     """Warn if π is no projection with the rule of ``degree``."""
     if degree is not None and degree < max(2 * element.degree - 2 * has_gradient, element.degree):
         warnings.warn(
             f"quadrature_degree={degree} is too low to reproduce even polynomials of degree "
             f"{element.degree}. Use at least {2 * element.degree}.",
             QuadratureWarning,
-            stacklevel=stacklevel,
+            stacklevel=user_level(),
         )

@@ -1,18 +1,23 @@
 """Facet and cell markers of a Firedrake mesh, and the meaning of ``dirichlet=``."""
 
-from collections.abc import Iterable
+import zlib
+from collections.abc import Iterable, Iterator, Mapping
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 from firedrake.mesh import MeshGeometry
 from firedrake.mg.utils import get_level
 
 from fd_qi.errors import BoundaryError, keyword
+from fd_qi.runtime.parallel import global_any
 from fd_qi.runtime.types import BoolArray, Dirichlet, IntArray
 
 FACET_LABEL = "Face Sets"
 CELL_LABEL = "Cell Sets"
 WHOLE_BOUNDARY = "on_boundary"
+
+_NAMES = "fd_qi_groups"
 
 # A boundary condition in normal form: sorted markers, perhaps followed by WHOLE_BOUNDARY.
 Markers = tuple[int | str, ...]
@@ -22,15 +27,16 @@ Names = dict[str, tuple[int, ...]]
 def group_names(mesh: MeshGeometry, label: str = FACET_LABEL) -> Names:
     """Return the markers behind each group name, from a file or from Netgen. Collective.
 
-    A mesh that Firedrake has refined or cut from another has the names of that one.
+    A mesh that Firedrake has refined, cut or relabeled from another has the names of that one.
     """
     lineage = [mesh]
     while not _has_names(lineage[-1]) and (parent := _parent(lineage[-1])) is not None:
         lineage.append(parent)
     *heirs, first = lineage
-    names = (
-        first.topology._fd_qi_groups[label] if _has_names(first) else _netgen_names(first, label)
-    )
+    if _has_names(first):
+        names = first.topology._fd_qi_groups[label]
+    else:
+        names = _netgen_names(first, label) or _names_before_relabeling(first, label)
     # A submesh gives its cut a marker that its parent lacks, and that an ancestor may have named.
     for heir in heirs if names else ():
         known = label_values(heir, label)
@@ -65,7 +71,27 @@ def _netgen_names(mesh: MeshGeometry, label: str) -> Names:
 
 def set_group_names(mesh: MeshGeometry, facets: Names, cells: Names) -> None:
     """Let the markers of ``mesh`` go by names."""
-    mesh.topology._fd_qi_groups = {FACET_LABEL: facets, CELL_LABEL: cells}
+    mesh.topology._fd_qi_groups = groups = {FACET_LABEL: facets, CELL_LABEL: cells}
+    # A RelabeledMesh keeps no link to its source, but its DMPlex is a clone with the same point SF.
+    record = {
+        label: {name: (group, _checksum(mesh, label, group)) for name, group in names.items()}
+        for label, names in groups.items()
+    }
+    mesh.topology_dm.getPointSF().setAttr(_NAMES, record)
+
+
+def _checksum(mesh: MeshGeometry, label: str, group: Iterable[int]) -> int:
+    return zlib.crc32(strata(mesh, label, group).tobytes())
+
+
+def _names_before_relabeling(mesh: MeshGeometry, label: str) -> Names:
+    """Return the names of a RelabeledMesh's source, but for the groups that it has redefined."""
+    record = (mesh.topology_dm.getPointSF().getAttr(_NAMES) or {}).get(label, {})
+    return {
+        name: group
+        for name, (group, checksum) in record.items()
+        if not global_any(mesh.comm, _checksum(mesh, label, group) != checksum)
+    }
 
 
 def closure(mesh: MeshGeometry) -> IntArray:
@@ -110,7 +136,8 @@ def marked_facets(mesh: MeshGeometry, markers: Markers) -> BoolArray:
 
 def look_up(mesh: MeshGeometry, item: object, label: str, role: str, way_out: str) -> set[int]:
     """Return the markers that a number or a name stands for, or raise a BoundaryError."""
-    known, groups = label_values(mesh, label), group_names(mesh, label)
+    known = label_values(mesh, label)
+    groups = {name: g for name, g in group_names(mesh, label).items() if set(g) & set(known)}
     if isinstance(item, str) and item in groups:
         return set(groups[item])
     if isinstance(item, Integral) and not isinstance(item, bool) and item in known:
@@ -122,12 +149,33 @@ def look_up(mesh: MeshGeometry, item: object, label: str, role: str, way_out: st
     )
 
 
+def listed_markers(given: Dirichlet, role: str = "Dirichlet") -> tuple:
+    """Return the items of an argument that names markers, in a form that can be read again."""
+    if isinstance(given, Mapping):
+        raise BoundaryError(
+            f"The {role} markers are a dict, whose values would be lost. List the markers alone"
+            + (
+                f", as in {keyword(f'dirichlet={list(given)}')}, and give the values of u to "
+                f"Diffusion as {keyword('boundary_value=')}, which takes such a dict."
+                if role == "Dirichlet"
+                else f", as in {list(given)}."
+            )
+        )
+    items: Any = given.tolist() if isinstance(given, np.ndarray) else given
+    if isinstance(items, str | bytes | bytearray) or not isinstance(items, Iterable):
+        return () if items is None else (items,)
+    listed = tuple(items)
+    if isinstance(items, Iterator) and not listed:
+        raise BoundaryError(
+            f"The {role} markers are an iterator that yields nothing, perhaps since it has been "
+            "read before. Pass them as a list."
+        )
+    return listed
+
+
 def resolve_markers(mesh: MeshGeometry, dirichlet: Dirichlet, role: str = "Dirichlet") -> Markers:
     """Bring ``dirichlet`` into normal form, or raise a BoundaryError that lists the choices."""
-    if dirichlet is None:
-        return ()
-    single = isinstance(dirichlet, str) or not isinstance(dirichlet, Iterable)
-    items: list = [dirichlet] if single else list(dirichlet)  # type: ignore[arg-type]
+    items = listed_markers(dirichlet, role)
     named = [item for item in items if not (isinstance(item, str) and item == WHOLE_BOUNDARY)]
     way_out = f"pass {keyword(repr(WHOLE_BOUNDARY))}" + f" or {keyword('None')}" * (
         role == "Dirichlet"

@@ -7,7 +7,9 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from fd_qi.errors import place
-from fd_qi.mesh_files.formats.raw import SIMPLICES, Block, Damaged, RawMesh, padded, shape_of
+from fd_qi.mesh_files.formats.incidence import as_sets
+from fd_qi.mesh_files.formats.raw import UNMARKED, Block, Damaged, RawMesh, padded
+from fd_qi.meshes.arrays import row_classes
 from fd_qi.meshes.boxes import BoxTree
 from fd_qi.runtime.types import FloatArray, IntArray
 
@@ -18,10 +20,11 @@ def _corners(raw: RawMesh) -> tuple[IntArray, BoxTree]:
     """Return the points that are corners of the cells, and a tree of their surroundings."""
     raw.check()
     dim, shortest = max(block.dim for block in raw.blocks), np.full(len(raw.points), np.inf)
-    for corners in (block.nodes[:, : dim + 1] for block in raw.blocks if block.dim == dim):
-        for shift in range(1, dim + 1):
+    for corners in (block.corners for block in raw.blocks if block.dim == dim):
+        for shift in range(1, corners.shape[1]):
             edges = raw.points[corners] - raw.points[np.roll(corners, shift, axis=1)]
-            np.fmin.at(shortest, corners, np.linalg.norm(edges, axis=2))
+            lengths = np.linalg.norm(edges, axis=2)
+            np.fmin.at(shortest, corners, np.where(lengths > 0, lengths, np.inf))  # if collapsed
     used = np.flatnonzero(np.isfinite(shortest))
     return used, BoxTree(raw.points[used, None], _CLOSE * shortest[used])
 
@@ -54,9 +57,7 @@ def with_tags(raw: RawMesh, tags: RawMesh, numbers: IntArray) -> RawMesh:
     The points of ``raw`` have been merged into those with the given ``numbers``.
     """
     blocks = [
-        Block(SIMPLICES[block.dim], block.nodes[:, : block.dim + 1], block.markers)
-        if shape_of(block.kind) in SIMPLICES
-        else block
+        Block(block.shape, block.corners, block.markers)
         for block in tags.blocks
         if block.markers is not None
     ]
@@ -67,13 +68,23 @@ def with_tags(raw: RawMesh, tags: RawMesh, numbers: IntArray) -> RawMesh:
         numbers = _matches(raw, tags.points, blocks)
     blocks = _renumbered(blocks, numbers)
     dim = max((block.dim for block in raw.blocks), default=0)
-    cells = {
-        bytes(row) for b in raw.blocks if b.dim == dim for row in np.sort(b.nodes[:, : dim + 1])
-    }
-    for block in (block for block in blocks if block.dim >= dim):
-        if not cells.issuperset(map(bytes, np.sort(block.nodes[:, : block.dim + 1]))):
-            raise Damaged("it marks cells that the mesh does not have")
+    own, marked = ([b.corners for b in each if b.dim >= dim] for each in (raw.blocks, blocks))
+    if marked and (row_classes(as_sets(own + marked))[0] >= sum(map(len, own))).any():
+        raise Damaged("it marks cells that the mesh does not have")
+    raw = _without_derived(raw, {block.dim for block in blocks})
     return replace(raw, blocks=raw.blocks + blocks, names=raw.names | tags.names, repeats=True)
+
+
+def _without_derived(raw: RawMesh, dims: set[int]) -> RawMesh:
+    """Drop the derived groups of these dimensions, whose numbers the user's tags may have too."""
+    dropped, blocks = {key for key in raw.derived if key[0] in dims}, []
+    for block in raw.blocks:
+        if block.markers is not None:
+            gone = np.isin(block.markers, [marker for dim, marker in dropped if dim == block.dim])
+            block = block._replace(markers=np.where(gone, UNMARKED, block.markers))
+        blocks.append(block)
+    names = {key: name for key, name in raw.names.items() if key not in dropped}
+    return replace(raw, blocks=blocks, names=names, derived=raw.derived - dropped)
 
 
 def _alike(first: FloatArray, second: FloatArray) -> tuple[FloatArray, FloatArray]:

@@ -1,12 +1,17 @@
-"""From what a file states to straight simplices with markers, or to a refusal."""
+"""From what a file states to simplices with markers, or to a refusal."""
 
 from collections import Counter
-from math import comb
+from typing import NamedTuple
 
 import numpy as np
 
 from fd_qi.errors import MeshError, keyword, place
-from fd_qi.mesh_files.formats.raw import SIMPLICES, UNMARKED, Block, Damaged, RawMesh, shape_of
+from fd_qi.mesh_files.formats.incidence import without_repeats
+from fd_qi.mesh_files.formats.raw import SIMPLICES, UNMARKED, Block, Damaged, RawMesh
+from fd_qi.mesh_files.formats.shapes import FACETS
+from fd_qi.mesh_files.higher_order import CurvedNodes, curved_nodes, refuse_curved
+from fd_qi.mesh_files.node_sets import node_set_facets
+from fd_qi.mesh_files.splitting import split_blocks, warped_faces
 from fd_qi.meshes.arrays import MeshArrays, by_marker, row_classes
 from fd_qi.meshes.conformity import check_joined
 from fd_qi.meshes.markers import Names
@@ -14,40 +19,59 @@ from fd_qi.meshes.simplices import Simplices
 from fd_qi.runtime.types import FloatArray, IntArray
 
 _NAMES = {"quad": "quadrilateral", "hexahedron": "hexahedral", "tetra": "tetrahedral"}
-_STRAIGHT = 1e-5  # how far a node may be from its place on a straight cell, over h_K
-# The lattice of a cell that has centroids among its nodes, by its dimension and count of nodes.
-_WITH_CENTROIDS = {(2, 4): 3, (2, 7): 6, (3, 5): 4, (3, 8): 3, (3, 11): 4, (3, 14): 6, (3, 15): 12}
 
 
-def normalize(raw: RawMesh) -> tuple[MeshArrays, list[str]]:
-    """Return the checked mesh, and a note for each thing in the file that it does not carry."""
+class Contents(NamedTuple):
+    """The checked mesh of a file, and a note for each thing in the file that it does not carry.
+
+    The ``arrays`` have the straight cells between the corners, and ``curved`` their maps, if any.
+    """
+
+    arrays: MeshArrays
+    curved: CurvedNodes | None
+    notes: list[str]
+
+
+def normalize(raw: RawMesh, split: bool = False, order: int | None = None) -> Contents:
+    """Check a mesh. ``split`` other cells into simplices, and lower curved ones to ``order``."""
     notes = raw.notes + ["Its periodicity is ignored: opposite sides stay separate."] * raw.periodic
-    blocks = [block for block in raw.blocks if len(block.nodes)]
+    blocks = [_named(block) for block in raw.blocks if len(block.nodes)]
     dim = max((block.dim for block in blocks), default=0)
     if dim == 0:
         raise Damaged("it holds no cells")
     raw.check()
 
-    bodies = [block for block in blocks if block.dim == dim]
-    _check_shapes(bodies, raw.points, dim)
+    bodies, skins = ([block for block in blocks if block.dim == k] for k in (dim, dim - 1))
+    _check_shapes(bodies, raw.points, dim, split)
     points = _flatten(raw.points, bodies, dim, notes)
-    listed = np.vstack([block.nodes[:, : dim + 1] for block in bodies])
-    cells, cell_of = _distinct(listed) if raw.repeats else (listed, np.arange(len(listed)))
-    used = np.flatnonzero(np.bincount(cells.ravel()))
+    if order != 1:
+        refuse_curved(bodies, points)
+    skins += node_set_facets(raw, bodies, points, notes)
+    if any(block.shape not in SIMPLICES for block in bodies):
+        notes += warped_faces(bodies, points)
+        bodies, points = split_blocks(bodies, points)
+        skins = split_blocks(skins, points)[0]
+
+    listed = np.vstack([block.corners for block in bodies])
+    rows, cell_of = _distinct(listed) if raw.repeats else (np.arange(len(listed)),) * 2
+    used = np.flatnonzero(np.bincount(listed.ravel()))
     renumber = np.full(len(points), -1)
     renumber[used] = np.arange(len(used))
-    for block in bodies:
-        _check_straight(block, points, dim)
-    simplices = Simplices(points[used], renumber[cells])
+    curved = None if order == 1 else curved_nodes(bodies, rows, points, raw.node_order, order)
+    simplices = Simplices(points[used], renumber[listed[rows]])
     notes += check_joined(simplices)
 
-    facets = _facet_markers(raw, blocks, simplices, renumber, notes)
-    if raw.node_sets:
-        further = _further_nodes(bodies, points, cell_of)
-        facets |= _node_set_markers(raw, simplices, renumber, further, notes)
+    facets = _facet_markers(raw, skins, simplices, renumber, notes)
     regions = _marked(cell_of, _markers_of(bodies))
     names = _names(raw, dim - 1, facets), _names(raw, dim, regions)
-    return MeshArrays(simplices.points, simplices.cells, facets, regions, *names), notes
+    arrays = MeshArrays(simplices.points, simplices.cells, facets, regions, *names)
+    return Contents(arrays, curved, notes)
+
+
+def _named(block: Block) -> Block:
+    """Call a polygon with three or four corners by its own name."""
+    kind = {3: "triangle", 4: "quad"}.get(block.nodes.shape[1])
+    return block._replace(kind=kind) if kind and block.shape == "polygon" else block
 
 
 def _names(raw: RawMesh, dim: int, marked: dict[int, IntArray]) -> Names:
@@ -58,18 +82,23 @@ def _names(raw: RawMesh, dim: int, marked: dict[int, IntArray]) -> Names:
     return groups
 
 
-def _check_shapes(bodies: list[Block], points: FloatArray, dim: int) -> None:
+def _check_shapes(bodies: list[Block], points: FloatArray, dim: int, split: bool) -> None:
+    others = [block for block in bodies if block.shape not in SIMPLICES]
+    hopeless = [block for block in others if block.shape not in FACETS]
+    if not (hopeless if split else others):
+        return
     counts: Counter[str] = Counter()
-    for block in bodies:
-        counts[shape_of(block.kind)] += len(block.nodes)
-    for block in bodies:
-        if shape_of(block.kind) != SIMPLICES[dim]:
-            listed = " and ".join(f"{n} {_NAMES.get(shape, shape)}" for shape, n in counts.items())
-            raise MeshError(
-                f"The mesh has {'mixed cells: ' if len(counts) > 1 else ''}{listed} cells. One "
-                f"that is not a simplex is at {place(points[block.nodes[0]].mean(axis=0))}. Remesh "
-                f"with {'triangles' if dim == 2 else 'tetrahedra'} alone."
-            )
+    for block in without_repeats(bodies):
+        counts[_NAMES.get(block.shape, block.shape)] += len(block.nodes)
+    simplices, centre = "triangles" if dim == 2 else "tetrahedra", (hopeless or others)[0].nodes[0]
+    way_out = f"Remesh with {simplices} alone."
+    if not hopeless:
+        way_out = f"Pass {keyword('split=True')} to cut them into {simplices}, or remesh."
+    raise MeshError(
+        f"The mesh has {'mixed cells: ' if len(counts) > 1 else ''}"
+        f"{' and '.join(f'{count} {name}' for name, count in counts.items())} cells. One that is "
+        f"not a simplex is at {place(points[centre].mean(axis=0))}. {way_out}"
+    )
 
 
 def _flatten(points: FloatArray, bodies: list[Block], dim: int, notes: list[str]) -> FloatArray:
@@ -93,42 +122,11 @@ def _flatten(points: FloatArray, bodies: list[Block], dim: int, notes: list[str]
     return points[:, :dim]
 
 
-def _lattice(block: Block, points: FloatArray) -> FloatArray:
-    """Round each node to the lattice of its reference cell. The shape is (cells, nodes, d)."""
-    dim, count = block.dim, block.nodes.shape[1]
-    degree = next(k for k in range(1, count + 1) if comb(k + dim, dim) >= count)
-    degree = _WITH_CENTROIDS.get((dim, count), degree)
-    nodes = points[block.nodes] - points[block.nodes[:, :1]]
-    return np.round(nodes @ np.linalg.pinv(nodes[:, 1 : dim + 1]) * degree) / degree
-
-
-def _check_straight(block: Block, points: FloatArray, dim: int) -> None:
-    """Refuse cells whose further nodes are off the lattice of a straight cell, in any order."""
-    if block.nodes.shape[1] == dim + 1:
-        return
-    nodes = points[block.nodes] - points[block.nodes[:, :1]]
-    edges, lattice = nodes[:, 1 : dim + 1], _lattice(block, points)
-    outside = (lattice.min(axis=2) < 0) | (lattice.sum(axis=2) > 1 + _STRAIGHT)
-    for node in block.nodes[outside][:1]:
-        raise MeshError(
-            f"The node at {place(points[node])} lies outside its cell of higher order, so the cell "
-            "is curved or does not list its corners first. Export a first-order mesh."
-        )
-    offset = np.linalg.norm(nodes - lattice @ edges, axis=2)
-    offset /= np.linalg.norm(edges, axis=2).max(axis=1, keepdims=True)
-    if offset.max() > _STRAIGHT:
-        raise MeshError(
-            f"The mesh has curved cells of higher order: the node at "
-            f"{place(points[block.nodes.flat[offset.argmax()]])} is off its straight cell by "
-            f"{offset.max():.2g} of the cell's size. Export a first-order mesh."
-        )
-
-
 def _distinct(cells: IntArray) -> tuple[IntArray, IntArray]:
-    """Return the distinct cells in the order of the file, and which of them each row is."""
+    """Return the first row of each distinct cell, in order, and which of them each row is."""
     first, classes = row_classes(cells)
     kept = np.sort(first)
-    return cells[kept], np.searchsorted(kept, first)[classes]
+    return kept, np.searchsorted(kept, first)[classes]
 
 
 def _markers_of(blocks: list[Block]) -> IntArray:
@@ -141,10 +139,9 @@ def _marked(items: IntArray, markers: IntArray) -> dict[int, IntArray]:
 
 
 def _facet_markers(
-    raw: RawMesh, blocks: list[Block], simplices: Simplices, renumber: IntArray, notes: list[str]
+    raw: RawMesh, skins: list[Block], simplices: Simplices, renumber: IntArray, notes: list[str]
 ) -> dict[int, IntArray]:
     dim = simplices.dim
-    skins = [block for block in blocks if block.dim == dim - 1]
     nodes = np.vstack([np.empty((0, dim), int), *(block.nodes[:, :dim] for block in skins)])
     listed = renumber[nodes]
 
@@ -152,7 +149,7 @@ def _facet_markers(
     sides = np.flatnonzero(touched.sum(axis=1, keepdims=True) - touched == dim)
     _, classes = row_classes(np.vstack([simplices.facet_vertices(sides), listed]))
     real = np.isin(classes[len(sides) :], classes[: len(sides)])
-    simplex = np.array([shape_of(block.kind) in SIMPLICES for block in skins], bool)
+    simplex = np.array([block.shape in SIMPLICES for block in skins], bool)
     real &= np.repeat(simplex, [len(block.nodes) for block in skins] or 0)
     if not real.all():
         notes.append(
@@ -160,44 +157,3 @@ def _facet_markers(
             f"are ignored. One is at {place(raw.points[nodes[~real][0]].mean(axis=0))}."
         )
     return _marked(listed[real], _markers_of(skins)[real])
-
-
-def _further_nodes(
-    bodies: list[Block], points: FloatArray, cell_of: IntArray
-) -> tuple[IntArray, IntArray]:
-    """Pair the facets, numbered as in Simplices, with the nodes on them that are no corners."""
-    facets, nodes, start = [np.empty(0, int)], [np.empty(0, int)], 0
-    first_rows = np.unique(cell_of, return_index=True)[1]
-    for block in bodies:
-        corners = block.dim + 1
-        if block.nodes.shape[1] > corners:
-            lattice = _lattice(block, points)[:, corners:]
-            barycentric = np.dstack([1 - lattice.sum(axis=2), lattice])
-            row, node, opposite = np.nonzero(barycentric < _STRAIGHT)
-            cell = cell_of[start + row]
-            counts = first_rows[cell] == start + row  # a repeat may order its corners otherwise
-            facets.append((corners * cell + opposite)[counts])
-            nodes.append(block.nodes[row, corners + node][counts])
-        start += len(block.nodes)
-    return np.concatenate(facets), np.concatenate(nodes)
-
-
-def _node_set_markers(
-    raw: RawMesh,
-    simplices: Simplices,
-    renumber: IntArray,
-    further: tuple[IntArray, IntArray],
-    notes: list[str],
-) -> dict[int, IntArray]:
-    """Mark the boundary facets that have all their nodes in a set, the ``further`` ones too."""
-    boundary, (facets, nodes) = np.flatnonzero(simplices.across < 0), further
-    vertices, marked = simplices.facet_vertices(boundary), {}
-    for marker, members in raw.node_sets.items():
-        spanned = np.isin(vertices, renumber[members]).all(axis=1)
-        held = spanned & ~np.isin(boundary, facets[~np.isin(nodes, members)])
-        if held.any():
-            marked[marker] = vertices[held]
-        elif spanned.any():
-            name = raw.names.get((simplices.dim - 1, marker), marker)
-            notes.append(f"Its node set {name!r} lacks the midside nodes, so it marks no facet.")
-    return marked

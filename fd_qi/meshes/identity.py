@@ -2,21 +2,35 @@
 
 import hashlib
 import os
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 from firedrake.mesh import MeshGeometry
 
 from fd_qi.meshes import markers
+from fd_qi.meshes.coordinates import coefficients
 from fd_qi.meshes.stars import stars_of
 from fd_qi.runtime.types import FloatArray
 
 
 class Origin(NamedTuple):
-    """The file or the case that a mesh came from."""
+    """The file or the case that a mesh came from.
+
+    Attributes
+    ----------
+    label
+        The case, or the file's digest: what a run with no fingerprint was stored by.
+    derived
+        The dimension and the marker of each group that version 0.1 did not read from the file.
+    distance
+        For a mesh of a geometry, the largest distance from it among some points on the facets.
+    """
 
     source: str = ""
-    label: str = ""  # the case, or the file's digest: what a run with no fingerprint was stored by
+    label: str = ""
+    derived: frozenset[tuple[int, int]] = frozenset()
+    distance: float | None = None
 
 
 def origin_of(mesh: MeshGeometry) -> Origin:
@@ -24,10 +38,17 @@ def origin_of(mesh: MeshGeometry) -> Origin:
     return getattr(mesh, "_fd_qi_origin", Origin())
 
 
-def with_origin(mesh: MeshGeometry, source: str, label: str) -> MeshGeometry:
+def with_origin(
+    mesh: MeshGeometry,
+    source: str,
+    label: str,
+    derived: Iterable[tuple[int, int]] = (),
+    distance: float | None = None,
+) -> MeshGeometry:
     """Note the origin on ``mesh``, and return it."""
     # A file name need not be text, and titles and tables must be.
-    mesh._fd_qi_origin = Origin(os.fsencode(source).decode(errors="replace"), label)
+    text = os.fsencode(source).decode(errors="replace")
+    mesh._fd_qi_origin = Origin(text, label, frozenset(derived), distance)
     return mesh
 
 
@@ -43,18 +64,42 @@ def _keys(points: FloatArray) -> np.ndarray:
     return keys
 
 
-def fingerprint(mesh: MeshGeometry, names: bool = True) -> str:
-    """Digest the cells, markers and group ``names``, whatever their numbering and partition."""
-    stars = stars_of(mesh)
+def fingerprint(mesh: MeshGeometry, names: bool = True, derived: bool = True) -> str:
+    """Digest the cells, markers and group names, whatever their numbering and partition.
+
+    The ``names`` can be left out, and so can the groups that the origin calls ``derived``.
+    """
+    stars, dim = stars_of(mesh), mesh.topological_dimension
     corners = _keys(stars.points)[stars.cells[stars.own_cells]]
     cells = corners.sum(axis=1)
-    parts = [(0, cells)]
+    parts: list[tuple[int | str, np.ndarray]] = [(0, cells)]
+    if stars.order > 1:
+        nodes = coefficients(mesh)
+        keys = _keys(nodes.reshape(-1, dim)).reshape(nodes.shape[:2])
+        parts.append((f"order {stars.order}", keys.sum(axis=1)))
+    left_out = frozenset() if derived else origin_of(mesh).derived
     for marker in markers.label_values(mesh, markers.CELL_LABEL):
-        parts.append((marker, cells[markers.marked_cells(mesh, marker)]))
+        if (dim, marker) not in left_out:
+            parts.append((marker, cells[markers.marked_cells(mesh, marker)]))
     for marker in markers.label_values(mesh, markers.FACET_LABEL):
-        parts.append((marker, (cells[:, None] - corners)[markers.marked_facets(mesh, (marker,))]))
+        if (dim - 1, marker) not in left_out:
+            facets = (cells[:, None] - corners)[markers.marked_facets(mesh, (marker,))]
+            parts.append((marker, facets))
     sums = [(name, mesh.comm.allreduce(int(_scramble(keys).sum())) % 2**64) for name, keys in parts]
-    labels = markers.FACET_LABEL, markers.CELL_LABEL
-    groups = [sorted(markers.group_names(mesh, label).items()) if names else [] for label in labels]
-    text = ascii((sums, groups))
-    return hashlib.sha256(text.encode()).hexdigest()[:16]
+    groups = [
+        sorted(
+            (name, group)
+            for name, group in markers.group_names(mesh, label).items()
+            if names and (k, group[0]) not in left_out
+        )
+        for k, label in ((dim - 1, markers.FACET_LABEL), (dim, markers.CELL_LABEL))
+    ]
+    return hashlib.sha256(ascii((sums, groups)).encode()).hexdigest()[:16]
+
+
+def former_fingerprints(mesh: MeshGeometry) -> set[str]:
+    """Return the digests by which version 0.1 may have stored ``mesh``.
+
+    It read fewer groups from some files, and lost the names in some of Firedrake's refinements.
+    """
+    return {fingerprint(mesh, names, derived=False) for names in (True, False)}

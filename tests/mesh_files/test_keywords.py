@@ -127,11 +127,11 @@ def test_medit(read):
 def test_extra_nodes_lie_within_their_cell(tmp_path):
     points = np.array([[0, 0, 0], [2, 0, 0], [0, 2, 0], [3, 0, 0], [1, 1, 0], [0, 1, 0]], float)
     meshio.write(tmp_path / "a.vtu", meshio.Mesh(points, {"triangle6": [range(6)]}))
-    with pytest.raises(fd_qi.MeshError, match=r"\(3, 0\) lies outside"):
+    with pytest.raises(fd_qi.MeshError, match=r"folded.*\(2, 0\)"):
         fd_qi.read_mesh(tmp_path / "a.vtu")
 
 
-@pytest.mark.parametrize(("name", "advice"), [("a.med", "meshio convert"), ("a.step", "Mesh it")])
+@pytest.mark.parametrize(("name", "advice"), [("a.med", "meshio convert"), ("a.iges", "Mesh it")])
 def test_unknown_extensions_get_advice(read, name, advice):
     with pytest.raises(fd_qi.FileError, match=advice):
         read("1", name)

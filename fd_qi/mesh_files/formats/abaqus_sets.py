@@ -6,17 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from fd_qi.mesh_files.formats.abaqus_cards import WAY_OUT, Card
-from fd_qi.mesh_files.formats.abaqus_sides import free_facets, sides_of
+from fd_qi.mesh_files.formats.abaqus_sides import sides_of
 from fd_qi.mesh_files.formats.cursors import integers
-from fd_qi.mesh_files.formats.raw import (
-    SIMPLICES,
-    Block,
-    Damaged,
-    Numbering,
-    RawMesh,
-    not_read,
-    shape_of,
-)
+from fd_qi.mesh_files.formats.incidence import is_on_boundary
+from fd_qi.mesh_files.formats.raw import Block, Damaged, Numbering, RawMesh, not_read
+from fd_qi.mesh_files.formats.shapes import FACETS, side_of
 from fd_qi.runtime.types import IntArray
 
 _RIGID = "SEGMENTS", "CYLINDER", "REVOLUTION"  # surfaces that have nothing to do with the mesh
@@ -134,27 +128,26 @@ class Sets:
                     raw.node_sets[marker] = numbering(labels)
                     continue
                 for block, elements in blocks:
-                    part = Block(block.kind, block.nodes[np.isin(elements.labels, labels)])
-                    if key.family == "SURFACE" and len(part.nodes):
-                        facets = _facets(part, elements.type, side, bodies, raw.notes)
-                        part = Block(SIMPLICES[dim - 1], facets)
-                    raw.blocks.append(part._replace(markers=np.full(len(part.nodes), marker)))
+                    chosen = [block.chosen(np.isin(elements.labels, labels))]
+                    if key.family == "SURFACE" and len(chosen[0].nodes):
+                        chosen = _facets(chosen[0], elements.type, side, bodies, raw.notes)
+                    raw.blocks += [part.marked(marker) for part in chosen]
 
 
-def _facets(part: Block, name: str, side: str, bodies: list[Block], notes: list[str]) -> IntArray:
+def _facets(
+    part: Block, name: str, side: str, bodies: list[Block], notes: list[str]
+) -> list[Block]:
     """Return the facets on one ``side`` of elements of the type ``name``, or on all free ones."""
     dim, label = bodies[0].dim, side.upper()
-    none = np.empty((0, dim), np.int64)
-    if shape_of(part.kind) not in SIMPLICES:
-        return none
     if part.dim == dim and label in ("", "EDGE"):
-        return free_facets(part.nodes, bodies)
+        sides = [side_of(part, corners) for corners in FACETS[part.shape]]
+        return [*map(Block.chosen, sides, is_on_boundary(sides, bodies))]
     if label in ("", "EDGE"):
-        return part.nodes[:, :dim] if part.dim == dim - 1 and not label else none
-    if (corners := sides_of(name, part.dim).get(label)) is None:
+        return [part] if part.dim == dim - 1 and not label else []
+    if (corners := sides_of(name, part.shape).get(label)) is None:
         raise Damaged(f"a *Surface in it is on the side {side}, which a {name} does not have")
-    if len(corners) == dim:
-        return part.nodes[:, corners]
+    if (facets := side_of(part, corners)).dim == dim - 1:
+        return [facets]
     note = f"The side {side} of a {name} is no facet of the mesh, and is left out of its surfaces."
     notes += [note] * (label not in ("SPOS", "SNEG") and note not in notes)
-    return none
+    return []

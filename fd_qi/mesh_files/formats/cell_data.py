@@ -12,7 +12,7 @@ _MARKER_NAMES = re.compile(
     r"gmshphysical|meditref|netgenindex|cellentityids|(mat|material|region|subdomain|physical)"
     r"(s|ids?)?|(cell|facet|mesh|boundary)?(marker|tag|label)s?|nametoread|attribute|ref"
 )
-_NOT_MARKERS = re.compile(r"geometrical|ghost|rank|partition|process|original")
+_NOT_MARKERS = re.compile(r"geometrical|ghost|rank|partition|process|original|^skfem")
 
 
 def find_markers(

@@ -8,7 +8,8 @@ import numpy as np
 
 from fd_qi.mesh_files.formats.cursors import integers
 from fd_qi.mesh_files.formats.netcdf import Variables, opened
-from fd_qi.mesh_files.formats.raw import SIMPLICES, Block, Damaged, RawMesh, node_count, not_read
+from fd_qi.mesh_files.formats.raw import Block, Damaged, RawMesh, node_count, not_read
+from fd_qi.mesh_files.formats.shapes import FACETS, side_of
 from fd_qi.runtime.types import FloatArray, IntArray
 
 # The first three letters of a type tell its shape. A SHELL's depends on its count of nodes.
@@ -18,11 +19,18 @@ _SHAPES |= dict.fromkeys(("BAR", "BEA", "EDG", "ROD", "TRU"), "line")
 
 # The corners of the sides 1, 2, ...
 _Sides = list[list[int]]
-_OF_TRUSS: _Sides = [[0], [1]]
+_SIDES: dict[str, _Sides] = FACETS | {
+    "tetra": [[0, 1, 3], [1, 2, 3], [0, 3, 2], [0, 2, 1]],
+    "pyramid": [[0, 1, 4], [1, 2, 4], [2, 3, 4], [0, 4, 3], [0, 3, 2, 1]],
+    "wedge": [[0, 1, 4, 3], [1, 2, 5, 4], [0, 3, 5, 2], [0, 2, 1], [3, 4, 5]],
+    "hexahedron": [
+        *([0, 1, 5, 4], [1, 2, 6, 5], [2, 3, 7, 6]),
+        *([0, 4, 7, 3], [0, 3, 2, 1], [4, 5, 6, 7]),
+    ],
+}
 _OF_BEAM: _Sides = [[0, 1], [1, 0]]
-_OF_TRIANGLE: _Sides = [[0, 1], [1, 2], [2, 0]]
-_OF_SHELL: _Sides = [[0, 1, 2], [2, 1, 0], *_OF_TRIANGLE]
-_OF_TETRAHEDRON: _Sides = [[0, 1, 3], [1, 2, 3], [0, 3, 2], [0, 2, 1]]
+_OF_TRIANGULAR_SHELL: _Sides = [[0, 1, 2], [2, 1, 0], *FACETS["triangle"]]
+_OF_QUADRILATERAL_SHELL: _Sides = [[0, 1, 2, 3], [3, 2, 1, 0], *FACETS["quad"]]
 
 _NOT_READ = {"els": "element sets", "fs": "face sets", "es": "edge sets"}
 _NOT_READ |= {"fa": "face blocks", "ed": "edge blocks"}
@@ -85,9 +93,8 @@ def read(path: Path) -> RawMesh:
 
     for side_set in side_sets:
         facets = _facets(side_set, blocks, tables, dim, raw.notes)
-        if len(facets) and admit("side set", side_set.group, dim - 1):
-            markers = np.full(len(facets), side_set.group.marker)
-            raw.blocks.append(Block(SIMPLICES[dim - 1], facets, markers))
+        if facets and admit("side set", side_set.group, dim - 1):
+            raw.blocks += [block.marked(side_set.group.marker) for block in facets]
     raw.blocks += [each.block for each in blocks if admit("block", each.group, each.block.dim)]
     raw.node_sets = {g.marker: nodes for g, nodes in node_sets if admit("node set", g, dim - 1)}
     return raw
@@ -138,7 +145,7 @@ def _within(side_set: _SideSet, elements: _Elements) -> tuple[IntArray, IntArray
 def _side_tables(
     blocks: list[_Elements], side_sets: list[_SideSet], dim: int, raw: RawMesh
 ) -> list[_Sides | None]:
-    """Return the sides of each block, or None if it is not of simplices.
+    """Return the sides of each block, or None if it is of points.
 
     The Exodus library takes a triangle for a shell if the file has three coordinates, and libMesh
     does so if its type says SHELL. Where they differ, the sides that occur have to decide.
@@ -147,12 +154,12 @@ def _side_tables(
     used = {int(n) for t in triangles for s in side_sets for n in np.unique(_within(s, t)[1])}
     tables: list[_Sides | None] = []
     for each in blocks:
-        table = None
-        if each.block.kind.startswith("tetra"):
-            table = _OF_TETRAHEDRON
-        elif each.block.kind.startswith("line"):
-            table = _OF_BEAM if each.type.startswith(("BEA", "SHE")) else _OF_TRUSS
-        elif each.block.kind.startswith("triangle"):
+        table = _SIDES.get(shape := each.block.shape)
+        if shape == "line" and each.type.startswith(("BEA", "SHE")):
+            table = _OF_BEAM
+        elif shape == "quad" and "SHELL" in each.type:
+            table = _OF_QUADRILATERAL_SHELL
+        elif shape == "triangle":
             is_shell = raw.points.shape[1] == 3
             if used and dim == 2 and is_shell != ("SHELL" in each.type):
                 is_shell = max(used) > 3 or used == {3}
@@ -162,7 +169,7 @@ def _side_tables(
                     f"taken to be the sides {numbers}: check the markers."
                 )
                 raw.notes += [doubt] * (max(used) <= 3 and doubt not in raw.notes)
-            table = _OF_SHELL if is_shell else _OF_TRIANGLE
+            table = _OF_TRIANGULAR_SHELL if is_shell else table
         tables.append(table)
     return tables
 
@@ -173,9 +180,9 @@ def _facets(
     tables: list[_Sides | None],
     dim: int,
     notes: list[str],
-) -> IntArray:
-    """Return the vertices of those sides of a set that are facets."""
-    parts, found, marker = [np.empty((0, dim), np.int64)], 0, side_set.group.marker
+) -> list[Block]:
+    """Return those sides of a set that are facets."""
+    parts, found, marker = [], 0, side_set.group.marker
     for elements, table in zip(blocks, tables, strict=True):
         rows, sides = _within(side_set, elements)
         found += len(rows)
@@ -184,13 +191,11 @@ def _facets(
         for side in np.unique(sides):
             if not 1 <= side <= len(table):
                 raise Damaged(f"its side set {marker} has the side {side} of a {elements.type}")
-            if len(corners := table[side - 1]) == dim:
-                parts.append(elements.block.nodes[rows[sides == side]][:, corners])
+            part = side_of(elements.block.chosen(rows[sides == side]), table[side - 1])
+            if part.dim == dim - 1:
+                parts.append(part)
     if found < len(side_set.elements):
         raise Damaged(f"its side set {marker} refers to an element that it does not define")
-    facets = np.vstack(parts)
-    if len(facets) < found:
-        notes.append(
-            f"{found - len(facets)} sides in its side set {marker} are no facets, and are ignored."
-        )
-    return facets
+    if others := found - sum(len(part.nodes) for part in parts):
+        notes.append(f"{others} sides in its side set {marker} are no facets, and are ignored.")
+    return parts

@@ -1,4 +1,7 @@
-"""Running a reader in a process of its own. On a damaged file, VTK may crash or never return."""
+"""Running a reader in a process of its own.
+
+On a damaged file, VTK and Gmsh may crash or never return, and a .geo file can end its process.
+"""
 
 import os
 import pickle
@@ -14,7 +17,7 @@ Reader = Callable[[Path], RawMesh]
 _LEAST_SECONDS, _BYTES_A_SECOND = 10, 100_000
 
 
-def isolated(reader: Reader) -> Reader:
+def isolated(reader: Reader, library: str = "VTK's reader") -> Reader:
     """Return a function that does the work of ``reader`` in a new Python process."""
 
     def read(path: Path) -> RawMesh:
@@ -23,7 +26,9 @@ def isolated(reader: Reader) -> Reader:
         command, task = [sys.executable, "-P", "-m", __name__], pickle.dumps((reader, path))
         done = subprocess.run(command, input=task, capture_output=True, env=environment)
         if done.returncode:
-            raise Damaged("VTK's reader broke down on it, so a part of it is likely to be corrupt")
+            raise Damaged(f"{library} broke down on it, so a part of it is likely to be corrupt")
+        if not done.stdout:
+            raise Damaged(f"it makes {library} exit. Remove its command Exit")
         if isinstance(outcome := pickle.loads(done.stdout), Exception):
             raise outcome
         return outcome

@@ -44,7 +44,7 @@ _KEYWORD = re.compile(r'"[^"\n]*"|(?<!\S)(?!(?i:nan|inf|infinity)\b)([A-Za-z]\w*
 
 def _refuse_unless_harmless(name: str) -> None:
     if not (_HARMLESS.fullmatch(name.lower()) or _PERIODIC.fullmatch(name.lower())):
-        raise not_read(f"the section {name[:40]!r}", "Export a first-order mesh without it.")
+        raise not_read(f"the section {name[:40]!r}", "Export a mesh of order 1 or 2 without it.")
 
 
 def read_text(data: bytes) -> RawMesh:

@@ -61,7 +61,7 @@ def read(data: bytes) -> RawMesh:
     lines = [line for line in lines_of(decode(data)) if not line.startswith(("#", "//"))]
     if not lines or lines[0].split()[0] != "mesh3d":
         raise Damaged("it does not start with mesh3d")
-    sections, raw = _sections(lines[1:]), RawMesh(np.empty((0, 3)), [])
+    sections, raw = _sections(lines[1:]), RawMesh(np.empty((0, 3)), [], node_order="netgen")
     dim = _count(sections.get("dimension", ["3"]))
     for keyword in filter(_READ.__contains__, sections):
         count, rows = _count(sections[keyword]), sections[keyword][1:]
@@ -120,5 +120,6 @@ def _check_straight(words: list[str], extent: float) -> None:
         if width == 3 and np.abs(values).max(initial=0) > _STRAIGHT * extent:
             raise MeshError(
                 "The mesh has curved cells, in its section curvedelements. Save it without calling "
-                "Curve, or after Curve(1)."
+                "Curve, or after SecondOrder, or hand it to Firedrake's Mesh with a degree in its "
+                "netgen_flags."
             )

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fd_qi.runtime.types import FloatArray, IntArray
+from fd_qi.mesh_files.formats.node_orders import NodeOrder
+from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
 
 # The dimension and the corners of each shape. Names are meshio's: "tetra10" has ten nodes.
 _SHAPES = {
@@ -56,8 +57,26 @@ class Block(NamedTuple):
     markers: IntArray | None = None
 
     @property
+    def shape(self) -> str:
+        return shape_of(self.kind)
+
+    @property
     def dim(self) -> int:
-        return _SHAPES[shape_of(self.kind)][0]
+        return _SHAPES[self.shape][0]
+
+    @property
+    def corners(self) -> IntArray:
+        """The nodes at the corners, with shape (elements, corners)."""
+        return self.nodes[:, : _SHAPES[self.shape][1] or None]
+
+    def chosen(self, rows: BoolArray | IntArray) -> "Block":
+        """Return some of the elements, with their markers."""
+        markers = None if self.markers is None else self.markers[rows]
+        return Block(self.kind, self.nodes[rows], markers)
+
+    def marked(self, marker: int) -> "Block":
+        """Return the same elements, all with one ``marker``."""
+        return self._replace(markers=np.full(len(self.nodes), marker))
 
 
 @dataclass
@@ -74,6 +93,13 @@ class RawMesh:
         Whether an element is listed once for each group that it belongs to.
     notes
         Doubts to pass on to the user.
+    node_order
+        The convention by which curved cells list their nodes.
+    derived
+        The dimension and marker of each group that is made from something else than the format's
+        own groups, such as Gmsh's elementary tags.
+    distance
+        For a geometry that has been meshed, the largest sampled distance of the facets from it.
     """
 
     points: FloatArray
@@ -83,6 +109,9 @@ class RawMesh:
     repeats: bool = False
     periodic: bool = False
     notes: list[str] = field(default_factory=list)
+    node_order: NodeOrder = "vtk"
+    derived: set[tuple[int, int]] = field(default_factory=set)
+    distance: float | None = None
 
     def check(self) -> None:
         """Refuse numbers that are out of range."""
@@ -121,6 +150,7 @@ def side_by_side(pieces: list[RawMesh]) -> RawMesh:
         piece.check()
         whole.blocks += [block._replace(nodes=block.nodes + start) for block in piece.blocks]
         whole.names |= piece.names
+        whole.derived |= piece.derived
         whole.notes += [note for note in piece.notes if note not in whole.notes]
         whole.repeats |= piece.repeats
         start += len(piece.points)

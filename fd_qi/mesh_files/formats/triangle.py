@@ -41,7 +41,7 @@ def read(path: Path) -> RawMesh:
             blocks.append(
                 Block(SIMPLICES[dim - 1], numbering(facets[:, 1 : 1 + dim]), facets[:, -1])
             )
-    return RawMesh(rows[:, 1:], blocks)
+    return RawMesh(rows[:, 1:], blocks, node_order="unknown")
 
 
 def _sibling(path: Path, suffix: str) -> Path | None:

@@ -10,9 +10,11 @@ from tempfile import TemporaryDirectory
 from typing import Any
 from xml.etree import ElementTree
 
+import numpy as np
+
 from fd_qi.mesh_files.formats.cursors import MOST_COMPRESSED, beside, decode, lines_of, parse_xml
 from fd_qi.mesh_files.formats.isolation import limit_time
-from fd_qi.mesh_files.formats.raw import Damaged, RawMesh, side_by_side
+from fd_qi.mesh_files.formats.raw import UNMARKED, Damaged, RawMesh, side_by_side
 
 _COUNTED = re.compile(
     rb"^(?:POINTS|CELLS|CELL_TYPES|POINT_DATA|CELL_DATA|FIELD +\S+) +(\d+) *(\d*)"
@@ -42,6 +44,7 @@ def read_legacy(path: Path) -> RawMesh:
     from vtkmodules.vtkIOLegacy import vtkUnstructuredGridReader
 
     data = path.read_bytes()
+    by_gmsh = "Created by Gmsh" in decode(data[:1024])
     if start := re.search(_STORAGE.format("BINARY").encode(), data):
         data = data.lstrip().partition(b"\n")[0] + b"\nmesh\nBINARY" + data[start.end() :]
     else:
@@ -66,7 +69,26 @@ def read_legacy(path: Path) -> RawMesh:
     )
     if reader.GetOutput().GetCellData().GetNumberOfArrays() < claimed:
         raise Damaged("it is truncated inside its CELL_DATA")
+    if by_gmsh:
+        _drop_signs(raw)
     return raw
+
+
+def _drop_signs(raw: RawMesh) -> None:
+    """Gmsh negates the tag of a reversed member of a group, and also writes −1 for no group.
+
+    Elements with no group are only there if all were saved, and then so are the geometry's points.
+    """
+    tagged = [(block.dim, block.markers) for block in raw.blocks if block.markers is not None]
+    all_saved = any(dim == 0 and UNMARKED in tags for dim, tags in tagged)
+    with_one, with_minus_one = ({dim for dim, tags in tagged if n in tags} for n in (1, UNMARKED))
+    if all_saved and with_one & with_minus_one - {0}:
+        raw.notes.append(
+            "Gmsh has saved all its elements, so the tag -1 may stand for a reversed member of the "
+            "group 1, and is read as no group. Check the marker 1, or use a .msh file."
+        )
+    for _, tags in tagged:
+        np.abs(tags, out=tags, where=(tags != UNMARKED) | (not all_saved))
 
 
 def _plain_legacy(text: str) -> bytes:

@@ -9,6 +9,7 @@ import numpy as np
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkCommonCore import vtkLogger, vtkOutputWindow, vtkStringOutputWindow
 
+from fd_qi.mesh_files.formats import skfem
 from fd_qi.mesh_files.formats.cell_data import find_markers
 from fd_qi.mesh_files.formats.raw import Block, Damaged, RawMesh, node_count, not_read
 
@@ -25,6 +26,8 @@ _KINDS = {
     **dict.fromkeys((14, 27, 37), "pyramid"),
 }
 _EMPTY, _POLY_VERTEX, _POLY_LINE, _STRIP, _POLYGON, _LAGRANGE_CURVE = 0, 2, 4, 6, 7, 68
+# Pixels and voxels list their corners row by row.
+_AROUND = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6]}
 _DUPLICATE = 1  # the bit of a ghost cell that another piece owns
 
 
@@ -85,12 +88,9 @@ def raw_mesh(grid: Any) -> RawMesh:
     for first in np.sort(np.flatnonzero(wanted)[np.unique(keys[wanted], return_index=True)[1]]):
         rows = np.flatnonzero(wanted & (keys == keys[first]))
         members = nodes[starts[rows, None] + np.arange(sizes[first])]
-        block = Block(
-            _kind(int(types[first]), int(sizes[first])),
-            members,
-            None if markers is None else markers[rows],
-        )
-        raw.blocks.append(block)
+        kind = _kind(int(types[first]), int(sizes[first]))
+        members = members[:, _AROUND.get(int(types[first]), slice(None))]
+        raw.blocks.append(Block(kind, members, None if markers is None else markers[rows]))
         raw.check()
         if types[first] == _LAGRANGE_CURVE:
             _put_ends_first(members, raw.points)
@@ -98,6 +98,7 @@ def raw_mesh(grid: Any) -> RawMesh:
         name: pair.ravel() for name, pair in _arrays(grid.GetFieldData()).items() if pair.size == 2
     }
     raw.names = {(int(p[1]), int(p[0])): name for name, p in pairs.items() if p.dtype.kind in "iu"}
+    skfem.add_groups(raw, arrays)
     return raw
 
 

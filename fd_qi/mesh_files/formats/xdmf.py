@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fd_qi.errors import keyword
+from fd_qi.mesh_files.formats import skfem
 from fd_qi.mesh_files.formats.cell_data import find_markers
 from fd_qi.mesh_files.formats.cursors import integers, parse_xml
 from fd_qi.mesh_files.formats.raw import Block, Damaged, RawMesh, node_count, not_read, side_by_side
@@ -22,6 +23,8 @@ _SHAPES = {
 # The codes in a mixed topology. The first three are followed by their count of nodes.
 _MIXED = {1: "vertex", 2: "line", 3: "polygon", 4: "triangle", 5: "quad", 6: "tetra", 7: "pyramid"}
 _MIXED |= {8: "wedge", 9: "hexahedron", 34: "line3", 36: "triangle6", 37: "quad8", 38: "tetra10"}
+_MIXED |= {35: "quad9", 39: "pyramid13", 40: "wedge15", 41: "wedge18", 48: "hexahedron20"}
+_MIXED |= {49: "hexahedron24", 50: "hexahedron27"}
 # Besides a grid's own parts, these are harmless: its time, remarks, and arrays for others to cite.
 _PARTS = "Grid", "Topology", "Geometry", "Attribute", "Time", "Information", "DataItem", "Map"
 
@@ -78,7 +81,9 @@ def read(path: Path, needs_points: bool = True) -> RawMesh:
         if home is None:
             meshes.append(home := RawMesh(points, []))
         home.repeats = bool(home.blocks)
-        home.blocks += _blocks(grid.item, topology[0], home.notes, only_tags)
+        blocks, arrays = _blocks(grid.item, topology[0], home.notes, only_tags)
+        home.blocks += blocks
+        skfem.add_groups(home, arrays)
     if not meshes:
         raise Damaged("it has no grid with a topology and a geometry")
     return meshes[0] if len(meshes) == 1 else side_by_side(meshes)
@@ -95,7 +100,10 @@ def _points(geometry: Item) -> FloatArray:
     raise not_read(f"a geometry of the type {name} in {len(arrays)} data items", PLAINLY)
 
 
-def _blocks(grid: Item, topology: Item, notes: list[str], only_tags: bool) -> list[Block]:
+def _blocks(
+    grid: Item, topology: Item, notes: list[str], only_tags: bool
+) -> tuple[list[Block], dict[str, np.ndarray]]:
+    """Return the cells of a grid, and its arrays on them."""
     name = topology.get("TopologyType", "Type")
     shape, _, count = name.lower().partition("_")
     items = topology.children("DataItem")
@@ -132,7 +140,7 @@ def _blocks(grid: Item, topology: Item, notes: list[str], only_tags: bool) -> li
     return [
         Block(kind, nodes - base, None if markers is None else markers[rows])
         for kind, (rows, nodes) in groups.items()
-    ]
+    ], arrays
 
 
 def _unmix(entries: list[int]) -> dict[str, tuple[IntArray, IntArray]]:

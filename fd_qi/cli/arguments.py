@@ -44,6 +44,7 @@ _COMMANDS = {
     "solve": "solve -div(A grad u) + c u = f to a guaranteed tolerance",
     "estimate": "bound the error of a solution in a Firedrake checkpoint",
     "eigenvalues": "enclose the least eigenvalues of -div(A grad u) + c u = lambda w u",
+    "mesh": "list the markers of a mesh or a geometry with their measures, and draw them",
 }
 
 
@@ -72,6 +73,27 @@ def _add_data(parser: argparse.ArgumentParser, data: dict[str, str]) -> None:
         group.add_argument(_flag(datum), dest=f"data_{datum}", **style)
 
 
+def _add_mesh(parser: argparse.ArgumentParser) -> None:
+    option = parser.add_argument
+    option("source", metavar="CASE|MESH", help="the name of a case, a mesh file or a geometry")
+    option("--merge", action="store_true", help="make one vertex of those that coincide")
+    option("--tags", action="append", default=[], metavar="FILE", help="more markers of the mesh")
+    option("--split", action="store_true", help="cut other cells into simplices")
+    option(
+        "--order",
+        type=_number(int, 1),
+        metavar="K",
+        help="of curved cells, or 1 for straight ones; default: a mesh's own, or 8 and 4 in 3D",
+    )
+    option(
+        "--size", type=_number(float, 0), metavar="H", help="of the cells of a geometry, at most"
+    )
+
+
+def _add_output(parser: argparse.ArgumentParser, name: str) -> None:
+    parser.add_argument("--output", type=Path, metavar="DIR", help=f"default: results/{name}-NAME")
+
+
 def _add_common(parser: argparse.ArgumentParser, name: str) -> None:
     option = parser.add_argument
     if name == "estimate":
@@ -81,11 +103,7 @@ def _add_common(parser: argparse.ArgumentParser, name: str) -> None:
         option("--index", type=_number(int, 0), metavar="I", help="in a series; default: the last")
         option("--case", choices=PROBLEMS, metavar="PROBLEM", help="take the data from this one")
     else:
-        option("source", metavar="CASE|MESH", help="the name of a case, or a mesh file")
-        option("--merge", action="store_true", help="make one vertex of those that coincide")
-        option(
-            "--tags", action="append", default=[], metavar="FILE", help="more markers of the mesh"
-        )
+        _add_mesh(parser)
         degree = 2 if name == "eigenvalues" else 1
         option(
             "--degree", type=_number(int, 1), default=degree, metavar="P", help=f"default: {degree}"
@@ -110,7 +128,7 @@ def _add_common(parser: argparse.ArgumentParser, name: str) -> None:
         default = "the first three" if name in ("study", "certify") else "localized"
         option("--bound", choices=_BOUNDS, help=f"default: {default}")
     if name != "certify":
-        option("--output", type=Path, metavar="DIR", help=f"default: results/{name}-NAME")
+        _add_output(parser, name)
 
 
 def _add_loop(
@@ -149,7 +167,10 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     commands = {}
     for name, summary in _COMMANDS.items():
         commands[name] = subparsers.add_parser(name, help=summary, description=summary, **style)
-        _add_common(commands[name], name)
+        if name != "mesh":
+            _add_common(commands[name], name)
+    _add_mesh(commands["mesh"])
+    _add_output(commands["mesh"], "mesh")
     commands["study"].add_argument(
         "--levels",
         type=_number(int, 1),

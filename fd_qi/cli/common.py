@@ -14,11 +14,14 @@ from fd_qi.adaptivity.run import Run
 from fd_qi.elements.spaces import check_degree
 from fd_qi.errors import FileError, OptionError
 from fd_qi.mesh_files.read import read_mesh
+from fd_qi.meshes.checks import order_of
+from fd_qi.meshes.identity import origin_of
 from fd_qi.meshes.markers import WHOLE_BOUNDARY, Markers, group_names, resolve_markers
 from fd_qi.reporting.tables import say
 from fd_qi.studies.cases import CASES
 from fd_qi.studies.problems import PROBLEMS
 
+_OF_A_FILE = "merge", "tags", "split", "order", "size"
 _ENDINGS = {
     "tolerance": "Converged: the bound is within the tolerance.",
     "max_dofs": "Not converged: stopped at the limit of unknowns (--max-dofs).",
@@ -33,8 +36,8 @@ def note(text: str) -> None:
         print(text, file=sys.stderr, flush=True)
 
 
-class Problem:
-    """The mesh, the function and the boundary condition that the arguments name."""
+class GivenMesh:
+    """The mesh that the arguments name, and the folder for what is found out about it."""
 
     def __init__(self, arguments: Namespace) -> None:
         self._arguments, source = arguments, arguments.source
@@ -44,6 +47,42 @@ class Problem:
             raise FileError(f"{source} is neither a mesh file nor a case: {', '.join(cases)}.")
         self.name = Path(source).stem
         self.mesh = self._read()
+
+    def _read(self) -> MeshGeometry:
+        options = {name: getattr(self._arguments, name) for name in _OF_A_FILE}
+        if self.case is None:
+            return read_mesh(self._arguments.source, **options)
+        if given := [f"--{name}" for name, value in options.items() if value]:
+            raise OptionError(
+                f"{' and '.join(given)} can only go with a mesh file, and not with a case."
+            )
+        return self.case.mesh()
+
+    @property
+    def output(self) -> Path:
+        return self._arguments.output or Path("results", f"{self._arguments.command}-{self.name}")
+
+    def describe(self, more: str = "") -> str:
+        """Return a line about the mesh, with ``more`` at its end, and one about its geometry."""
+        mesh, order = self.mesh, order_of(self.mesh)
+        vertices, cells = (FunctionSpace(mesh, *e).dim() for e in (("CG", 1), ("DG", 0)))
+        text = (
+            f"{self.name}: {cells} cells{f' of order {order}' * (order > 1)} and {vertices} "
+            f"vertices in {mesh.topological_dimension}D{more}"
+        )
+        if (distance := origin_of(mesh).distance) is None:
+            return text
+        return (
+            f"{text}\nThe mesh's boundary and interfaces are up to {distance:.1e} from the "
+            "geometry. This figure is sampled, and results hold for the domain of the mesh."
+        )
+
+
+class Problem(GivenMesh):
+    """The mesh, the function and the boundary condition that the arguments name."""
+
+    def __init__(self, arguments: Namespace) -> None:
+        super().__init__(arguments)
         default = self.case.dirichlet if self.case else WHOLE_BOUNDARY
         words = arguments.dirichlet
         self.dirichlet = (
@@ -51,10 +90,7 @@ class Problem:
         )
 
     def _read(self) -> MeshGeometry:
-        source, merge, tags = (getattr(self._arguments, key) for key in ("source", "merge", "tags"))
-        if self.case and (merge or tags):
-            raise OptionError("--merge and --tags go with a mesh file. Leave them out.")
-        mesh = self.case.mesh() if self.case else read_mesh(source, merge=merge, tags=tags)
+        mesh = super()._read()
         check_degree(mesh.topological_dimension, self._arguments.degree)
         self.degree = self._arguments.degree
         return mesh
@@ -71,18 +107,10 @@ class Problem:
     def V(self) -> WithGeometry:
         return FunctionSpace(self.mesh, "CG", self.degree)
 
-    @property
-    def output(self) -> Path:
-        return self._arguments.output or Path("results", f"{self._arguments.command}-{self.name}")
-
-    def describe(self) -> str:
-        """Return one line about the mesh and the space."""
-        vertices, cells = (FunctionSpace(self.mesh, *e).dim() for e in (("CG", 1), ("DG", 0)))
-        return (
-            f"{self.name}: {cells} cells and {vertices} vertices in "
-            f"{self.mesh.topological_dimension}D, degree {self.degree}, Dirichlet: "
-            f"{' '.join(map(str, self.dirichlet)) or 'none'}"
-        )
+    def describe(self, more: str = "") -> str:
+        """Say the same of the mesh, with the degree and the Dirichlet markers."""
+        dirichlet = " ".join(map(str, self.dirichlet)) or "none"
+        return super().describe(f", degree {self.degree}, Dirichlet: {dirichlet}{more}")
 
 
 def markers_from(mesh: MeshGeometry, words: list[str], role: str = "Dirichlet") -> Markers:

@@ -52,6 +52,13 @@ class CellMaps:
         corners = self.corners[cells]
         return corners[:, :1] + (points[..., 1:] @ (corners[:, 1:] - corners[:, :1]) + shifts)
 
+    def jacobians_at(self, point: FloatArray) -> FloatArray:
+        """Return the Jacobians (cells, d, d) at a barycentric ``point``, reference axes last."""
+        edges = (self.corners[:, 1:] - self.corners[:, :1]).swapaxes(1, 2)
+        return edges + along_last(
+            self.displacement, self.element.tabulate(point[None, 1:])[1:, 0].T
+        )
+
     def linearized(self, cells: IntArray, points: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Return the map less x_0 at one barycentric point of each cell, and its Jacobian.
 

@@ -13,10 +13,10 @@ from fd_qi.elements.spaces import scalar_element, shaped_space
 from fd_qi.meshes.checks import order_of
 from fd_qi.meshes.coordinates import (
     check_continuous,
-    coefficients,
     coordinate_basis,
     has_broken_coordinates,
-    make_continuous,
+    on_cells,
+    set_from_cells,
 )
 from fd_qi.meshes.topology import local_entities
 from fd_qi.runtime.types import FloatArray
@@ -29,7 +29,10 @@ def displacement_of(mesh: MeshGeometry, corners: FloatArray) -> FloatArray:
 
     ``corners`` (owned cells, d + 1, d) are the vertices. Coordinates that jump are refused.
     """
-    element, values = polynomials(mesh.geometric_dimension, order_of(mesh)), coefficients(mesh)
+    element, values = (
+        polynomials(mesh.geometric_dimension, order_of(mesh)),
+        on_cells(mesh.coordinates),
+    )
     scalar, lebesgue = scalar_element(mesh.coordinates.function_space()), 1.0
     if scalar == element.ufl:
         shifts = _less_straight(values, element, corners)
@@ -55,8 +58,9 @@ def _less_straight(x: FloatArray, element: LagrangeElement, corners: FloatArray)
 
 def single_valued(mesh: MeshGeometry, element: LagrangeElement, shifts: FloatArray) -> FloatArray:
     """Let all cells at a node agree to the last bit on ``shifts`` (owned cells, nodes, d)."""
-    V = shaped_space(mesh, element.ufl, (element.dim,))
-    return make_continuous(Function(V), shifts)
+    function = Function(shaped_space(mesh, element.ufl, (element.dim,)))
+    set_from_cells(function, shifts)
+    return on_cells(function)
 
 
 def without_noise(

@@ -9,12 +9,13 @@ from mpi4py import MPI
 from numpy.typing import NDArray
 
 from fd_qi.elements.cell_maps import CellMaps
-from fd_qi.elements.lagrange import LagrangeElement
+from fd_qi.elements.lagrange import LagrangeElement, barycentric
 from fd_qi.errors import TargetError, keyword, place
 from fd_qi.runtime.parallel import collective, slices
 from fd_qi.runtime.types import FloatArray, IntArray
 
-_SAME = 2.0**-43  # points that differ by less, over their size, differ by rounding
+_SAME = 2.0**-38  # points that differ by less, over their size, differ by rounding
+_ZERO = 2.0**-45  # a barycentric coordinate below this is one on a facet of the host
 _CHUNK = 2**18  # values of basis functions that are tabulated at once
 # Two maps that differ anywhere differ at a generic point. These stand for it.
 _GENERIC = np.sqrt([[2.0, 3, 5, 7], [67, 1.1, 19, 0.3]])
@@ -34,22 +35,16 @@ class Nesting:
     def __init__(self, comm: MPI.Comm, fine: CellMaps, coarse: CellMaps) -> None:
         count = fine.element.dim + 1
         generic = _GENERIC[:, :count] / _GENERIC[:, :count].sum(axis=1, keepdims=True)
-        x = fine.positions(slice(None), generic)
-        coarse, self._fetch = coarse.near(comm, x[:, 0])
+        points = np.vstack([np.eye(count), generic])
+        x = fine.positions(slice(None), points)
+        coarse, self._fetch = coarse.near(comm, x[:, -1])
+        self.corners = np.empty((len(x), count, count))
         with collective(comm):
-            self._hosts, inner = _locate(coarse, x[:, 0])
-            hosts, starts = self._hosts.repeat(count), inner.repeat(count, axis=0)
-            corners = coarse.invert(hosts, fine.corners.reshape(-1, count - 1), starts)
-            corners = np.nan_to_num(corners.reshape(-1, count, count)).clip(0)
-            corners[corners < _SAME] = 0
-            self.corners = corners / np.maximum(corners.sum(axis=2, keepdims=True), _SAME)
-            expected = np.hstack([x, fine.corners])
-            found = coarse.positions(
-                self._hosts, np.vstack([generic, np.eye(count)]) @ self.corners
-            )
-            allowed = 8 * _SAME * np.abs(coarse.corners).max(axis=(1, 2))[self._hosts]
-            for point in x[~(np.abs(found - expected).max(axis=(1, 2)) <= allowed), 0][:1]:
-                raise _not_nested(point)
+            self._hosts, inner = _locate(coarse, x[:, -1])
+            jacobians = fine.jacobians_at(points[-1])
+            for part in slices(len(x), 2**12):
+                found = self._hosts[part], inner[part]
+                self.corners[part] = _simplices(coarse, *found, points, x[part], jacobians[part])
 
     def fetch(self, rows: NDArray) -> NDArray:
         """Return the row of each fine cell's host, given those of the owned hosts. Collective."""
@@ -75,6 +70,33 @@ def _locate(maps: CellMaps, x: FloatArray) -> tuple[IntArray, FloatArray]:
     for lost in x[best < 0][:1]:
         raise _not_nested(lost)
     return cell[best], found[best]
+
+
+def _simplices(
+    coarse: CellMaps,
+    hosts: IntArray,
+    inner: FloatArray,
+    points: FloatArray,
+    x: FloatArray,
+    jacobians: FloatArray,
+) -> FloatArray:
+    """Return the simplices in ``hosts`` whose barycentric ``points`` are mapped to ``x``.
+
+    The last point is at ``inner`` in its host, and the fine cells have their ``jacobians`` there.
+    By the chain rule, that settles the simplex. The other points check it and refine it.
+    """
+    inverses = np.linalg.inv(coarse.linearized(hosts, inner)[1]).swapaxes(1, 2)
+    steps = (points[:-1, 1:] - points[-1, 1:]) @ jacobians.swapaxes(1, 2) @ inverses
+    found = barycentric(inner[:, None, 1:] + steps)
+    gaps = x[:, :-1] - coarse.positions(hosts, found)
+    allowed = _SAME * np.abs(coarse.corners[hosts]).max(axis=(1, 2))
+    blur = allowed * np.abs(inverses).sum(axis=(1, 2))
+    nested = (np.abs(gaps).max(axis=(1, 2)) <= allowed) & (found.min(axis=(1, 2)) >= -blur)
+    for point in x[~nested, -1][:1]:
+        raise _not_nested(point)
+    corners = barycentric(found[..., 1:] + gaps @ inverses)[:, :-1]
+    corners[corners < _ZERO] = 0
+    return corners / corners.sum(axis=2, keepdims=True)
 
 
 def _not_nested(point: FloatArray) -> TargetError:

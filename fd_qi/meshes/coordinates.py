@@ -14,12 +14,6 @@ from fd_qi.runtime.types import FloatArray
 _JUMP = 2.0**-42  # coordinates that differ by less, over their size, differ by rounding
 
 
-def coefficients(mesh: MeshGeometry) -> FloatArray:
-    """Return the coefficients of the coordinates, with shape (owned cells, nodes, d)."""
-    values = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, mesh.geometric_dimension)
-    return values[owned_cell_nodes(mesh.coordinates.function_space())]
-
-
 def coordinate_basis(mesh: MeshGeometry, points: FloatArray, axis: int | None = None) -> FloatArray:
     """Tabulate the coordinates' basis, or its derivative along an ``axis``: (points, nodes)."""
     orders = tuple(int(i == axis) for i in range(mesh.geometric_dimension))
@@ -45,29 +39,35 @@ def linear_coordinates(mesh: MeshGeometry) -> Function:
         return mesh.coordinates
     dim, V = mesh.geometric_dimension, mesh.coordinates.function_space()
     if has_broken_coordinates(mesh):
-        corners = coordinate_basis(mesh, np.eye(dim + 1, dim, -1)) @ coefficients(mesh)
+        corners = coordinate_basis(mesh, np.eye(dim + 1, dim, -1)) @ on_cells(mesh.coordinates)
     else:
         at_vertex = V.finat_element.entity_dofs()[0]
         nodes = owned_cell_nodes(V)[:, [at_vertex[corner][0] for corner in range(dim + 1)]]
         corners = mesh.coordinates.dat.data_ro_with_halos.reshape(-1, dim)[nodes]
     linear = Function(linear_space(mesh))
-    shared = make_continuous(linear, corners)
+    set_from_cells(linear, corners)
     if has_broken_coordinates(mesh):
-        check_continuous(mesh, corners, shared)
+        check_continuous(mesh, corners, on_cells(linear))
     return linear
 
 
-def make_continuous(function: Function, values: FloatArray) -> FloatArray:
-    """Give each node of a vector ``function`` one of its cells' ``values``. Collective.
-
-    Those have shape (owned cells, nodes, d). Return them as the function now has them.
-    """
+def set_from_cells(function: Function, values: FloatArray) -> None:
+    """Give each node of a vector ``function`` one of its ``values`` (owned cells, nodes, d)."""
     V = function.function_space()
-    nodes, nodal = owned_cell_nodes(V), np.zeros((V.node_set.total_size, V.block_size))
-    nodal[nodes] = values
+    nodes, nodal = (
+        owned_cell_nodes(V).astype(np.intp),
+        np.zeros((V.block_size, V.node_set.total_size)),
+    )
+    for axis, component in enumerate(nodal):
+        component[nodes] = values[:, :, axis]
     owned = function.dat.data_wo
-    owned[...] = nodal[: V.node_set.size].reshape(owned.shape)
-    return function.dat.data_ro_with_halos.reshape(nodal.shape)[nodes]
+    owned[...] = nodal.T[: V.node_set.size].reshape(owned.shape)
+
+
+def on_cells(function: Function) -> FloatArray:
+    """Return the coefficients of a vector ``function``: (owned cells, nodes, d). Collective."""
+    V = function.function_space()
+    return function.dat.data_ro_with_halos.reshape(-1, V.block_size).take(owned_cell_nodes(V), 0)
 
 
 def check_continuous(mesh: MeshGeometry, points: FloatArray, shared: FloatArray) -> None:

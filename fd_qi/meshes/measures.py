@@ -9,7 +9,7 @@ from firedrake.mesh import MeshGeometry
 from fd_qi.meshes import markers
 from fd_qi.meshes.arrays import MeshArrays
 from fd_qi.meshes.checks import order_of
-from fd_qi.meshes.coordinates import coefficients, coordinate_basis
+from fd_qi.meshes.coordinates import coordinate_basis, on_cells
 from fd_qi.meshes.simplices import Simplices
 from fd_qi.meshes.stars import stars_of
 from fd_qi.runtime.parallel import slices
@@ -26,7 +26,7 @@ def _straight_sizes(simplices: Simplices, count: int) -> tuple[FloatArray, Float
 
 def _curved_sizes(mesh: MeshGeometry) -> tuple[FloatArray, FloatArray]:
     """Return the same for the owned cells of a curved mesh, by quadrature."""
-    dim, x = mesh.geometric_dimension, coefficients(mesh)
+    dim, x = mesh.geometric_dimension, on_cells(mesh.coordinates)
     vertices = np.eye(dim + 1, dim, -1)
     faces = [vertices, *(np.delete(vertices, i, 0) for i in range(dim + 1) if dim > 1)]
     sizes = np.ones((dim + 2, len(x)))

@@ -10,7 +10,7 @@ from firedrake.petsc import PETSc
 from fd_qi.elements.cell_maps import CellMaps
 from fd_qi.elements.curved import curved_cells
 from fd_qi.errors import MeshError, keyword, place
-from fd_qi.meshes.coordinates import coefficients
+from fd_qi.meshes.coordinates import on_cells
 from fd_qi.meshes.markers import WHOLE_BOUNDARY, closure, marked_facets
 from fd_qi.meshes.stars import stars_of
 from fd_qi.meshes.topology import column_of, columns, local_entities
@@ -20,11 +20,11 @@ from fd_qi.refinement.inheritance import distribution, inherit, vertex_coordinat
 from fd_qi.refinement.labels import carry_labels
 from fd_qi.refinement.part import Part
 from fd_qi.refinement.restriction import (
+    central_determinants,
     curved_mesh,
     flattened,
     midpoint_shifts,
     restricted,
-    volumes,
 )
 from fd_qi.refinement.wrapping import wrap
 from fd_qi.runtime.exchange import Route
@@ -42,12 +42,17 @@ _MOST_ROUNDS = 12  # of further bisection, until the straight simplices of curve
 class Refinement:
     """The plan to refine the ``marked`` owned cells, and as many others as conformity needs.
 
+    All edges of a marked cell are cut, but only the longest if it is flagged as ``halved`` too.
     The ``maps`` of curved cells may be given beside the ``mesh`` of their straight simplices.
     """
 
     @PETSc.Log.EventDecorator("fd_qi.bisect")
     def __init__(
-        self, mesh: MeshGeometry, marked: BoolArray | bool = True, maps: CellMaps | None = None
+        self,
+        mesh: MeshGeometry,
+        marked: BoolArray | bool = True,
+        halved: BoolArray | bool = False,
+        maps: CellMaps | None = None,
     ) -> None:
         self._old, self._dim = mesh, mesh.topological_dimension
         self._maps = maps or curved_cells(mesh)
@@ -62,7 +67,8 @@ class Refinement:
 
         # Each rank cuts what its own cells force, until the cuts of the others force nothing new.
         forcing, self._cut = Forcing(ranks, len(order), dim), np.zeros(plex.getChart()[1], bool)
-        news = ranks[np.broadcast_to(marked, len(edges))].ravel()
+        marked = np.broadcast_to(marked, len(edges))
+        news = np.append(ranks[marked & np.logical_not(halved)], ranks[marked & halved].min(axis=1))
         while global_any(mesh.comm, len(news)):
             self._cut[order[forcing.closure(news)]] = True
             known, self._cut = self._cut, any_copy(plex, self._cut)
@@ -131,11 +137,12 @@ class Refinement:
         cells, vertices = closure(new)[:, -1], closure(new)[:, : self._dim + 1]
         ours = part.topology.closure[cells, : self._dim + 1]
         order = 1 << (vertices[:, :, None] == ours[:, None]).argmax(axis=2)
-        return new, CellMaps(coefficients(new), element, restricted(element, shifts, cells, order))
+        shifts = restricted(element, shifts, cells, order)
+        return new, CellMaps(on_cells(new.coordinates), element, shifts)
 
     def _oriented_corners(self) -> list[IntArray]:
         """Return the children's corners as DMPlex orients them: tetrahedra negatively."""
-        signs = volumes(self._maps)[1] if self._maps else stars_of(self._old).determinant
+        signs = central_determinants(self._maps) if self._maps else stars_of(self._old).determinant
         flip = ((signs > 0) == (self._dim == 3))[self._parents]
         first, second, *others = self._corners.T
         return [np.where(flip, second, first), np.where(flip, first, second), *others]
@@ -168,7 +175,7 @@ def _untangled(straight: MeshGeometry, maps: CellMaps) -> tuple[MeshGeometry, Ce
     for _ in range(_MOST_ROUNDS):
         if not global_any(straight.comm, marked := flattened(maps)):
             break
-        straight, children = Refinement(straight, marked, maps)._bisect()
+        straight, children = Refinement(straight, marked, maps=maps)._bisect()
         maps = children or maps
     with collective(straight.comm):
         for corners in maps.corners[flattened(maps)][:1]:

@@ -15,7 +15,7 @@ from fd_qi.elements.curved import set_displacement
 from fd_qi.elements.displacement import single_valued
 from fd_qi.elements.lagrange import LagrangeElement, along_last
 from fd_qi.elements.spaces import shaped_space
-from fd_qi.meshes.coordinates import make_continuous
+from fd_qi.meshes.coordinates import set_from_cells
 from fd_qi.meshes.topology import local_entities
 from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
 
@@ -62,18 +62,16 @@ def midpoint_shifts(maps: CellMaps) -> FloatArray:
     return along_last(maps.displacement, _cleaned(maps.element.values(midpoints)).T).swapaxes(1, 2)
 
 
-def volumes(maps: CellMaps) -> tuple[FloatArray, FloatArray]:
-    """Return the signed Jacobians of the straight simplices, and of the cells at their centres."""
-    dim = maps.element.dim
-    edges = (maps.corners[:, 1:] - maps.corners[:, :1]).swapaxes(1, 2)
-    slopes = maps.element.tabulate(np.full((1, dim), 1 / (dim + 1)))[1:, 0]
-    return np.linalg.det(edges), np.linalg.det(edges + along_last(maps.displacement, slopes.T))
+def central_determinants(maps: CellMaps) -> FloatArray:
+    """Return the determinant of each map at its cell's centre. Its sign is the orientation."""
+    count = maps.element.dim + 1
+    return np.linalg.det(maps.jacobians_at(np.full(count, 1 / count)))
 
 
 def flattened(maps: CellMaps) -> BoolArray:
     """Flag the cells whose straight simplices are nearly flat or turned over."""
-    straight, curved = volumes(maps)
-    return straight / curved < _FLATTENED
+    straight = np.linalg.det(maps.corners[:, 1:] - maps.corners[:, :1])
+    return straight / central_determinants(maps) < _FLATTENED
 
 
 def curved_mesh(straight: MeshGeometry, maps: CellMaps) -> MeshGeometry:
@@ -83,7 +81,7 @@ def curved_mesh(straight: MeshGeometry, maps: CellMaps) -> MeshGeometry:
     nodes[:, element.hat.argmax(axis=0)] = maps.corners
     V = shaped_space(straight, element.ufl, (element.dim,))
     coordinates = Function(V, name=f"{straight.name}_coordinates")
-    make_continuous(coordinates, nodes)
+    set_from_cells(coordinates, nodes)
     mesh = Mesh(coordinates, name=straight.name)
     shifts = single_valued(straight, element, maps.displacement.swapaxes(1, 2))
     set_displacement(mesh, np.ascontiguousarray(shifts.swapaxes(1, 2)))

@@ -40,7 +40,7 @@ def gap_at_top(mesh):
     ("dim", "order", "variant"), [(2, 3, "equispaced"), (2, 8, None), (3, 4, None)]
 )
 def test_the_domain_stays(dim, order, variant):
-    mesh = refined_at_random(mapped(unit_box(dim, 1), bulge, order, variant=variant), 7 - dim)
+    mesh = refined_at_random(mapped(unit_box(dim, 1), bulge, order, variant=variant), 9 - 2 * dim)
     kept = curved_cells(mesh)
     assert mesh.name == "bent" and gap_at_top(mesh) < 2e-15
     assert kept.measures.sum() == pytest.approx(1 + 1 / 6 / 2 ** (dim - 2), rel=1e-14)

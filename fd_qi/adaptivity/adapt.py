@@ -80,6 +80,8 @@ class _Interpolation(Goal[Step, Certificate]):
         check_choice("bound", self.bound, BOUNDS)
         check_choice("norm", self.norm, NORMS)
         self.order, self.norm_name = self.degree + (self.norm == "l2"), NORMS[self.norm]
+        function = OnPoints(self.target, self.gradient) if self.gradient else self.target
+        self.given = {"function": function}
         self.settings = {
             "function": self.target if isinstance(self.target, str) else None,
             "degree": int(self.degree),
@@ -270,5 +272,4 @@ def adapt(
         quadrature_tolerance=quadrature_tolerance,
     )
     controls = Controls(tolerance=tolerance, max_dofs=max_dofs, **options)
-    function = target if gradient is None else OnPoints(target, gradient)
-    return Adaptation.of(Loop(goal, mesh, controls, {"function": function}))
+    return Adaptation.of(Loop(goal, mesh, controls))

@@ -1,6 +1,6 @@
 """Enclosing the least eigenvalues of a diffusion operator to a guaranteed tolerance."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from numbers import Integral
 from pathlib import Path
 from typing import Any, Unpack
@@ -14,7 +14,7 @@ from pyadjoint import no_annotations
 
 from fd_qi.adaptivity.controls import Controls, LoopOptions
 from fd_qi.adaptivity.goals.base import Criterion, Goal, Measured
-from fd_qi.adaptivity.goals.energy import as_text
+from fd_qi.adaptivity.goals.settings import as_settings, data_of, default_settings
 from fd_qi.adaptivity.loop import Loop
 from fd_qi.adaptivity.run import Run
 from fd_qi.arithmetic.intervals import Interval
@@ -43,11 +43,26 @@ _MOST_CURVES = 12
 
 @dataclass(frozen=True, repr=False)
 class EigenvalueStep:
-    """The numbers of one mesh. ``separator`` is None while the lower bounds are the crude ones."""
+    """The numbers of one mesh of ``eigenvalues``.
+
+    Attributes
+    ----------
+    dofs, cells
+        ``V.dim()``, and the number of cells.
+    width
+        The largest (upper − lower) / lower.
+    separator
+        A proved lower bound on the first eigenvalue beyond a gap, on which the sharp lower bounds
+        rest. It is None while the mesh is too coarse for that, and the lower bounds are crude.
+    lower, upper
+        ``lower[k]`` ≤ λ_k ≤ ``upper[k]``.
+    intervals
+        The same, as a list of Intervals.
+    """
 
     dofs: int
     cells: int
-    width: float  # the largest (upper − lower) / lower
+    width: float
     separator: float | None
     lower: tuple[float, ...]
     upper: tuple[float, ...]
@@ -75,13 +90,12 @@ class Spectrum(Goal[EigenvalueStep, list[Function]]):
 
     def __post_init__(self) -> None:
         problem, self.order = self.data.problem, 2 * self.degree
-        self.settings = {f.name: as_text(getattr(problem, f.name)) for f in fields(Diffusion)}
-        self.settings |= {
+        weights = {"weight": self.data.weight, "facet_weight": self.data.facet_weight}
+        self.given, self.implied_settings = data_of(problem) | weights, default_settings()
+        self.settings = as_settings(self.given) | {
             "dirichlet": list(resolve_markers(self.first, problem.dirichlet)),
-            "weight": as_text(self.data.weight),
-            "facet_weight": as_text(self.data.facet_weight),
-            "count": int(self.count),
-            "degree": int(self.degree),
+            "count": self.count,
+            "degree": self.degree,
         }
 
     @no_annotations
@@ -148,10 +162,23 @@ class Spectrum(Goal[EigenvalueStep, list[Function]]):
 
 
 class Eigenvalues(Run[EigenvalueStep, list[Function]]):
-    """The result of ``eigenvalues``. It also has the attributes of every ``Run``.
+    """The result of ``eigenvalues``.
 
     The bounds hold whether or not it has converged. The eigenvalues count from zero, and each as
     often as its multiplicity.
+
+    Attributes
+    ----------
+    lower, upper : ndarray of shape (count,)
+        ``lower[k]`` ≤ λ_k ≤ ``upper[k]``.
+    intervals : list of Interval
+        The same. They print rounded outwards.
+    functions : list of Function
+        The approximate eigenfunctions on the last mesh. They carry no guarantee.
+    steps : list of EigenvalueStep
+        The numbers of each mesh.
+    mesh, converged, reason
+        As in ``Adaptation``.
     """
 
     @property
@@ -174,8 +201,19 @@ class Eigenvalues(Run[EigenvalueStep, list[Function]]):
         """The approximate eigenfunctions, orthonormal in b. They carry no guarantee."""
         return self._loop.last.result
 
+    @entry_point
     def plot(self, uniform: bool = False) -> Figure:
-        """Plot the closing intervals against the unknowns, perhaps beside a ``uniform`` run."""
+        """Plot the closing intervals against the unknowns.
+
+        Parameters
+        ----------
+        uniform
+            Whether to refine the first mesh uniformly as well, for comparison.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
         slope = -self._loop.goal.order / self.mesh.topological_dimension
         other = self._series(self._uniform_steps) if uniform else None
         return closing_figure(self._series(self.steps), slope, self._title, other)
@@ -241,18 +279,44 @@ def eigenvalues(
     ----------
     problem
         It states a(u, v), and has no source and no boundary data.
+    mesh
+        The first mesh. It is left as it is.
     count
         At most 100. The eigenvalue zero of each floating part counts.
+    degree
+        The degree of the Lagrange space.
     tolerance
-        For (upper − lower) / lower.
+        For (upper − lower) / lower. None asks for the default.
     weight, facet_weight
         Bounded data that are nowhere negative, given like ``source`` and ``neumann``. With
         ``weight=0`` this is a Steklov problem.
     max_dofs
         By default 10⁶, and 200,000 in 3D.
+    **options
+        ``max_steps``, ``marking``, ``fraction``, ``strategy``, ``callback``, ``checkpoint``,
+        ``resume`` and ``verbose``, as in ``adapt``. The callback gets each EigenvalueStep and its
+        list of modes.
 
-    The other parameters, and the attribute ``partial`` of an error, are as in ``adapt``. The
-    ``callback`` gets each EigenvalueStep and its list of modes.
+    Returns
+    -------
+    Eigenvalues
+        Bounds from both sides on each eigenvalue, the modes, and the numbers of each step.
+
+    Raises
+    ------
+    FdQiError
+        If the mesh, the data or an option are outside the hypotheses. An error or an interruption
+        after the first step has the run so far, as Eigenvalues, in its attribute ``partial``.
+
+    Examples
+    --------
+    A string of length one, held at both ends, has the eigenvalues π² and 4π².
+
+    >>> import fd_qi
+    >>> from firedrake import UnitIntervalMesh, pi
+    >>> run = fd_qi.eigenvalues(fd_qi.Diffusion(), UnitIntervalMesh(8), count=2, tolerance=1e-3)
+    >>> run.converged, pi**2 in run.intervals[0], 4 * pi**2 in run.intervals[1]
+    (True, True, True)
     """
     check_problem(problem)
     check_mesh(mesh)
@@ -265,5 +329,5 @@ def eigenvalues(
             "with its square. Ask for fewer eigenvalues."
         )
     data = Eigenproblem(problem, weight, facet_weight)
-    goal = Spectrum(data=data, first=mesh, count=int(count), degree=degree)
+    goal = Spectrum(data=data, first=mesh, count=int(count), degree=int(degree))
     return Eigenvalues.of(loop_for(goal, tolerance, max_dofs, options))

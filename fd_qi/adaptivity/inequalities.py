@@ -29,8 +29,12 @@ class InequalityConstant(Interval):
 
     Attributes
     ----------
-    run
+    lower, upper : float
+        The ends of the Interval.
+    run : Eigenvalues
         The run whose last eigenvalue is 1 / C², and whose last function nearly attains C.
+    converged, reason
+        Those of that run.
     """
 
     run: Eigenvalues = field(compare=False)
@@ -65,7 +69,7 @@ def _goal(data: Eigenproblem, mesh: MeshGeometry, degree: int) -> Spectrum:
             "The constant is zero: a v with mean zero on one point vanishes there. Add a point to "
             "facets=, or give dirichlet=."
         )
-    return Spectrum(data=data, first=mesh, count=means + 1, degree=degree, warn=False)
+    return Spectrum(data=data, first=mesh, count=means + 1, degree=int(degree), warn=False)
 
 
 def _constant_of(run: Eigenvalues) -> InequalityConstant:
@@ -86,8 +90,37 @@ def poincare_constant(
 ) -> InequalityConstant:
     """Enclose the least C with ‖v‖ ≤ C ‖∇v‖.
 
-    v vanishes on the ``dirichlet`` facets, or has mean zero if there are none. The tolerance is
-    relative, and the other parameters are as in ``eigenvalues``.
+    Parameters
+    ----------
+    mesh
+        The first mesh. The constant is that of the domain which it fills.
+    dirichlet
+        The facets on which v vanishes: "on_boundary", or markers and group names. With None, v has
+        mean zero instead.
+    tolerance
+        For the relative width of the interval around 1 / C², which is about twice that around C.
+    degree, max_dofs, **options
+        As in ``eigenvalues``.
+
+    Returns
+    -------
+    InequalityConstant
+        An Interval that holds C, with the run that found it.
+
+    Raises
+    ------
+    BoundaryError
+        If C is infinite, since nothing holds v on some part of the domain.
+    FdQiError
+        As in ``eigenvalues``. The ``partial`` of an error is the run for 1 / C².
+
+    Examples
+    --------
+    >>> import fd_qi
+    >>> from firedrake import UnitIntervalMesh, pi
+    >>> C = fd_qi.poincare_constant(UnitIntervalMesh(4))
+    >>> 1 / pi in C, C.width < 1e-6
+    (True, True)
     """
     check_mesh(mesh)
     data = Eigenproblem(Diffusion(dirichlet=resolve_markers(mesh, dirichlet)), 1, 0)
@@ -108,9 +141,30 @@ def trace_constant(
 ) -> InequalityConstant:
     """Enclose the least C with ‖v‖_facets ≤ C ‖∇v‖.
 
-    v vanishes on the ``dirichlet`` facets, or has mean zero on ``facets`` if there are none. Those
-    are "on_boundary", or markers and group names, which may lie inside the domain. The tolerance
-    is relative, and the other parameters are as in ``eigenvalues``.
+    Parameters
+    ----------
+    mesh
+        The first mesh. The constant is that of the domain which it fills.
+    facets
+        "on_boundary", or markers and group names, which may lie inside the domain.
+    dirichlet
+        The facets on which v vanishes. With None, v has mean zero on ``facets`` instead.
+    tolerance
+        For the relative width of the interval around 1 / C², which is about twice that around C.
+    degree, max_dofs, **options
+        As in ``eigenvalues``.
+
+    Returns
+    -------
+    InequalityConstant
+        An Interval that holds C, with the run that found it.
+
+    Raises
+    ------
+    BoundaryError
+        If C is zero or infinite.
+    FdQiError
+        As in ``eigenvalues``. The ``partial`` of an error is the run for 1 / C².
     """
     check_mesh(mesh)
     markers, fixed = resolve_markers(mesh, facets, "facets"), resolve_markers(mesh, dirichlet)

@@ -30,9 +30,6 @@ from fd_qi.runtime.types import BoolArray
 class Loop(Generic[StepType, ResultType]):
     """One run from a ``first`` mesh.
 
-    ``data`` has the user's data under their names in the settings of the goal. A stored run
-    recognizes by their values those that have no text.
-
     Attributes
     ----------
     steps
@@ -44,15 +41,11 @@ class Loop(Generic[StepType, ResultType]):
     """
 
     def __init__(
-        self,
-        goal: Goal[StepType, ResultType],
-        first: MeshGeometry,
-        controls: Controls,
-        data: Mapping[str, object] | None = None,
+        self, goal: Goal[StepType, ResultType], first: MeshGeometry, controls: Controls
     ) -> None:
         controls.check(first)
         self.goal, self.first, self.controls = goal, first, controls
-        self.store = Store(goal, first, controls.settings, data or {})
+        self.store = Store(goal, first, controls.settings)
         self.tolerances: dict[str, float] = {}
         self.steps: list[StepType] = []
         self.last: Measured[StepType, ResultType]

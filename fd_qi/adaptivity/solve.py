@@ -1,7 +1,6 @@
 """Solving a diffusion problem to a guaranteed tolerance."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import fields
 from functools import partial
 from pathlib import Path
 from typing import Unpack
@@ -192,5 +191,4 @@ def solve(
     if relative and tolerance is None:
         tolerance = _RELATIVE_TOLERANCE
     controls = Controls(tolerance=tolerance, max_dofs=max_dofs, **options)
-    data = {field.name: getattr(problem, field.name) for field in fields(problem)}
-    return Solution.of(Loop(goal, mesh, controls, data | {"outputs": outputs}))
+    return Solution.of(Loop(goal, mesh, controls))

@@ -11,12 +11,12 @@ from firedrake import Function
 from firedrake.mesh import MeshGeometry
 
 from fd_qi.adaptivity.goals.base import Criterion
+from fd_qi.arithmetic.rounding import EPS
 from fd_qi.elements.spaces import cell_function
 from fd_qi.meshes.stars import stars_of
 from fd_qi.runtime.parallel import global_any, global_sum
 from fd_qi.runtime.types import BoolArray
 
-_EPS = np.finfo(float).eps
 # A cell is refined only if its least height is so many roundings of its coordinates. At 64 it would
 # be flat. The margin is for the cuts that its neighbours force, and for the points of a quadrature.
 _LEAST_HEIGHT = 2**14
@@ -57,9 +57,9 @@ def smallest_cells(mesh: MeshGeometry) -> BoolArray:
     """Flag the owned cells whose children would be near the rounding of their coordinates."""
     stars = stars_of(mesh)
     height, own = stars.least_height[stars.own_cells], stars.own_cells
-    flags = height < _LEAST_HEIGHT * _EPS * np.abs(stars.points).max(initial=0)
+    flags = height < _LEAST_HEIGHT * EPS * np.abs(stars.points).max(initial=0)
     extent = np.abs(stars.points[stars.cells[own][flags]]).max(axis=(1, 2), initial=0)
-    flags[flags] = height[flags] < _LEAST_HEIGHT * _EPS * extent
+    flags[flags] = height[flags] < _LEAST_HEIGHT * EPS * extent
     return flags | (stars.volume[own] < _LEAST_VOLUME)
 
 

@@ -35,24 +35,20 @@ _RESULTS = (
 )
 _START_AGAIN = f"or leave out {keyword('resume=True')} to start again."
 _REPEATED = 1e-6  # a bound that is computed again to within this share of itself has the same data
+_BLURRED = 1e-3  # a larger share of rounding in a bound could pass for a change of the data
 
 
 class Store(Generic[StepType, ResultType]):
     """Saves and loads the runs for one ``goal`` that start from one ``first`` mesh.
 
-    A stored run is recognized by its settings, and by a signature of each of the ``data`` whose
-    setting is None because it has no text.
+    A stored run is recognized by its settings, and by a signature of each datum that has no text.
     """
 
     def __init__(
-        self,
-        goal: Goal[StepType, ResultType],
-        first: MeshGeometry,
-        options: dict[str, object],
-        data: Mapping[str, object],
+        self, goal: Goal[StepType, ResultType], first: MeshGeometry, options: dict[str, object]
     ) -> None:
         self._goal, self._first, self._options = goal, first, options
-        self._data = {name: data[name] for name in data if goal.settings.get(name, "") is None}
+        self._data = {name: goal.given[name] for name in goal.given if goal.settings[name] is None}
         self._signatures: dict[str, Signature] | None = None
         self._stored_signatures: dict[str, Signature] = {}
         self._folders: set[Path] = set()  # those that this run has been stored in
@@ -135,29 +131,34 @@ class Store(Generic[StepType, ResultType]):
         ``stored`` is its last step. Where signatures are missing, as in older files, or cannot
         tell, that step must have been ``repeated`` all but exactly.
         """
-        unwritten = [name for name, text in self._goal.settings.items() if text is None]
         ours, theirs = self.note_data(), self._stored_signatures
         other = [name for name in ours if name in theirs and not ours[name].matches(theirs[name])]
-        how = self._goal.difference(stored, repeated.step) if unwritten else None
+        # A bound that is mostly rounding cannot be repeated, and so tells nothing.
+        telling = {
+            name: bound.rounding / bound.size
+            for name, bound in repeated.bounds.items()
+            if not bound.at_rounding and bound.rounding < _BLURRED * bound.size
+        }
+        how = self._goal.difference(stored, repeated.step) if ours and telling else None
         if how or other:
             how = how or f"{' and '.join(other)} had other values"
             raise OptionError(
                 f"The stored run is for another function, or other data: {how}. Pass the same, "
                 + _START_AGAIN
             )
-        if all(name in theirs and theirs[name].complete for name in unwritten):
+        if all(name in theirs and theirs[name].complete for name in ours):
             return True
         then, now = self._goal.sizes(stored), self._goal.sizes(repeated.step)
-        return all(
-            bound.at_rounding or isclose(then[name], now[name], rel_tol=_REPEATED)
-            for name, bound in repeated.bounds.items()
+        return bool(telling) and all(
+            isclose(then[name], now[name], rel_tol=_REPEATED + 2 * blur)
+            for name, blur in telling.items()
         )
 
     def warn_of_lost_steps(self, count: int) -> None:
         """Say that the earlier steps of the loaded run are not kept, and why."""
         warnings.warn(
-            "The stored run may be for slightly other data: its last bound is not quite the one "
-            f"that these give on its mesh. The run goes on from that mesh, without the {count} "
+            "The stored run may be for slightly other data: repeating its last step does not "
+            f"confirm that they are the same. The run goes on from that mesh, without the {count} "
             "earlier steps. Only the first is computed again.",
             FdQiWarning,
             stacklevel=user_level(),

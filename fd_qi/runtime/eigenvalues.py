@@ -7,7 +7,8 @@ from firedrake.petsc import PETSc
 from scipy.linalg import eigh
 from slepc4py import SLEPc
 
-from fd_qi.errors import LimitError, OptionError
+from fd_qi.errors import LimitError, OptionError, keyword
+from fd_qi.runtime import memory
 from fd_qi.runtime.factorization import check_memory, use_cholesky
 from fd_qi.runtime.interrupts import uninterrupted
 from fd_qi.runtime.matrices import PREFIX
@@ -85,6 +86,13 @@ def dominant_eigenpairs(A: PETSc.Mat, B: PETSc.Mat, count: int) -> tuple[FloatAr
         first, second = _dense(A), _dense(B)
         values, vectors = on_root(B.comm.tompi4py(), lambda: eigh(first, second))
         return values[::-1][:count], vectors.T[::-1][:count, slice(*B.getOwnershipRange())]
+    vectors_at_once = 3 * count + 25  # a Krylov space of twice the count, and the pairs
+    memory.require(
+        8 * vectors_at_once * B.getLocalSize()[0],
+        B.comm.tompi4py(),
+        f"Finding {count} modes with {B.getSize()[0]} unknowns",
+        f"Lower {keyword('count=')} or {keyword('max_dofs=')}.",
+    )
     solver = _krylov_solver(A, B)
     try:
         solver.setPurify(False)

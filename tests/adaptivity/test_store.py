@@ -11,7 +11,7 @@ from samples import smooth, unit_box
 
 import fd_qi
 from fd_qi.adaptivity import adapt, store
-from fd_qi.adaptivity.goals import energy
+from fd_qi.adaptivity.goals import settings
 from fd_qi.meshes.markers import set_group_names
 
 
@@ -60,7 +60,7 @@ class Extended(fd_qi.Diffusion):
 
 @pytest.mark.parametrize("kind", [fd_qi.Diffusion, Extended])
 def test_a_solve_in_format_version_1_resumes(kind, tmp_path, monkeypatch):
-    monkeypatch.setattr(energy, "Diffusion", kind)
+    monkeypatch.setattr(settings, "Diffusion", kind)
     shutil.copytree(Path(__file__).parents[1] / "stored" / "version-1-solve", tmp_path / "old")
     data = {"source": "1 + x", "coefficient": [[2, 1], [1, 2]], "reaction": 3, "dirichlet": [1, 3]}
     data |= {"boundary_value": {1: "y"}, "neumann": {2: 1}}
@@ -137,6 +137,18 @@ def test_data_are_stored_as_they_were_during_the_run(tmp_path):
             run(checkpoint=tmp_path, resume=True)
         datum.assign(before)
     assert run(checkpoint=tmp_path, resume=True).steps[0] == first.steps[0]
+
+
+@pytest.mark.filterwarnings("error::fd_qi.FdQiWarning")
+def test_the_weight_of_eigenvalues_is_recognized(tmp_path):
+    def run(weight, **options):
+        options |= {"weight": fd.Constant(weight), "checkpoint": tmp_path, "max_steps": 2}
+        return fd_qi.eigenvalues(fd_qi.Diffusion(), unit_box(1, 4), tolerance=0, **options)
+
+    first = run(2)
+    assert run(2, resume=True).steps[0] == first.steps[0]
+    with pytest.raises(fd_qi.OptionError, match="weight had other values"):
+        run(2 + 1e-12, resume=True)
 
 
 def test_no_result_of_another_run_or_of_an_earlier_step_stays(tmp_path):

@@ -34,6 +34,13 @@ def test_numpy_scalars_and_iterators_arrive_plain():
     assert given == (2, 3, 0.5, (1, 2)) and [*map(type, given)] == [int, int, float, tuple]
 
 
+def test_every_public_function_is_an_entry_point():
+    wrapper = entry_point(print).__code__
+    functions = {name: getattr(fd_qi, name) for name in fd_qi.__all__ if name.islower()}
+    bare = {name for name, f in functions.items() if getattr(f, "__code__", 0) is not wrapper}
+    assert bare <= {"case", "read_mesh"}
+
+
 def test_a_sweep_over_numpy_integers(tmp_path):
     degree, limit = np.array([1, 2], np.int8)
     options = {"max_steps": limit, "checkpoint": tmp_path, "verbose": np.True_}

@@ -71,6 +71,13 @@ def test_a_factorization_that_does_not_fit_says_so(work, monkeypatch):
         work(40)
 
 
+def test_modes_that_do_not_fit_are_refused(monkeypatch):
+    monkeypatch.setattr(memory, "SMALL", 0)
+    monkeypatch.setattr(memory, "available", lambda comm: 1e4)
+    with pytest.raises(fd_qi.LimitError, match="modes with 169 unknowns needs about"):
+        eigenvalue()
+
+
 @pytest.mark.parametrize(("prefix", "work"), [("fd_qi_", solve), ("fd_qi_st_", eigenvalue)])
 def test_mumps_takes_a_limit_under_our_prefix(prefix, work, options):
     options(**{f"{prefix}mat_mumps_icntl_23": 1})

@@ -70,6 +70,9 @@ class Goal(ABC, Generic[StepType, ResultType]):
     settings
         What a run must have in common with the stored one that it resumes. None stands for what
         has no text, such as a UFL expression.
+    given
+        The user's data, under the names of their settings. A stored run recognizes by their values
+        those that have no text.
     implied_settings
         What a stored run means by its silence on a setting, which it may be too old to know.
     step_type
@@ -82,6 +85,7 @@ class Goal(ABC, Generic[StepType, ResultType]):
     order: int
     norm_name: str
     settings: dict[str, object]
+    given: dict[str, object]
     implied_settings: Mapping[str, object] = MappingProxyType({})
     step_type: type[StepType]
     headings: Sequence[str]

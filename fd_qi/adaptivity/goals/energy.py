@@ -1,9 +1,7 @@
 """The goal of ``solve``: a small energy error of the Galerkin solution."""
 
-import json
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields, replace
-from numbers import Real
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +11,7 @@ from firedrake.mesh import MeshGeometry
 from pyadjoint import no_annotations
 
 from fd_qi.adaptivity.goals.base import Criterion, Goal, Measured
+from fd_qi.adaptivity.goals.settings import as_settings, data_of, default_settings
 from fd_qi.arithmetic.intervals import Interval
 from fd_qi.arithmetic.norms import root_of_sum
 from fd_qi.arithmetic.printing import bound_text
@@ -38,7 +37,23 @@ _NOISE = 30  # a solver's error within this factor of the allowance for rounding
 
 @dataclass(frozen=True, repr=False)
 class SolveStep:
-    """The numbers of one mesh: its size, the bound and its parts, any known error and outputs."""
+    """The numbers of one mesh of ``solve``.
+
+    Attributes
+    ----------
+    dofs, cells
+        ``V.dim()``, and the number of cells.
+    upper
+        The guaranteed bound on the energy error |||u − u_h|||.
+    flux, oscillation, boundary, solver
+        Its parts, as in an Estimate.
+    quadrature_error
+        The share of ``upper`` that allows for the quadrature.
+    error
+        The true error, if ``solve`` was given a function for it, and else None.
+    outputs
+        By name, the Interval that holds each output of the exact solution.
+    """
 
     dofs: int
     cells: int
@@ -54,25 +69,6 @@ class SolveStep:
     def __repr__(self) -> str:
         known = {} if self.error is None else {"error": self.error}
         return summary("SolveStep", dofs=self.dofs, **known, upper=self.upper)
-
-
-def _plain(datum: object) -> object:
-    """Return a datum as JSON can hold it, or raise a TypeError."""
-    if isinstance(datum, Mapping):
-        return sorted([str(key), _plain(value)] for key, value in datum.items())
-    if isinstance(datum, list | tuple | np.ndarray):
-        return [*map(_plain, datum)]
-    if isinstance(datum, str | Real):
-        return datum if isinstance(datum, str) else float(datum)
-    raise TypeError
-
-
-def as_text(datum: object) -> str | None:
-    """Return a text by which a stored run can recognize a datum, if it has one."""
-    try:
-        return json.dumps(_plain(datum))
-    except TypeError:
-        return None
 
 
 def _relative_size(bound: UpperBound) -> float:
@@ -101,14 +97,13 @@ class Equation(Goal[SolveStep, Estimate]):
         self.order, self._last_bound = self.degree, 0.0
         self._checked = self._warned = False
         self.headings = ["bound", "oscillation", *["error", "effectivity"] * bool(self.error)]
-        self.settings = {f.name: as_text(getattr(self.problem, f.name)) for f in fields(Diffusion)}
-        self.settings |= {
+        self.given = data_of(self.problem)
+        self.settings = as_settings(self.given) | {
             "dirichlet": list(self.markers),
-            "degree": int(self.degree),
+            "degree": self.degree,
             "outputs": "none",
         }
-        self.implied_settings = {f.name: as_text(f.default) for f in fields(Diffusion)}
-        self.implied_settings |= {"outputs": "none"}
+        self.implied_settings = default_settings() | {"outputs": "none"}
 
     @property
     def title(self) -> str:
@@ -179,7 +174,12 @@ class Equation(Goal[SolveStep, Estimate]):
         )
         exact = at_floor(bound.value, bound.rounding)
         size = _relative_size(bound) if self.relative else bound.value
-        energy = Criterion(size=size, indicators=result.indicators, at_rounding=exact)
+        energy = Criterion(
+            size=size,
+            indicators=result.indicators,
+            at_rounding=exact,
+            rounding=size * bound.rounding / (bound.value or 1),
+        )
         return Measured(
             V=V,
             step=step,

@@ -7,7 +7,8 @@ from firedrake.functionspaceimpl import WithGeometry
 from pyadjoint import no_annotations
 
 from fd_qi.adaptivity.goals.base import Criterion, Measured
-from fd_qi.adaptivity.goals.energy import Equation, SolveStep, as_text
+from fd_qi.adaptivity.goals.energy import Equation, SolveStep
+from fd_qi.adaptivity.goals.settings import as_text
 from fd_qi.arithmetic.intervals import Interval
 from fd_qi.arithmetic.printing import bound_text
 from fd_qi.diffusion.estimate import Estimate
@@ -46,7 +47,8 @@ class Outputs(Equation):
             name: [type(output).__name__, *(_field(output, f.name) for f in fields(output))]  # type: ignore[arg-type]
             for name, output in self.outputs.items()
         }
-        self.settings["outputs"] = as_text(described) or None
+        self.settings["outputs"] = as_text(described)
+        self.given["outputs"] = self.outputs
 
     @property
     def title(self) -> str:
@@ -60,18 +62,20 @@ class Outputs(Equation):
         measured, self.outcomes = self.measured(V, bound), outcomes
         intervals = {name: outcome.interval for name, outcome in outcomes.items()}
         numbers = {name: Interval(i.lower, i.upper) for name, i in intervals.items()}
-        bounds = {
-            name: Criterion(
-                size=self._size(outcome.interval),
-                indicators=outcome.interval.indicators,
-                at_rounding=outcome.at_rounding,
-                squared=True,
-            )
-            for name, outcome in outcomes.items()
-        }
+        bounds = {name: self._criterion(outcome) for name, outcome in outcomes.items()}
         miss = next(filter(None, (outcome.miss for outcome in outcomes.values())), measured.miss)
         step = replace(measured.step, outputs=numbers)
         return replace(measured, step=step, bounds=bounds, miss=miss)
+
+    def _criterion(self, outcome: Outcome) -> Criterion:
+        size = self._size(outcome.interval)
+        return Criterion(
+            size=size,
+            indicators=outcome.interval.indicators,
+            at_rounding=outcome.at_rounding,
+            rounding=size * outcome.rounding / (outcome.interval.width or 1),
+            squared=True,
+        )
 
     def _size(self, interval: Interval) -> float:
         return interval.relative_width if self.relative else interval.width
@@ -90,9 +94,8 @@ class Outputs(Equation):
     def row(self, step: SolveStep) -> list[str]:
         name = max(step.outputs, key=lambda name: self._size(step.outputs[name]))
         widest = step.outputs[name]
-        return [*widest.rounded(), bound_text(widest.width, style=".1e"), name][
-            : len(self.headings)
-        ]
+        row = [*widest.rounded(), bound_text(widest.width, style=".1e"), name]
+        return row[: len(self.headings)]
 
 
 def _field(output: Output, name: str) -> object:

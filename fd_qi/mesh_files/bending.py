@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 
 from fd_qi.mesh_files.formats.node_orders import gmsh_lattice
 from fd_qi.mesh_files.higher_order import CurvedNodes
-from fd_qi.meshes.coordinates import coefficients, make_continuous
+from fd_qi.meshes.coordinates import on_cells, set_from_cells
 from fd_qi.runtime.types import FloatArray, IntArray
 
 
@@ -21,12 +21,12 @@ def bent(mesh: MeshGeometry, curved: CurvedNodes | None) -> MeshGeometry:
     if (order := comm.bcast(curved and curved.order)) is None:
         return mesh
     V = VectorFunctionSpace(mesh, "CG", order, variant="equispaced")
-    corners, shares = comm.gather(coefficients(mesh)), None
+    corners, shares = comm.gather(on_cells(mesh.coordinates)), None
     if curved is not None and corners is not None:
         nodes = _in_local_order(curved, np.vstack(corners), _lattice(V, order))
         shares = np.split(nodes, np.cumsum([*map(len, corners)])[:-1])
     coordinates = Function(V)
-    make_continuous(coordinates, comm.scatter(shares))
+    set_from_cells(coordinates, comm.scatter(shares))
     return Mesh(coordinates, comm=comm)
 
 

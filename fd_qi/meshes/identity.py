@@ -9,7 +9,7 @@ import numpy as np
 from firedrake.mesh import MeshGeometry
 
 from fd_qi.meshes import markers
-from fd_qi.meshes.coordinates import coefficients
+from fd_qi.meshes.coordinates import on_cells
 from fd_qi.meshes.stars import stars_of
 from fd_qi.runtime.types import FloatArray
 
@@ -74,7 +74,7 @@ def fingerprint(mesh: MeshGeometry, names: bool = True, derived: bool = True) ->
     cells = corners.sum(axis=1)
     parts: list[tuple[int | str, np.ndarray]] = [(0, cells)]
     if stars.order > 1:
-        nodes = coefficients(mesh)
+        nodes = on_cells(mesh.coordinates)
         keys = _keys(nodes.reshape(-1, dim)).reshape(nodes.shape[:2])
         parts.append((f"order {stars.order}", keys.sum(axis=1)))
     left_out = frozenset() if derived else origin_of(mesh).derived

@@ -16,7 +16,7 @@ from scipy.sparse.csgraph import connected_components
 from fd_qi.errors import place
 from fd_qi.meshes import markers
 from fd_qi.meshes.arrays import row_classes
-from fd_qi.meshes.coordinates import coefficients, coordinate_basis
+from fd_qi.meshes.coordinates import coordinate_basis, on_cells
 from fd_qi.meshes.stars import Stars, stars_of
 from fd_qi.runtime.parallel import global_any, on_root
 from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
@@ -65,7 +65,7 @@ def _has_curved_cells(mesh: MeshGeometry, stars: Stars) -> bool:
         return False
     points = np.array([[1, 1, 1], [1, 0, 0], [0, 1, 0], [0, 0, 1], [1, 2, 0]])[:, : stars.dim] / 3.7
     points = np.vstack([points, np.full(stars.dim, 1 / stars.dim)])
-    x = coordinate_basis(mesh, points) @ coefficients(mesh)
+    x = coordinate_basis(mesh, points) @ on_cells(mesh.coordinates)
     cells = np.arange(len(x))
     moved = np.abs(stars.barycentric(cells, x)[:, :, 1:] - points).max(axis=(1, 2), initial=0)
     return global_any(mesh.comm, moved > 1e-9 + 1e4 * stars.blur[cells])

@@ -10,7 +10,7 @@ from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
 from fd_qi.meshes import markers
-from fd_qi.meshes.coordinates import coefficients, coordinate_basis
+from fd_qi.meshes.coordinates import coordinate_basis, on_cells
 from fd_qi.meshes.measures import measures_of
 from fd_qi.meshes.stars import stars_of
 from fd_qi.runtime.parallel import global_any, on_root, slices
@@ -61,7 +61,7 @@ class Survey:
     """
 
     def __init__(self, mesh: MeshGeometry) -> None:
-        self._mesh, self._stars, self._nodes = mesh, stars_of(mesh), coefficients(mesh)
+        self._mesh, self._stars, self._nodes = mesh, stars_of(mesh), on_cells(mesh.coordinates)
         dim, measures = self._stars.dim, measures_of(mesh)
         self._corners = np.eye(dim + 1, dim, -1)
         self.domain, self.boundary = measures["the domain"], measures["the boundary"]

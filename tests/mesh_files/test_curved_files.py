@@ -9,7 +9,7 @@ from test_sides import facets, write_exodus
 
 import fd_qi
 from fd_qi.meshes.checks import order_of
-from fd_qi.meshes.coordinates import coefficients
+from fd_qi.meshes.coordinates import on_cells
 from fd_qi.meshes.identity import fingerprint, origin_of
 from fd_qi.meshes.markers import group_names
 from fd_qi.reporting.markers import Survey
@@ -43,8 +43,8 @@ def test_every_node_of_gmsh_is_in_its_place(dim, order, export):
     assert (order_of(straight), order_of(curved)) == (1, order)
     element = curved.coordinates.function_space().finat_element.fiat_equivalent
     xi = np.array([[*node.get_point_dict()][0] for node in element.dual_basis()])
-    lattice = np.column_stack([1 - xi.sum(axis=1), xi]) @ coefficients(straight)
-    assert coefficients(curved) == pytest.approx(warp(lattice), abs=1e-9)
+    lattice = np.column_stack([1 - xi.sum(axis=1), xi]) @ on_cells(straight.coordinates)
+    assert on_cells(curved.coordinates) == pytest.approx(warp(lattice), abs=1e-9)
 
 
 @pytest.mark.parametrize("script", [DISC, CYLINDER], ids=["2D", "3D"])

@@ -43,7 +43,8 @@ class Op(IntEnum):
     NARROW = 27  # (a, s): a, whose enclosure may take its distance from a linear function from s
 
 
-_FOLDS: dict[Op, Callable[..., Any]] = {
+NUMBERED = Op.POWER, Op.BESSEL_J, Op.BESSEL_Y, Op.SETTLE  # these take a node's `number` too
+FUNCTIONS: dict[Op, Callable[..., Any]] = {
     Op.ADD: np.add,
     Op.MULTIPLY: np.multiply,
     Op.CHAIN: np.multiply,
@@ -169,11 +170,11 @@ class Graph:
 
     def node(self, op: Op, arguments: tuple[Node, ...], number: float | None = None) -> Node:
         """Return the node, or its value if that is a constant that a double can hold."""
-        if op in _FOLDS and all(argument.op is Op.CONSTANT for argument in arguments):
+        if op in FUNCTIONS and all(argument.op is Op.CONSTANT for argument in arguments):
             fixed = [] if number is None else [float(number)]
             numbers = [argument.number for argument in arguments] + fixed
             errors = [argument.error for argument in arguments] + [0.0] * len(fixed)
-            value, error = fold(_FOLDS[op], numbers, errors)
+            value, error = fold(FUNCTIONS[op], numbers, errors)
             if np.isfinite(value) and (op is not Op.EXP or value > 1e-300):
                 return self._unique(Op.CONSTANT, (), value, error)
         return self._unique(op, arguments, number, 0.0)
@@ -215,8 +216,8 @@ def replaced(output: Node, old: Node, new: Node) -> Node:
         elif node.op in (Op.PICK, Op.MAXIMUM) and below[0].op is Op.CONSTANT:
             images[node] = below[0].pick(*below[1:])
         else:
-            numbered = node.op in (Op.POWER, Op.BESSEL_J, Op.BESSEL_Y, Op.SETTLE)
-            images[node] = node.graph.node(node.op, below, node.number if numbered else None)
+            number = node.number if node.op in NUMBERED else None
+            images[node] = node.graph.node(node.op, below, number)
     return images[output]
 
 

@@ -115,15 +115,16 @@ class Program:
         return Enclosure._make([*sizes.T, *(flags & flag > 0 for flag in _FLAGS.values())])
 
     def bound_errors(
-        self, inputs: FloatArray, models: FloatArray | None = None, at_points: bool = False
+        self, inputs: FloatArray, models: FloatArray | None = None, probed: bool = True
     ) -> ErrorBounds:
         """Bound the rounding errors of ``evaluate``, from ``inputs`` (regions, d + fields, 4).
 
         Each input has its least value, its greatest, one in between, and a bound on its error. The
-        inputs of ``enclose``, as ``models``, make the bounds closer.
+        inputs of ``enclose``, as ``models``, make the bounds closer. Unless the values in between
+        are ``probed``, the typical error is zero.
         """
         results = np.empty((len(inputs), len(ErrorBounds._fields)))
         models = None if models is None else np.ascontiguousarray(models)
-        regions = len(inputs), np.ascontiguousarray(inputs), not at_points, models
+        regions = len(inputs), np.ascontiguousarray(inputs), probed, models
         self._run("bound_errors", _ENCLOSING, self._errors, *regions, results)
         return ErrorBounds._make(results.T)

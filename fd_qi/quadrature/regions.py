@@ -5,7 +5,7 @@ from math import factorial
 import numpy as np
 
 from fd_qi.errors import TargetError
-from fd_qi.meshes.pieces import Pieces, joined, ordered
+from fd_qi.meshes.pieces import Pieces, joined, ordered, whole
 from fd_qi.meshes.stars import Stars
 from fd_qi.runtime.types import FloatArray, IntArray
 from fd_qi.targets.base import Target
@@ -71,6 +71,12 @@ class Cells:
             return groups
         cut = joined(roots)
         return [Pieces(np.searchsorted(self.cells, cut.cells), cut.corners, cut.hosts)]
+
+    def unordered_roots(self, target: Target) -> Pieces:
+        """Return the items, cut along the other meshes of ``target``, with corners in any order."""
+        if target.overlays:
+            return joined(self.roots(target))
+        return whole(np.arange(len(self), dtype=np.int32), self.dim)
 
 
 class Sides(Cells):

@@ -10,7 +10,7 @@ import numpy as np
 from fd_qi.elements.cell_problems import squared_values
 from fd_qi.errors import TargetError
 from fd_qi.expressions.program import CLOSE
-from fd_qi.meshes.pieces import Pieces, chunked, joined, whole
+from fd_qi.meshes.pieces import Pieces, chunked, joined
 from fd_qi.quadrature.integrand import Integrand
 from fd_qi.quadrature.subdivision import Subdivision
 from fd_qi.runtime.parallel import collective, global_sum, slices
@@ -48,8 +48,7 @@ def _of_samples(tree: Subdivision, negligible: float) -> tuple[FloatArray, Float
     """Return the root mean square error on each item, and the part of it that a jump may move."""
     integrand = tree.integrand
     target, region = integrand.target, integrand.region
-    items = np.arange(len(region), dtype=np.int32)
-    roots = tree.roots if target.overlays else whole(items, region.dim)
+    roots = tree.roots if target.overlays else region.unordered_roots(target)
     errors, shifts = np.zeros((2, len(region)))
     loose = np.zeros(len(region), bool)
     for pieces in chunked([roots], _CHUNK):

@@ -6,7 +6,7 @@ from math import hypot
 
 import numpy as np
 
-from fd_qi.expressions.graph import Op, ancestry, may_break, polynomial_degree
+from fd_qi.expressions.graph import Node, Op, ancestry, may_break, polynomial_degree
 from fd_qi.expressions.program import Enclosure, Program
 from fd_qi.expressions.translation import gradient
 from fd_qi.meshes.pieces import Pieces
@@ -23,7 +23,7 @@ class ExpressionTarget(Target):
 
     def __init__(self, nodes: np.ndarray, inputs: Inputs) -> None:
         self.stars, self.shape, self._inputs = inputs.stars, nodes.shape, inputs
-        self._values = values = list(nodes.flat)
+        self.nodes = values = list(nodes.flat)
         self._programs: dict[tuple[int, ...], Program] = {}
         fields = [inputs.source(number)[0] for number in self._program(0).fields]
         self.overlays = list(dict.fromkeys(o for field in fields for o in field.overlays))
@@ -34,10 +34,16 @@ class ExpressionTarget(Target):
         if degree <= max([_EXACT_DEGREE, *(field.degree for field in fields)]):
             self.degree = int(degree)
 
+    def with_nodes(self, nodes: list[Node]) -> "ExpressionTarget":
+        """Return a target for some of the nodes behind this one, which takes the same pieces."""
+        target = ExpressionTarget(np.array(nodes, object), self._inputs)
+        target.overlays = self.overlays
+        return target
+
     def _program(self, *orders: int) -> Program:
         """Return the program for the value, the gradient or both, component by component."""
         if orders not in self._programs:
-            values = np.array(self._values, object)
+            values = np.array(self.nodes, object)
             columns = [gradient(values, self._inputs) if k else values[:, None] for k in orders]
             self._programs[orders] = Program(list(np.hstack(columns).flat), self.stars.dim)
         return self._programs[orders]
@@ -89,13 +95,13 @@ class ExpressionTarget(Target):
     @property
     def conditional_axes(self) -> BoolArray:
         """Flag the coordinates on which a condition or an angle depends."""
-        conditions = [n.arguments[0] for n in ancestry(self._values) if n.op in (Op.PICK, Op.ATAN2)]
+        conditions = [n.arguments[0] for n in ancestry(self.nodes) if n.op in (Op.PICK, Op.ATAN2)]
         inputs = [node.number for node in ancestry(conditions) if node.op is Op.INPUT]
         return np.isin(np.arange(self.stars.dim), inputs)
 
     def rounding(self, pieces: Pieces) -> FloatArray:
-        if all(node.op is Op.CONSTANT for node in self._values):
-            return np.full(len(pieces), hypot(*(node.error for node in self._values)))
+        if all(node.op is Op.CONSTANT for node in self.nodes):
+            return np.full(len(pieces), hypot(*(node.error for node in self.nodes)))
         if pieces.corners.shape[1] == 1:
             return self.errors.at_points(pieces, np.ones((1, 1))).error
         found = self.errors.on_boxes(pieces)

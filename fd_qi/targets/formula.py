@@ -15,7 +15,7 @@ from typing import NamedTuple
 import ufl
 from firedrake import Constant
 from firedrake.mesh import MeshGeometry
-from ufl.classes import ComplexValue, Expr, ScalarValue
+from ufl.classes import ComplexValue, Expr, ScalarValue, Zero
 
 from fd_qi.errors import FormulaError
 
@@ -51,6 +51,12 @@ def _power(base: Expr, exponent: Expr) -> Expr:
     if isinstance(exponent, ScalarValue) and float(exponent).is_integer():
         return base ** int(float(exponent)) if abs(float(exponent)) < 2**31 else base**exponent
     return base**exponent
+
+
+def _has_underflowed(function: Callable, arguments: tuple[Expr, ...], value: Expr) -> bool:
+    """Tell whether UFL has folded a product, a quotient or a power of numbers to a false zero."""
+    folded = isinstance(value, Zero) and all(isinstance(a, ScalarValue) for a in arguments)
+    return folded and function in (operator.mul, operator.truediv, _power, _FUNCTIONS["pow"][0])
 
 
 class _Token(NamedTuple):
@@ -117,6 +123,8 @@ class _Parser:
                 size = float(arguments[0])
                 arguments = (Constant(size),) if abs(size) > 700 else arguments
             value = ufl.as_ufl(function(*arguments))
+            if _has_underflowed(function, arguments, value):
+                value = function(*(Constant(float(argument)) for argument in arguments))
             if isinstance(value, ComplexValue):
                 raise ValueError
             if isinstance(value, ScalarValue) and not math.isfinite(float(value)):
@@ -167,6 +175,8 @@ class _Parser:
     def _atom(self) -> Expr:
         token = self._tokens.pop()
         if token.kind == "number":
+            if float(token.text) == 0 and token.text.lower().partition("e")[0].strip("0."):
+                raise self._error(token, "This number underflows to zero")
             return self._apply(token, lambda: float(token.text))
         if token.text == "(":
             value = self._sum()

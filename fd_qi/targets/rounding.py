@@ -40,7 +40,7 @@ class RoundingErrors:
     ) -> None:
         self._program, self._stars, self._gather, self._models = program, stars, gather, models
 
-    def _inputs(self, pieces: Pieces) -> FloatArray:
+    def _inputs(self, pieces: Pieces, margin: FloatArray | None = None) -> FloatArray:
         """Return the inputs as ``Program.bound_errors`` takes them: (pieces, d + fields, 4)."""
         stars = self._stars
         x = stars.points.take(stars.cells.take(pieces.cells, axis=0).T, axis=0)  # corners first
@@ -53,6 +53,8 @@ class RoundingErrors:
         low[:], high[:] = reduce(np.minimum, x), reduce(np.maximum, x)
         centre[:], error[:] = sum(x) / len(x), POINT_ROUNDINGS * EPS * reduce(np.maximum, sizes)
         inputs[:, stars.dim :] = self._gather(pieces, 4, lambda field, part: field.ranges(part))
+        if margin is not None and margin.any():
+            inputs[..., 3] += margin[:, None] * self._variations(pieces)
         return inputs
 
     def on_boxes(self, pieces: Pieces) -> ErrorBounds:
@@ -68,19 +70,16 @@ class RoundingErrors:
         rows = np.flatnonzero(~found.is_close | (found.shift > 0))
         return found.updated(rows, self.on_pieces(pieces[rows]))
 
-    def on_pieces(self, pieces: Pieces) -> ErrorBounds:
-        """Bound the errors by interval arithmetic on each piece."""
-        return self._program.bound_errors(self._inputs(pieces))
-
-    def by_models(self, pieces: Pieces, margin: FloatArray | None = None) -> ErrorBounds:
-        """Bound the errors with the closer ranges of the enclosures.
+    def on_pieces(self, pieces: Pieces, margin: FloatArray | None = None) -> ErrorBounds:
+        """Bound the errors by interval arithmetic on each piece.
 
         With a ``margin`` (pieces,), a point may also be off by that part of its cell.
         """
-        inputs = self._inputs(pieces)
-        if margin is not None:
-            inputs[..., 3] += margin[:, None] * self._variations(pieces)
-        return self._program.bound_errors(inputs, self._models(pieces))
+        return self._program.bound_errors(self._inputs(pieces, margin))
+
+    def by_models(self, pieces: Pieces, margin: FloatArray | None = None) -> ErrorBounds:
+        """Bound the errors with the closer ranges of the enclosures."""
+        return self._program.bound_errors(self._inputs(pieces, margin), self._models(pieces))
 
     def _variations(self, pieces: Pieces) -> FloatArray:
         """Bound the slope of each input, in units of its cell, by Markov's inequality."""
@@ -97,4 +96,4 @@ class RoundingErrors:
         fields = self._gather(pieces, len(points), lambda f, p: f.evaluate(p, points, 0)[:, :, 0])
         inputs = self._inputs(pieces)[:, None].repeat(len(points), axis=1)
         inputs[..., :3] = np.hstack([x, fields]).swapaxes(1, 2)[..., None]
-        return self._program.bound_errors(inputs.reshape(-1, *inputs.shape[2:]), at_points=True)
+        return self._program.bound_errors(inputs.reshape(-1, *inputs.shape[2:]), probed=False)

@@ -8,6 +8,7 @@ import pytest
 from fd_qi.elements.cell_problems import squared_values
 from fd_qi.elements.lagrange import polynomials
 from fd_qi.meshes.pieces import Pieces, whole
+from fd_qi.quadrature.lower_bounds import lower_bound_of, lower_bound_with_poles
 from fd_qi.quadrature.regions import Cells
 from fd_qi.quadrature.resolved import resolve
 from fd_qi.targets.dispatch import as_target
@@ -122,3 +123,35 @@ def test_a_step_at_a_mesh_line_adds_to_each_side_by_its_own_value(side):
 )
 def test_singularities_keep_a_moderate_bound(formula):
     assert rounding_of(formula, square(2)).max() < 1000
+
+
+@pytest.mark.parametrize("x0", [0, 1e3 / 3, 5e6 + 0.1])
+def test_lower_bounds_hold_for_the_exact_values(x0):
+    mesh = fd.IntervalMesh(7, x0, x0 + 1)
+    for formula in f"1.3 + (3*x - {3 * x0})", f"exp(x/0.7 - {x0 / 0.7})", "1 / (1 + x/3)":
+        target = as_target(formula, mesh)
+        cells = Cells(target.stars)
+        ends = whole(cells.cells, 1).physical(target.stars)[..., 0]
+        with mpmath.workdps(40):
+            least = np.array(
+                [min(eval(formula, NAMES | {"x": x}) for x in exact(pair)) for pair in ends]
+            )
+            for bound in lower_bound_of(target, cells).bound, lower_bound_with_poles(target, cells):
+                assert (bound <= least).all() and (bound >= least * (1 - 1e-5)).all(), formula
+
+
+@pytest.mark.parametrize("formula", ["T^2", "max(T, 0)", "1 - cos(T)", "T^2 + 2*T + 1 - (1 + 2*T)"])
+def test_what_touches_zero_does_not_look_negative(formula):
+    target = as_target(formula.replace("T", "(x - 5000000.3)"), fd.IntervalMesh(5, 5e6, 5e6 + 1))
+    assert lower_bound_of(target, Cells(target.stars)).sample.min() >= 0
+
+
+def test_no_subdivision_pursues_rounding(monkeypatch):
+    mesh = square(4)
+    moved = fd.Function(fd.VectorFunctionSpace(mesh, "CG", 4)).interpolate(mesh.coordinates)
+    change = fd.inv(fd.grad(moved)) - fd.Identity(2)
+    target, counts = as_target(-fd.inner(change, change), mesh), []
+    enclose = target.enclose
+    monkeypatch.setattr(target, "enclose", lambda p, k: counts.append(len(p)) or enclose(p, k))
+    bound = lower_bound_of(target, Cells(target.stars)).bound
+    assert sum(counts) <= 5 * 32 and (bound > -1e-20).all() and (bound <= 0).all()

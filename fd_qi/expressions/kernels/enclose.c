@@ -1,5 +1,7 @@
 /* Running a program on the models of whole simplices. Follows switches.c. */
 
+static inline bool is_smooth(const Model *m) { return !m->wild && !(m->flags & (BREAKS | SINGULAR)); }
+
 static Model model_of(int op, const Model *a, const Model *b, const Model *c, double number, Cut *cut)
 {
     switch (op) {
@@ -9,7 +11,7 @@ static Model model_of(int op, const Model *a, const Model *b, const Model *c, do
     case NARROW: {
         /* Samples may speak only for a node that is smooth and tame. */
         Model m = *a;
-        if (m.wild || m.flags & (BREAKS | SINGULAR) || cut->found) return m;
+        if (!is_smooth(a) || cut->found) return m;
         m.rest = (Range){most(m.rest.low, b->rest.low), least(m.rest.high, b->rest.high)};
         return finish(m);
     }

@@ -5,6 +5,7 @@
  * and adds its own rounding (Higham, Accuracy and Stability of Numerical Algorithms, 3.3). */
 #define HALF_ULP (DBL_EPSILON / 2)
 #define LIBRARY_ERROR (4 * DBL_EPSILON) /* of glibc's vectorized functions, relatively */
+#define NARROWED 8                      /* a narrowed node's error, over that at one point */
 #define FLUSHED 1e-304                  /* `exponential` returns zero for less than this */
 
 typedef struct {
@@ -177,7 +178,8 @@ static inline Running running(int op, const Running *a, const Running *b, const 
 }
 
 /* Run a program on the ranges of its inputs, or else on their inner values. The models of the nodes
- * on the two sides of a cut, if they are given, narrow the ranges. */
+ * on the two sides of a cut, if they are given, narrow the ranges. With them, `node` must hold the
+ * results for the inner values. */
 static void run_errors(const Program *program, const double *errors, const Input *inputs, bool inner,
                        const Model *above, const Model *below, Running *node)
 {
@@ -193,6 +195,11 @@ static void run_errors(const Program *program, const double *errors, const Input
             const Input x = inputs[step.a];
             const Range r = inner ? (Range){x.inner, x.inner} : (Range){x.low, x.high};
             node[k] = (Running){widened(r, x.error), x.error};
+        } else if (step.op == NARROW && above && above == below && is_smooth(above + step.a)) {
+            /* Samples speak for the error of such a node, as they do for its range. */
+            const double at_inner_point = node[k].error;
+            node[k] = node[step.a];
+            node[k].error = least(node[k].error, NARROWED * at_inner_point);
         } else {
             node[k] = running(step.op, node + step.a, node + step.b, node + step.c, number);
         }
@@ -227,14 +234,14 @@ int bound_errors(const Program *program, const double *errors, int64_t count, co
     for (int64_t s = 0; s < count; s++, inputs += stride) {
         Cut cut;
         const Model *below = models ? run_both_sides(program, models + s * stride, sides, &cut) : NULL;
-        run_errors(program, errors, inputs, false, models ? sides : NULL, below, node);
-        const Running all = of_outputs(program, node);
-        double typical = all.error;
+        double typical = 0;
         if (inner_too) {
             run_errors(program, errors, inputs, true, NULL, NULL, node);
             const Running one = of_outputs(program, node);
             typical = one.shift > 0 || !isfinite(one.error) ? 0 : one.error;
         }
+        run_errors(program, errors, inputs, false, models ? sides : NULL, below, node);
+        const Running all = of_outputs(program, node);
         const double row[6] = {all.range.low, all.range.high, all.error, typical, all.shift, all.underflow};
         memcpy(results[s], row, sizeof row);
     }

@@ -10,7 +10,7 @@ from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
 
 _FLAGS = {"BREAKS": 1, "SINGULAR": 2, "CANCELLED": 4}
 _MACROS = {op.name: op.value for op in Op} | _FLAGS
-_ENCLOSING = ["models", "functions", "switches", "enclose", "rounding"]
+_ENCLOSING = ["models", "functions", "conditionals", "enclose", "rounding"]
 CLOSE = 4  # an error bound is close if it exceeds that at one inner point by at most this factor
 
 
@@ -18,7 +18,7 @@ class Enclosure(NamedTuple):
     """What a function may do between the samples of each simplex. Sizes are Euclidean norms."""
 
     unresolved: FloatArray  # its distance from a function that samples can be trusted on
-    sliver: FloatArray  # the L² mean of what a switch does in a corner too small to be sampled
+    sliver: FloatArray  # the L² mean of what a conditional does in a corner too small to sample
     noise: FloatArray  # the rounding error of a sample
     low: FloatArray  # a lower bound on all components
     sliver_share: FloatArray  # the part of the simplex that the sliver fills, at most

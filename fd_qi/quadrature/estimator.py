@@ -4,13 +4,13 @@ from functools import cache, cached_property
 
 import numpy as np
 
+from fd_qi.arithmetic.rounding import EPS
 from fd_qi.elements.lagrange import LagrangeElement, along_last
 from fd_qi.quadrature.rule import PlacedRule, Rule, default_degree
 from fd_qi.runtime.types import FloatArray
 
 # The share of the misfit that counts as quadrature error. The tests check that it is not too low.
 _SHARE = 0.5
-_EPS = np.finfo(float).eps
 
 
 class EstimatingRule(Rule):
@@ -77,7 +77,7 @@ class EstimatingRule(Rule):
         mismatch = along_last(pulled.reshape(-1, len(self._mismatch)), self._mismatch)
         mismatch = mismatch.reshape(fields[:, :, 0].shape)
         sizes = np.abs(whole[..., 0]).max(axis=1)
-        rounding = 32 * _EPS * (sizes[:, 0] + (sizes[:, 1:] * np.abs(corners[:, 0])).sum(axis=1))
+        rounding = 32 * EPS * (sizes[:, 0] + (sizes[:, 1:] * np.abs(corners[:, 0])).sum(axis=1))
         squares = np.einsum("kcq,kcq->kq", mismatch, mismatch) - rounding[:, None] ** 2
         return np.maximum(squares, 0) / (edges**2).sum(axis=2).max(axis=1)[:, None]
 

@@ -62,18 +62,18 @@ def check_continuity(target: Target, region: Cells, tolerance: float) -> None:
 
 def _suspect_sides(target: Target, roots: Pieces, breaks: np.ndarray, member: np.ndarray) -> Pieces:
     """Return the sides of ``roots`` across which u is not known to be continuous."""
-    stars, doubtful = target.stars, breaks | (not target.continuous)
-    kept = doubtful | bool(target.overlays)
+    stars, suspect = target.stars, breaks | (not target.continuous)
+    kept = suspect | bool(target.overlays)
     sides = roots[kept].sides()
-    doubtful, local = doubtful[kept].repeat(stars.dim + 1), sides.facets()
+    suspect, local = suspect[kept].repeat(stars.dim + 1), sides.facets()
     for column, overlay in enumerate(target.overlays):
         # Another mesh may have a slit where this one has none.
-        doubtful |= overlay.on_boundary(sides.physical(stars), sides.hosts[:, column])  # type: ignore[index]
+        suspect |= overlay.on_boundary(sides.physical(stars), sides.hosts[:, column])  # type: ignore[index]
     behind = stars.across[sides.cells, local] // (stars.dim + 1)
     on_facet = (local >= 0) & (behind >= 0) & member[behind]
     if not target.overlays and (target.sampled or target.degree is not None):
         on_facet &= behind > sides.cells  # samples tell the same from both sides
-    return sides[doubtful & (on_facet | ((local < 0) & bool(target.overlays)))]
+    return sides[suspect & (on_facet | ((local < 0) & bool(target.overlays)))]
 
 
 def _other_sides(target: Target, sides: Pieces) -> Pieces:

@@ -5,6 +5,7 @@ from math import factorial
 
 import numpy as np
 
+from fd_qi.arithmetic.rounding import EPS
 from fd_qi.elements import reference
 from fd_qi.elements.cell_problems import solve_neumann
 from fd_qi.elements.lagrange import LagrangeElement, along_last
@@ -17,7 +18,6 @@ from fd_qi.runtime.parallel import slices
 from fd_qi.runtime.types import FloatArray, IntArray
 from fd_qi.targets.base import Target
 
-_EPS = np.finfo(float).eps
 _COLUMNS = 10
 # The probes keep to the first of these offsets that rounding leaves inside a piece.
 _OFFSETS = np.array([1e-8, 1e-6, 1e-4, 1e-3, 1e-2])
@@ -47,7 +47,7 @@ class Sums:
         return Sums(self.table[rows], self.shape)
 
     @property
-    def doubt(self) -> FloatArray:
+    def error_estimate(self) -> FloatArray:
         """The estimated error of the energy."""
         return self.roughness + self.defect + self.hidden
 
@@ -171,7 +171,7 @@ class Integrand:
         sums.moments[:] = placed.moments(remainder)
 
         l2, energy = placed.squared_norms(fields)
-        of_values = _EPS**2 * l2 / stars.least_height[pieces.cells] ** (2 * self.order)
+        of_values = EPS**2 * l2 / stars.least_height[pieces.cells] ** (2 * self.order)
         sums.noise[:] = self.amplification**2 * (of_values + stars.blur[pieces.cells] ** 2 * energy)
         if self.order == 0:
             sums.size[:] = placed.scale * (np.abs(fields[:, :, 0]).sum(axis=1) @ rule.weights)
@@ -207,7 +207,9 @@ class Integrand:
         sums.noise[:] += measure * between.noise**2
         if self.order == 0:
             # The rule errs only on what a polynomial does not fit, and on what it does not see.
-            sums.integral_error[:] = np.sqrt(measure * np.maximum(sums.doubt - sums.noise, 0))
+            sums.integral_error[:] = np.sqrt(
+                measure * np.maximum(sums.error_estimate - sums.noise, 0)
+            )
             sums.integral_error[:] += measure * between.sliver * np.sqrt(between.sliver_share)
         sums.sliver[:] = measure * _SLIVER_SHARE * between.sliver**2
         sums.hidden[:] += sums.sliver

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fd_qi.arithmetic.rounding import EPS
 from fd_qi.errors import TargetError
 from fd_qi.meshes.pieces import Pieces, chunked
 from fd_qi.quadrature.integrand import not_finite
@@ -13,7 +14,6 @@ from fd_qi.targets.base import Target
 
 TOLERANCE = 1e-9  # of the variation of u
 INSET = 32  # roundings of the coordinates that keep a point safely inside its cell
-_EPS = np.finfo(float).eps
 _NARROWEST = 2.0**-30  # of a cell
 _FOLLOWED = 2**10
 _CHUNK = 2**12
@@ -23,8 +23,8 @@ _TICKS = np.column_stack([np.linspace(1, 0, 17), np.linspace(0, 1, 17)])
 _EIGHTHS = np.stack([_TICKS[:-1:2], _TICKS[2::2]], axis=1)
 
 
-def _greatest(sizes: FloatArray, floor: FloatArray | float, count: int) -> np.ndarray:
-    rows = np.flatnonzero(sizes > floor)
+def _greatest(sizes: FloatArray, threshold: FloatArray | float, count: int) -> np.ndarray:
+    rows = np.flatnonzero(sizes > threshold)
     return rows[np.argsort(-sizes[rows], kind="stable")[:count]]
 
 
@@ -54,7 +54,7 @@ def slack(target: Target, pieces: Pieces, fields: FloatArray) -> FloatArray:
     stars, cells = target.stars, pieces.cells
     slopes = np.sqrt(np.einsum("kcjq,kcjq->kq", fields[:, :, 1:], fields[:, :, 1:]))
     shift = (4 * INSET if target.may_break else 8) * stars.blur[cells] * stars.diameter[cells]
-    rounding = 2 * _EPS * (2 + (target.degree or 0)) * np.abs(fields[:, :, 0]).max(axis=1)
+    rounding = 2 * EPS * (2 + (target.degree or 0)) * np.abs(fields[:, :, 0]).max(axis=1)
     return shift[:, None] * np.nan_to_num(slopes, nan=0, posinf=0) + rounding
 
 

@@ -144,6 +144,43 @@ def _ends_on_boundary(stars: Stars, segments: Pieces) -> BoolArray:
     return (ends.max(axis=1) == 1) & (exposed & (ends == 0)).any(axis=1)
 
 
+def _lines_across(
+    target: ExpressionTarget, segments: Pieces, on_facets: bool
+) -> tuple[Pieces, list[Node], BoolArray]:
+    """Return short lines through the zeros on ``segments``, whose corners are the PROBES.
+
+    With them come the node that vanishes on each, and flags for those that cross the boundary.
+    Such a line comes a second time, centred exactly on the boundary, and only that one is flagged.
+    """
+    levels = [node for node in ancestry(target.nodes) if node.op in MAY_VANISH]
+    # The length of _THIN roundings, as a part of each segment.
+    units = np.minimum(_THIN * target.stars.blur[segments.cells] / segments.size, 0.25)
+    rows, which, places = _zeros(target.with_nodes(levels), segments, units)
+    at_end = (np.abs(places - 1) < units[rows] / 2) & (not on_facets)
+    again = np.flatnonzero(at_end & _ends_on_boundary(target.stars, segments[rows]))
+    rows, which = np.append(rows, rows[again]), np.append(which, which[again])
+    places = np.append(places, np.ones(len(again)))
+    lines = _along(segments[rows], places[:, None] + units[rows, None] * PROBES)
+    return lines, [levels[k] for k in which], np.arange(len(rows)) >= len(rows) - len(again)
+
+
+def _is_regular(
+    target: ExpressionTarget, lines: Pieces, beside: FloatArray, within: FloatArray
+) -> BoolArray:
+    """Flag the lines that meet no singularity, which is the quadrature's to follow and to judge."""
+    last = within.reshape(len(lines), 2, len(_DISTANCES), -1)[:, :, -2:]
+    tiny = np.abs(last).max(axis=2) < 1e-60
+    has_limit = (np.isclose(last[:, :, 0], last[:, :, 1], 1e-6, 0) | tiny).all(axis=(1, 2))
+    # A line that just misses a pole or a zero shows a power law, and an interval to match.
+    short, long = (lines.parts(np.eye(len(PROBES))[None, ends]) for ends in ([1, 3], [0, 4]))
+    around = target.errors.on_pieces(short)
+    varies = ~np.isclose(beside[:, [0, 4]], beside[:, [1, 3]], 1e-3, 0).all(axis=(1, 2))
+    power = varies & (np.isinf(around.high - around.low) | (around.low * around.high <= 0))
+    # A line within the surface of a condition crosses no layer. Rounding picks its branches.
+    tied = target.errors.at_points(long, np.eye(2)).shift.reshape(-1, 2).any(axis=1)
+    return has_limit & ~power & ~tied
+
+
 def _search(
     target: ExpressionTarget,
     segments: Pieces,
@@ -152,44 +189,27 @@ def _search(
     on_facets: bool,
 ) -> None:
     """Refuse a layer that one of the ``segments`` crosses, or that lines the boundary there."""
-    stars, nodes = target.stars, ancestry(target.nodes)
-    levels: list[Node] = [node for node in nodes if node.op in MAY_VANISH]
-    inputs = [node for node in nodes if node.op is Op.INPUT]
-    # The length of _THIN roundings, as a part of each segment.
-    units = np.minimum(_THIN * stars.blur[segments.cells] / segments.size, 0.25)
-    rows, which, places = _zeros(target.with_nodes(levels), segments, units)
-    if not len(rows):
+    lines, centres, at_boundary = _lines_across(target, segments, on_facets)
+    if not len(lines):
         return
-    at_boundary = _ends_on_boundary(stars, segments[rows]) & (np.abs(places - 1) < units[rows] / 2)
-    lining = np.append(np.zeros(len(rows), bool), at_boundary[at_boundary])
-    rows, which = (np.append(x, x[at_boundary]) for x in (rows, which))
-    places = np.append(places, np.ones(at_boundary.sum()))
-    lines = _along(segments[rows], places[:, None] + units[rows, None] * PROBES)
+    inputs = [node for node in ancestry(target.nodes) if node.op is Op.INPUT]
     probes = lines.parts(np.eye(len(PROBES))[:, None])
     values = target.with_nodes(inputs).evaluate(probes, np.ones((1, 1)), 0)
-    given = dict(
-        zip(inputs, values.reshape(len(rows), len(PROBES), -1).transpose(2, 0, 1), strict=True)
-    )
-    beside, within, zeros = magnified(target.nodes, given, [levels[k] for k in which], _OFFSETS)
+    values = values.reshape(len(lines), len(PROBES), -1).transpose(2, 0, 1)
+    given = dict(zip(inputs, values, strict=True))
+    beside, within, zeros = magnified(target.nodes, given, centres, _OFFSETS)
+    regular = _is_regular(target, lines, beside, within)
 
-    # A singularity has no limit. The quadrature follows it, and judges what is left.
-    last = within.reshape(len(rows), 2, len(_DISTANCES), -1)[:, :, -2:]
-    bounded = np.isclose(last[:, :, 0], last[:, :, 1], 1e-6, 0) | (np.abs(last).max(axis=2) < 1e-60)
-    # A line that passes a singular point, or a zero, shows a power law and an interval to match.
-    around = target.errors.on_pieces(lines.parts(np.eye(len(PROBES))[None, [1, 3]]))
-    varies = ~np.isclose(beside[:, [0, 4]], beside[:, [1, 3]], 1e-3, 0).all(axis=(1, 2))
-    singular = varies & (np.isinf(around.high - around.low) | (around.low * around.high <= 0))
     # Beyond the boundary nothing counts. A layer there has to stand out from the whole function.
-    within[lining[:, None] & (zeros[:, None] + _OFFSETS > 0)] = np.nan
-    beside[lining, -2:] = extremes * [[1 / _CONTRAST], [_CONTRAST]]
+    within[at_boundary[:, None] & (zeros[:, None] + _OFFSETS > 0)] = np.nan
+    beside[at_boundary, -2:] = extremes * [[1 / _CONTRAST], [_CONTRAST]]
     beside = beside[:, PROBES != 0]
     if on_facets:
         # A condition such as |x − 1| < 10⁻¹⁴ picks one side, and a hair of those that meet it.
         beside = np.hstack([beside, np.broadcast_to(extremes[1], beside[:, :1].shape)])
-    found = bounded.all(axis=(1, 2)) & ~singular & matters(beside, within)
-    for row in np.flatnonzero(found)[:1]:
+    for row in np.flatnonzero(regular & matters(beside, within))[:1]:
         raise TargetError(
-            f"{target.name} has a layer at {probes.place(stars, len(PROBES) * row + 2)} that is as "
-            "thin as the rounding of its coordinates, so no quadrature can see it. Widen it, move "
-            "the mesh closer to the origin, or model it as a surface."
+            f"{target.name} has a layer at {lines.place(target.stars, row)} that is as thin as the "
+            "rounding of its coordinates, so no quadrature can see it. Widen it, move the mesh "
+            "closer to the origin, or model it as a surface."
         )

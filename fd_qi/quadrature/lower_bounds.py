@@ -74,7 +74,8 @@ def _allow_for_rounding(
     found = target.errors.on_pieces(pieces, insets)
     bound = np.fmax(found.low, low - 2 * found.error)
     rows = np.flatnonzero(~(found.error <= _SMALL_LOSS * np.abs(low)) & ~found.is_close)
-    bound[rows] = np.fmax(bound[rows], target.errors.by_models(pieces[rows], insets[rows]).low)
+    if len(rows):
+        bound[rows] = np.fmax(bound[rows], target.errors.by_models(pieces[rows], insets[rows]).low)
     return bound, found.typical
 
 
@@ -84,9 +85,9 @@ def _least_samples(target: ExpressionTarget, pieces: Pieces, noise: FloatArray) 
     points = np.vstack([np.eye(count), np.full(count, 1 / count)])
     samples = target.sample(pieces, points, 0)[:, 0, 0] + 4 * noise[:, None]
     # A value counts as negative only if the exact one certainly is.
-    rows = np.flatnonzero((samples < 0).any(axis=1))
-    highest = target.errors.at_points(pieces[rows], points).high.reshape(-1, len(points))
-    samples[rows] = np.where(samples[rows] < 0, np.fmax(samples[rows], highest), samples[rows])
+    if len(rows := np.flatnonzero((samples < 0).any(axis=1))):
+        highest = target.errors.at_points(pieces[rows], points).high.reshape(-1, len(points))
+        samples[rows] = np.where(samples[rows] < 0, np.fmax(samples[rows], highest), samples[rows])
     return np.fmin.reduce(samples, axis=1)
 
 

@@ -35,7 +35,7 @@ class Miss:
 
     def __str__(self) -> str:
         amount = f"{self.error:.2%}" if self.error < 1 else "any amount"
-        advice = f"The doubt is greatest near {self.where}. Refine the mesh there."
+        advice = f"The error estimate is greatest near {self.where}. Refine the mesh there."
         return (
             f"The quadrature does not resolve {self.name}: errors and bounds may be off by "
             f"{amount}, where {self.tolerance:.2%} was asked for. "
@@ -68,7 +68,7 @@ class Resolved:
         For the L² projection, a bound on the L² norm of the rounding errors: those in the
         samples of u, and those of projecting them.
     quadrature_error
-        The doubt about the root of the whole energy, relative to it. It is at most one.
+        The estimated error in the root of the whole energy, relative to it. It is at most one.
     noise
         The size below which that root is rounding.
     """
@@ -147,16 +147,16 @@ class AdaptiveIntegral:
             l2_squared[part] = np.maximum(sums.l2 - gain, 0)
             values[part] += step
 
-        doubt = tree.doubt()
-        pursued = np.maximum(doubt - tree.excused(), 0)
-        all_doubt, noise, total = (global_sum(comm, x) for x in (pursued, totals.noise, energy))
+        estimates = tree.error_estimate()
+        pursued = np.maximum(estimates - tree.excused(), 0)
+        estimate, noise, total = (global_sum(comm, x) for x in (pursued, totals.noise, energy))
         squares = 2 * (total + self._context + noise)
-        error = all_doubt / max(squares, all_doubt) if all_doubt else 0.0
+        error = estimate / max(squares, estimate) if estimate else 0.0
         name = integrand.target.name
         miss = Miss(name, error, tolerance, tree.worst_place()) if error > tolerance else None
         with collective(comm):
             if self.adaptive and not self._checked:
-                _check(tree, doubt > tolerance * energy)
+                _check(tree, estimates > tolerance * energy)
         self._checked = True
         rounding = np.zeros(len(values))
         if integrand.order == 0:
@@ -168,7 +168,7 @@ class AdaptiveIntegral:
             energy=energy,
             l2_squared=l2_squared,
             moments=moments,
-            doubt=doubt,
+            doubt=estimates,
             integral_error=totals.integral_error.copy(),
             size=totals.size.copy(),
             rounding=rounding,

@@ -7,6 +7,7 @@ on the pieces of the subdivision, and near a singularity at the points of the ru
 
 import numpy as np
 
+from fd_qi.arithmetic.rounding import EPS
 from fd_qi.elements.cell_problems import squared_values
 from fd_qi.errors import TargetError
 from fd_qi.expressions.program import CLOSE
@@ -17,7 +18,7 @@ from fd_qi.runtime.parallel import collective, global_sum, slices
 from fd_qi.runtime.types import FloatArray
 from fd_qi.targets.base import nudged
 from fd_qi.targets.expression import ExpressionTarget
-from fd_qi.targets.rounding import EPS, POINT_ROUNDINGS
+from fd_qi.targets.rounding import POINT_ROUNDINGS
 
 _CHUNK = 2**13  # pieces
 _MOST_UNBOUNDED = 0.01  # the part of an item whose samples may lie within rounding of a pole

@@ -99,7 +99,7 @@ class Subdivision:
         return joined([self.leaves[wanted[self.leaves.cells]], *closed])
 
     def refine(self, tolerance: float, context: float) -> bool:
-        """Subdivide until the doubt is within ``tolerance``, and tell if the budget sufficed.
+        """Subdivide until the error estimate is within ``tolerance``; tell if the budget sufficed.
 
         The tolerance is relative to the energy, plus a ``context`` that it will be added to.
         """
@@ -109,7 +109,7 @@ class Subdivision:
             # These allowances add up to at most twice the tolerance, times the squared error.
             mean = (global_sum(comm, totals.energy) + context) / count
             allowed = tolerance * np.maximum(totals.energy, mean) + totals.noise + self.excused()
-            unresolved = totals.doubt > allowed
+            unresolved = totals.error_estimate > allowed
             self.open(unresolved)
             split = self._worst(unresolved, allowed / self._caution)
             splits = global_sum(comm, split)
@@ -124,7 +124,7 @@ class Subdivision:
         return int(np.clip(_PIECES_PER_CELL * count, _FEWEST_PIECES, _MOST_PIECES))
 
     def excused(self) -> FloatArray | float:
-        """Return the doubt in thin slivers, such as x ≤ 0.5 + 1e-14 leaves beside a mesh line."""
+        """Return the error in thin slivers, such as x ≤ 0.5 + 1e-14 leaves beside a mesh line."""
         if self.integrand.order:
             return 0.0
         measures = self.integrand.region.measure
@@ -160,27 +160,27 @@ class Subdivision:
         return self.integrand.roundings(self.leaves) > FINEST
 
     def _worst(self, unresolved: BoolArray, allowed: FloatArray) -> BoolArray:
-        """Flag the leaves that hold more than their share of their item's doubt."""
-        items, doubt = self.leaves.cells, self.sums.doubt
+        """Flag the leaves that hold more than their share of their item's error estimate."""
+        items, errors = self.leaves.cells, self.sums.error_estimate
         # Pieces stay large enough for their points, and for their values, to be told apart.
-        able = unresolved[items] & (doubt > self.sums.noise)
+        able = unresolved[items] & (errors > self.sums.noise)
         able[able] = self.integrand.roundings(self.leaves[able]) > FINEST
         largest = np.zeros(len(allowed))
         # What may hide is only bounded, often by far too much, so it does not hold the rest up.
         seen = self.sums.roughness + self.sums.defect
         settled = np.bincount(items, seen, len(allowed)) < allowed / 2
-        np.maximum.at(largest, items[able], np.where(settled[items], doubt, seen)[able])
+        np.maximum.at(largest, items[able], np.where(settled[items], errors, seen)[able])
         counts = np.bincount(items, minlength=len(allowed))
-        return able & (doubt > np.maximum(allowed[items] / counts[items], 0.05 * largest[items]))
+        return able & (errors > np.maximum(allowed[items] / counts[items], 0.05 * largest[items]))
 
     def _split(self, split: BoolArray) -> None:
         comm, before, children = self._comm, self.sums[split], self._children(self.leaves[split])
         with collective(comm):
             after = self.integrand.sums(children)
         # Errors along a kink mostly cancel. If it cuts all cells alike they add up, and the gain
-        # outgrows the doubt.
+        # outgrows the estimate.
         gain = global_sum(comm, after.energy.sum() - before.energy.sum())
-        surprise = 2 * abs(gain) / (global_sum(comm, before.doubt) or np.inf)
+        surprise = 2 * abs(gain) / (global_sum(comm, before.error_estimate) or np.inf)
         self._caution = min(max(self._caution, surprise), _MOST_CAUTION)
         self.leaves = joined([self.leaves[~split], children])
         self.sums = Sums(np.vstack([self.sums.table[~split], after.table]), after.shape)
@@ -195,15 +195,15 @@ class Subdivision:
             pieces = pieces.halves(region.lift(pieces).physical(region.stars))
         return pieces
 
-    def doubt(self) -> FloatArray:
-        """Return the doubt of each item, beyond what rounding accounts for."""
-        return np.maximum(self.totals.doubt - self.totals.noise, 0)
+    def error_estimate(self) -> FloatArray:
+        """Return the error estimate of each item, beyond what rounding accounts for."""
+        return np.maximum(self.totals.error_estimate - self.totals.noise, 0)
 
     def worst_place(self) -> str:
-        """Name the place with the most doubt, on any rank. Collective."""
-        doubt, worst = self.sums.doubt - self.sums.noise, (0.0, "")
-        if len(doubt):
-            worst = doubt.max(), self.integrand.place(self.leaves[doubt.argmax()[None]])
+        """Name the place with the largest error estimate, on any rank. Collective."""
+        errors, worst = self.sums.error_estimate - self.sums.noise, (0.0, "")
+        if len(errors):
+            worst = errors.max(), self.integrand.place(self.leaves[errors.argmax()[None]])
         return max(self._comm.allgather(worst))[1]
 
 
@@ -218,4 +218,6 @@ def subdivide(make: Callable[[], Integrand], tolerance: float, context: float) -
         return tree
     other = Subdivision(make(), isotropic=True)
     other.refine(tolerance, context)
-    return min(tree, other, key=lambda candidate: global_sum(stars.comm, candidate.doubt()))
+    return min(
+        tree, other, key=lambda candidate: global_sum(stars.comm, candidate.error_estimate())
+    )

@@ -6,6 +6,7 @@ from math import hypot
 
 import numpy as np
 
+from fd_qi.arithmetic.rounding import EPS
 from fd_qi.expressions.graph import Node, Op, ancestry, may_break, polynomial_degree
 from fd_qi.expressions.program import Enclosure, Program
 from fd_qi.expressions.translation import gradient
@@ -13,7 +14,7 @@ from fd_qi.meshes.pieces import Pieces
 from fd_qi.runtime.types import BoolArray, FloatArray
 from fd_qi.targets.base import Target
 from fd_qi.targets.inputs import Inputs
-from fd_qi.targets.rounding import BLOCK, EPS, RoundingErrors, boxes_around
+from fd_qi.targets.rounding import BLOCK, RoundingErrors, boxes_around
 
 _EXACT_DEGREE = 8  # polynomials up to this degree are integrated exactly
 
@@ -90,7 +91,9 @@ class ExpressionTarget(Target):
         """Bounds on the rounding errors of the values."""
         program = self._program(0)
         gather, models = partial(self._gather, program), partial(self._models, program)
-        return RoundingErrors(program, self.stars, gather, models)
+        return RoundingErrors(
+            program, self.stars, gather, models, self.degree is not None and not self.may_break
+        )
 
     @property
     def conditional_axes(self) -> BoolArray:

@@ -11,6 +11,7 @@ from firedrake.mesh import MeshGeometry
 from ufl.classes import Expr, FacetNormal, GeometricCellQuantity, SpatialCoordinate
 from ufl.domain import extract_unique_domain
 
+from fd_qi.arithmetic.rounding import EPS
 from fd_qi.elements.lagrange import polynomials
 from fd_qi.errors import TargetError
 from fd_qi.expressions.graph import Graph, Node, Op
@@ -20,7 +21,6 @@ from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
 from fd_qi.targets.confined import Confined
 from fd_qi.targets.functions import as_piecewise
 from fd_qi.targets.piecewise import Piecewise
-from fd_qi.targets.rounding import EPS
 
 
 class FacetField(Piecewise):

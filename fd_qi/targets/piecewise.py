@@ -2,16 +2,31 @@
 
 from copy import copy
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from fd_qi.arithmetic.rounding import EPS
 from fd_qi.elements.lagrange import LagrangeElement, along_last, times
 from fd_qi.meshes.overlay import Overlay
 from fd_qi.meshes.pieces import Pieces
+from fd_qi.meshes.simplices import Simplices
 from fd_qi.meshes.stars import Stars
 from fd_qi.runtime.types import FloatArray
 from fd_qi.targets.base import Target
-from fd_qi.targets.rounding import EPS, POINT_ROUNDINGS
+from fd_qi.targets.rounding import POINT_ROUNDINGS
+
+_FACTORS: WeakKeyDictionary[Simplices, FloatArray] = WeakKeyDictionary()
+
+
+def _slope_factors(cells: Simplices) -> FloatArray:
+    """Return the column sums (cells, d) of |J⁻¹| |J| |J⁻¹|, which bound J⁻¹ and scale its error."""
+    if cells not in _FACTORS:
+        inverse, corners = np.abs(cells.inverse_jacobian), cells.points[cells.cells]
+        edges = np.abs(corners[:, 1:] - corners[:, :1])
+        sums = np.einsum("kji,ki->kj", edges, np.einsum("kji->ki", inverse))
+        _FACTORS[cells] = np.einsum("kj,kji->ki", sums, inverse)
+    return _FACTORS[cells]
 
 
 class Piecewise(Target):
@@ -72,15 +87,11 @@ class Piecewise(Target):
         """Bound the errors in ``values`` (cells, components). Only a gradient has any."""
         if self._potential is None:
             return 0.0
-        potential, cells, own = self._potential, self._cells, slice(len(self.values))
+        potential = self._potential
         low, high, _ = potential._extremes
         norm = np.abs(self.element.derivatives).sum(axis=2).max()
         errors = norm * (2 * EPS * (high - low) + potential._nodal_errors)
-        # The entries of J⁻¹ are off by a few roundings of |J⁻¹| |J| |J⁻¹|.
-        inverse, corners = np.abs(cells.inverse_jacobian[own]), cells.points[cells.cells[own]]
-        edges = np.abs(corners[:, 1:] - corners[:, :1])
-        columns = np.einsum("kji->ki", inverse)
-        factors = np.einsum("kj,kji->ki", np.einsum("kji,ki->kj", edges, columns), inverse)
+        factors = _slope_factors(self._cells)[: len(self.values)]
         return (errors[:, :, None] * factors[:, None]).reshape(self.values.shape[:2])
 
     @cached_property

@@ -9,12 +9,12 @@ from functools import reduce
 
 import numpy as np
 
+from fd_qi.arithmetic.rounding import EPS
 from fd_qi.expressions.program import ErrorBounds, Program
 from fd_qi.meshes.pieces import Pieces
 from fd_qi.meshes.stars import Stars
 from fd_qi.runtime.types import FloatArray
 
-EPS = np.finfo(float).eps
 BLOCK = 32  # cells that share one box, in the first attempt to enclose them
 POINT_ROUNDINGS = (
     4  # in units of EPS |x|: a point is a mean of corners, which are means of vertices
@@ -33,12 +33,21 @@ def boxes_around(stars: Stars, pieces: Pieces) -> tuple[FloatArray, FloatArray]:
 
 
 class RoundingErrors:
-    """Bounds on the errors of a ``program``, from the cheapest and widest to the closest."""
+    """Bounds on the errors of a ``program``, from the cheapest and widest to the closest.
+
+    If they are ``even``, as those of a polynomial are, a bound on a piece always counts as close.
+    """
 
     def __init__(
-        self, program: Program, stars: Stars, gather: Gather, models: Callable[[Pieces], FloatArray]
+        self,
+        program: Program,
+        stars: Stars,
+        gather: Gather,
+        models: Callable[[Pieces], FloatArray],
+        even: bool,
     ) -> None:
         self._program, self._stars, self._gather, self._models = program, stars, gather, models
+        self._even = even
 
     def _inputs(self, pieces: Pieces, margin: FloatArray | None = None) -> FloatArray:
         """Return the inputs as ``Program.bound_errors`` takes them: (pieces, d + fields, 4)."""
@@ -68,14 +77,15 @@ class RoundingErrors:
         )
         found = ErrorBounds._make(column.repeat(BLOCK)[: len(pieces)] for column in boxes)
         rows = np.flatnonzero(~found.is_close | (found.shift > 0))
-        return found.updated(rows, self.on_pieces(pieces[rows]))
+        return found.updated(rows, self.on_pieces(pieces[rows])) if len(rows) else found
 
     def on_pieces(self, pieces: Pieces, margin: FloatArray | None = None) -> ErrorBounds:
         """Bound the errors by interval arithmetic on each piece.
 
         With a ``margin`` (pieces,), a point may also be off by that part of its cell.
         """
-        return self._program.bound_errors(self._inputs(pieces, margin))
+        found = self._program.bound_errors(self._inputs(pieces, margin), probed=not self._even)
+        return found._replace(typical=found.error.copy()) if self._even else found
 
     def by_models(self, pieces: Pieces, margin: FloatArray | None = None) -> ErrorBounds:
         """Bound the errors with the closer ranges of the enclosures."""

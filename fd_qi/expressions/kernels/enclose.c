@@ -1,4 +1,4 @@
-/* Running a program on the models of whole simplices. Follows switches.c. */
+/* Running a program on the models of whole simplices. Follows conditionals.c. */
 
 static inline bool is_smooth(const Model *m) { return !m->wild && !(m->flags & (BREAKS | SINGULAR)); }
 

@@ -1,4 +1,4 @@
-/* Models of switches and of singular functions. Follows functions.c.
+/* Models of conditionals and of singular functions. Follows functions.c.
  *
  * The first surface that certainly cuts a simplex splits the work: the program is run once for each
  * side of it. Samples see one such surface, but they can miss the strip between two. */
@@ -6,7 +6,7 @@
 #define NEAREST 1e-18 /* how close to a certain zero its argument is followed, relatively */
 
 typedef struct {
-    bool found, by_switch; /* or else by the zero of a denominator or a root */
+    bool found, by_conditional; /* or else by the zero of a denominator or a root */
     int side;
     double at[CORNERS]; /* the function that changes sign, scaled to a range of length one */
     double sliver;      /* the part of the simplex that it cuts off, if that is not visible */
@@ -30,14 +30,14 @@ static double positive_part(const double at[CORNERS], Range corners)
     return positive == 1 ? part : least(1, DIM * part);
 }
 
-static Verdict decide(const Model *c, Cut *cut, bool is_switch)
+static Verdict decide(const Model *c, Cut *cut, bool is_conditional)
 {
     const Range range = c->range, corners = corner_range(c);
     const double zero = fuzz(c), span = width(corners);
     if (range.high <= 0) return (Verdict){-1, range.high >= -zero && range.low < 0, 0};
     /* An argument that passes zero by a rounding does so in a sliver, unless it is flat there. Then
      * it may do so in a whole ball, as r^8 - x^8 does. */
-    const bool flat = is_switch && width(c->rest) > span / 10;
+    const bool flat = is_conditional && width(c->rest) > span / 10;
     if (range.low >= -zero) return (Verdict){1, range.low <= zero, flat && range.low < 0};
     if (range.high <= zero) return (Verdict){-1, true, flat};
     if (corners.high <= zero || corners.low >= -zero) {
@@ -50,7 +50,7 @@ static Verdict decide(const Model *c, Cut *cut, bool is_switch)
         const Model flipped = negative(*c);
         const double part = least(positive_part(c->at, corners),
                                   positive_part(flipped.at, scaled(corners, -1)));
-        cut->found = true, cut->by_switch = is_switch;
+        cut->found = true, cut->by_conditional = is_conditional;
         cut->sliver = part > VISIBLE ? 0 : least(part + width(c->rest) / span, VISIBLE);
         EACH_CORNER(i) cut->at[i] = c->at[i] / span;
         return (Verdict){cut->side, true, wild};
@@ -61,10 +61,10 @@ static Verdict decide(const Model *c, Cut *cut, bool is_switch)
         opposite = most(opposite, fabs(c->at[i] / span + cut->at[i]));
     }
     double apart = most(least(same, opposite) - 4 * zero / span - 4 * ROUNDING, 0);
-    if (is_switch && !cut->by_switch && apart < VISIBLE) {
-        /* This is the switch that guards the singularity, and it takes over. */
+    if (is_conditional && !cut->by_conditional && apart < VISIBLE) {
+        /* This is the conditional that guards the singularity, and it takes over. */
         EACH_CORNER(i) cut->at[i] = c->at[i] / (same < opposite ? span : -span);
-        cut->by_switch = true, apart = 0;
+        cut->by_conditional = true, apart = 0;
     }
     return (Verdict){same < opposite ? cut->side : -cut->side, true, least(DIM * apart + wild, 1)};
 }
@@ -83,11 +83,11 @@ static Model pick(Verdict verdict, const Model *c, const Model *a, const Model *
     return finish(m);
 }
 
-static Model maximum(const Model *lead, const Model *a, const Model *b, double floor, Cut *cut)
+static Model maximum(const Model *lead, const Model *a, const Model *b, double lower_bound, Cut *cut)
 {
     const Verdict verdict = decide(lead, cut, true);
     Model m = pick(verdict, lead, a, b);
-    m.range.low = least(most(m.range.low, most(floor, most(a->range.low, b->range.low))), m.range.high);
+    m.range.low = least(most(m.range.low, most(lower_bound, most(a->range.low, b->range.low))), m.range.high);
     return m;
 }
 
@@ -106,7 +106,7 @@ static Model sizes_added(const Model *a, const Model *b)
 }
 
 /* A sum that has cancelled to a few roundings is known only to be about as large as they are. That
- * is noise in its root. In the root's slope it is doubt, since a singularity may lie there. */
+ * is noise in its root. In the root's slope it is unresolved, since a singularity may lie there. */
 static Model settled(const Model *a, const Model *terms, bool for_slope)
 {
     Model m = *a;
@@ -151,7 +151,7 @@ static Model apply_near_zero(int op, const Model *a, double number, Cut *cut)
     }
     Model m = apply(op, &part, number, a->flags & VANISHES && number <= HIGHEST_ORDER);
     m.flags |= flags;
-    /* A root may be undefined in a strip that no switch guards. */
+    /* A root may be undefined in a strip that no conditional guards. */
     if (bounded) m.wild += sqrt(verdict.other) * size(m.range);
     return m;
 }

@@ -125,12 +125,13 @@ class CellMaps:
     def _nearest_node(self, cells: IntArray, x: FloatArray) -> FloatArray:
         distinct, which = np.unique(cells, return_inverse=True)
         gaps = self.positions(distinct, self.element.hat)[which] - x[:, None]
-        gaps = gaps @ self._hulls[1][cells]  # so that a thin cell is no different
         return self.element.hat[np.einsum("kni,kni->kn", gaps, gaps).argmin(axis=1)]
 
     def _newton(self, cells: IntArray, offsets: FloatArray, points: FloatArray) -> FloatArray:
         found, rows = np.full(points.shape, np.nan), np.arange(len(cells))
         escapes, centre = np.zeros(len(cells), int), 1 / points.shape[1]
+        # In a thin cell, a step along the bend leaves it by a part of the bulge.
+        leeway = _OUTSIDE - self._hulls[2][cells].min(axis=1)
         for _ in range(_NEWTON_STEPS):
             if not len(rows):
                 break
@@ -142,7 +143,7 @@ class CellMaps:
             done = np.abs(step).max(axis=1) < _CONVERGED
             found[rows[done]] = points[done]
             # Far from its cell the polynomial means nothing, so an iterate is drawn back.
-            excess = (centre - points.min(axis=1)) / (centre + _OUTSIDE)
+            excess = (centre - points.min(axis=1)) / (centre + leeway[rows])
             points = centre + (points - centre) / np.maximum(excess, 1)[:, None]
             escapes[rows] += excess > 1
             going = ~done & (escapes[rows] < 4)

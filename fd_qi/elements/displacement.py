@@ -8,6 +8,7 @@ import numpy as np
 from firedrake import Function
 from firedrake.mesh import MeshGeometry
 
+from fd_qi.arithmetic.rounding import EPS
 from fd_qi.elements.lagrange import LagrangeElement, along_last, lagrange_element, polynomials
 from fd_qi.elements.spaces import scalar_element, shaped_space
 from fd_qi.meshes.checks import order_of
@@ -21,7 +22,7 @@ from fd_qi.meshes.coordinates import (
 from fd_qi.meshes.topology import local_entities
 from fd_qi.runtime.types import FloatArray
 
-ROUNDING = 16 * np.finfo(float).eps  # of a node, over the largest coordinate of the vertices
+ROUNDING = 16 * EPS  # of a node, over the largest coordinate of the vertices
 
 
 def displacement_of(mesh: MeshGeometry, corners: FloatArray) -> FloatArray:

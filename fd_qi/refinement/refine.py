@@ -36,7 +36,9 @@ from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
 # The vertices of a refined curved mesh carry a rounding that depends on the partition. So its edges
 # are measured after this map, which leaves no two sides of a cell equally long.
 _SKEW = np.eye(3) + 1e-6 * np.sqrt([[2, 3, 5], [7, 11, 13], [17, 19, 23]])
-_MOST_ROUNDS = 12  # of further bisection, until the straight simplices of curved cells are sound
+# Further bisection, until the straight simplices of curved cells are sound, has so many rounds.
+# It may multiply the cells by a factor, or bring them up to a number.
+_MOST_ROUNDS, _MOST_GROWTH, _FEW_CELLS = 40, 4, 20_000
 
 
 class Refinement:
@@ -172,12 +174,16 @@ class Refinement:
 
 def _untangled(straight: MeshGeometry, maps: CellMaps) -> tuple[MeshGeometry, CellMaps]:
     """Bisect the curved cells whose ``straight`` simplices are flattened, until none is."""
+    comm = straight.comm
+    most = max(_MOST_GROWTH * comm.allreduce(len(maps.corners)), _FEW_CELLS)
     for _ in range(_MOST_ROUNDS):
-        if not global_any(straight.comm, marked := flattened(maps)):
+        if not global_any(comm, marked := flattened(maps)):
+            return straight, maps
+        if comm.allreduce(len(marked)) > most:
             break
-        straight, children = Refinement(straight, marked, maps=maps)._bisect()
+        straight, children = Refinement(straight, marked, halved=True, maps=maps)._bisect()
         maps = children or maps
-    with collective(straight.comm):
+    with collective(comm):
         for corners in maps.corners[flattened(maps)][:1]:
             raise MeshError(
                 f"The curved cells at {place(corners.mean(axis=0))} are too thin for their bend to "

@@ -169,6 +169,7 @@ def with_nan():
         (lambda: two_parts(0.11), r"curved cells overlap at \(0.[3-6]"),
         (lambda: sector(2, 4, n=12, angle=2.01 * np.pi), "curved cells overlap"),
         (lambda: sector(3, 2, n=12, angle=2.01 * np.pi), "curved cells overlap"),
+        (lambda: triangle(lambda s, t: polar(7.0)(3 * s, t), 10), "curved cells overlap"),
         (hanging, "non-conforming"),
         (torn, r"not continuous.*\(0.[27]"),
         (lambda: mapped(fd.PeriodicUnitIntervalMesh(4), lambda x: [x], 2, "DG"), "periodic"),

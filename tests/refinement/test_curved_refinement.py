@@ -77,6 +77,13 @@ def test_thin_cells_are_bisected_until_their_straight_simplices_are_sound():
     assert mesh.cell_set.size < 200
 
 
+def test_a_film_finds_its_ancestors():
+    first = mapped(fd.UnitSquareMesh(2, 6), lambda s, t: polar(1.5)(s / 1e4, t), 6)
+    mesh = refine(refine(first))
+    x = as_piecewise(position_function(first, 6), first, stars_of(mesh))
+    assert np.abs(x.values - node_positions(mesh, 6)).max() < 1e-11
+
+
 def test_a_curved_mesh_does_not_follow_its_netgen_geometry():
     occ = pytest.importorskip("netgen.occ")
     disc = occ.OCCGeometry(occ.Circle((0, 0), 1).Face(), dim=2).GenerateMesh(maxh=0.6)

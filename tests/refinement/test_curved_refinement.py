@@ -69,12 +69,13 @@ def nearest(mesh, x):
 
 
 def test_thin_cells_are_bisected_until_their_straight_simplices_are_sound():
-    layer = mapped(unit_box(2, 1), lambda s, t: polar(0.5)(s / 100, t), 6)
-    mesh = refine(layer, np.array([True, False]))
-    assert curved_cells(mesh).measures.sum() == pytest.approx(
-        curved_cells(layer).measures.sum(), 1e-12
-    )
-    assert mesh.cell_set.size < 200
+    def wave(s, t):
+        return [t, s / 100 + 0.03 * (5 + s) * t * (1 - t) * (1 - 2 * t)]
+
+    plan = Refinement(mapped(fd.UnitSquareMesh(1, 2), wave, 4), np.arange(4) == 0)
+    mesh = plan.build()
+    assert plan.dofs(1) < fd.FunctionSpace(mesh, "CG", 1).dim() < 2 * plan.dofs(1)
+    assert curved_cells(mesh).measures.sum() == pytest.approx(0.01, rel=1e-13)
 
 
 def test_a_film_finds_its_ancestors():

@@ -53,7 +53,7 @@ def test_the_bounds_hold_and_are_tight(dim, order):
 
 @pytest.mark.parametrize(("dim", "order"), [(2, 8), (3, 4)])
 def test_the_stretch_tends_to_one_like_h(dim, order):
-    meshes = [mapped(unit_box(dim, n), polar(1.0), order) for n in (4 - dim, 8 - 2 * dim)]
+    meshes = [mapped(unit_box(dim, n), polar(1.0), order) for n in (2, 4)]
     coarse, fine = (curved_cells(mesh).stretch.width.max() for mesh in meshes)
     assert 0.3 < fine / coarse < 0.6
     assert fine < 3 * np.ptp(sampled(meshes[1])[1], axis=(1, 2)).max()

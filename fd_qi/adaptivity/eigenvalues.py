@@ -319,7 +319,7 @@ def eigenvalues(
     (True, True, True)
     """
     check_problem(problem)
-    check_mesh(mesh)
+    check_mesh(mesh, curved=True)
     check_degree(mesh.topological_dimension, degree)
     if isinstance(count, bool) or not (isinstance(count, Integral) and count >= 1):
         raise OptionError(f"{keyword(f'count={count!r}')} must be a whole number of at least 1.")

@@ -122,7 +122,7 @@ def poincare_constant(
     >>> 1 / pi in C, C.width < 1e-6
     (True, True)
     """
-    check_mesh(mesh)
+    check_mesh(mesh, curved=True)
     data = Eigenproblem(Diffusion(dirichlet=resolve_markers(mesh, dirichlet)), 1, 0)
     loop = loop_for(_goal(data, mesh, degree), tolerance, max_dofs, options)
     return _constant_of(Eigenvalues.of(loop))
@@ -166,7 +166,7 @@ def trace_constant(
     FdQiError
         As in ``eigenvalues``. The ``partial`` of an error is the run for 1 / C².
     """
-    check_mesh(mesh)
+    check_mesh(mesh, curved=True)
     markers, fixed = resolve_markers(mesh, facets, "facets"), resolve_markers(mesh, dirichlet)
     if not global_any(mesh.comm, marked_facets(mesh, markers) & ~marked_facets(mesh, fixed)):
         raise BoundaryError(

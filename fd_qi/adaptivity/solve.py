@@ -173,7 +173,7 @@ def solve(
     (True, True, True)
     """
     check_problem(problem)
-    check_mesh(mesh)
+    check_mesh(mesh, curved=True)
     check_degree(mesh.topological_dimension, degree)
     check_function("error", error, "returns the true error of a u_h")
     if outputs is not None:

@@ -11,6 +11,7 @@ FLAGS = {
     "count",
     "dirichlet",
     "facet_weight",
+    "flux_source",
     "fraction",
     "levels",
     "marking",
@@ -22,6 +23,7 @@ FLAGS = {
     "split",
     "strategy",
     "tags",
+    "velocity",
 }
 
 

@@ -44,8 +44,11 @@ def galerkin(load: ProjectedLoad, g: BoundaryValues, accuracy: float = 0.0) -> F
             loads -= np.einsum("kij,kj->ki", matrices, values)
     values += space.on_cells(form.system(element.degree).solve(loads, absolute=accuracy))
     if frozen.null_space.dim:
-        volumes = form.cells.region.measure
-        values -= frozen.null_space.means(values @ element.means * volumes, volumes)[:, None]
+        one = form.geometry.density(form.binding.inputs.graph.lift(1.0), form.cells.region)
+        found = form.integrals.project("the volume", one, element.degree, form.cells.region)
+        weights = form.cells.moments_of(found, element.degree)
+        integrals = np.einsum("kn,kn->k", weights, values)
+        values -= frozen.null_space.means(integrals, weights.sum(axis=1))[:, None]
     return values
 
 
@@ -68,7 +71,7 @@ def accurate_galerkin(load: Load, g: BoundaryValues, element: LagrangeElement) -
 
 def as_function(V: WithGeometry, element: LagrangeElement, values: FloatArray) -> Function:
     """Return the solution with nodal ``values`` as a Function in the Lagrange space ``V``."""
-    if (wanted := check_space(V)) is not element:
+    if (wanted := check_space(V, curved=True)) is not element:
         values = values @ element.at_nodes_of(wanted)
     return from_cell_values(standalone(V), values[:, None], "solution")
 
@@ -77,7 +80,7 @@ def as_function(V: WithGeometry, element: LagrangeElement, values: FloatArray) -
 @no_annotations
 def galerkin_solution(problem: Statement, V: WithGeometry) -> Function:
     """Check a user's ``problem`` and space, and solve. This is ``Diffusion.galerkin``."""
-    degree = check_space(V).degree
+    degree = check_space(V, curved=True).degree
     if V.value_shape:
         raise SpaceError('The solution is a scalar. Use FunctionSpace(mesh, "CG", p).')
     form = BilinearForm(problem, V.mesh())

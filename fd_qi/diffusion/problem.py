@@ -19,9 +19,9 @@ def kept(given: object) -> object:
 
 @dataclass(repr=False, eq=False)
 class Diffusion:
-    """The problem −∇·(A∇u) + cu = f, with its boundary conditions.
+    """The problem −∇·(A∇u + F) + cu = f, with its boundary conditions.
 
-    On the Dirichlet facets u = g. On the rest of the boundary A∇u·n = h + α (u_∞ − u).
+    On the Dirichlet facets u = g. On the rest of the boundary (A∇u + F)·n = h + α (u_∞ − u).
 
     Each datum is a number, a formula, a UFL expression, a Function, a callable from a mesh to one
     of these, or a dict of them by marker or group name. Where a dict is silent the datum is zero,
@@ -45,6 +45,8 @@ class Diffusion:
         h. On the inner facets of a marker, it is the strength of a source on that sheet.
     robin, ambient : datum, default 0
         α, which is nowhere negative, and u_∞. Like h, they may contain the facet normal.
+    flux_source : vector datum, default 0
+        F, in L². It states a magnetization, gravity in groundwater, or the warping of a section.
 
     See Also
     --------
@@ -70,6 +72,7 @@ class Diffusion:
     neumann: object = 0
     robin: object = 0
     ambient: object = 0
+    flux_source: object = 0
 
     def __post_init__(self) -> None:
         if not isinstance(values := self.dirichlet, Mapping):

@@ -243,7 +243,7 @@ def _size_of_terms(total: Node) -> Node:
     return sizes[total]
 
 
-def polynomial_degree(outputs: list[Node], input_degree: Callable[[int], int]) -> float:
+def polynomial_degree(outputs: list[Node], input_degree: Callable[[int], float]) -> float:
     """Return the largest degree of ``outputs``, which is infinite unless they are polynomials."""
     degrees: dict[Node, float] = {}
     for node in ancestry(outputs):

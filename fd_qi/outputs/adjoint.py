@@ -15,8 +15,15 @@ from fd_qi.diffusion.data.binding import FacetKind, Part
 from fd_qi.diffusion.data.domains import FacetDomain, IntegrationDomain
 from fd_qi.diffusion.dirichlet.values import NAME, BoundaryValues, polynomial
 from fd_qi.diffusion.forms.bilinear import BilinearForm
-from fd_qi.diffusion.forms.load import Density, Load, facet_densities
-from fd_qi.errors import BoundaryError, OptionError, keyword
+from fd_qi.diffusion.forms.load import (
+    Density,
+    FluxSource,
+    Load,
+    cell_density,
+    facet_densities,
+    flux_source,
+)
+from fd_qi.errors import BoundaryError, OptionError, TargetError, keyword
 from fd_qi.expressions.graph import Node
 from fd_qi.meshes.markers import WHOLE_BOUNDARY, marked_facets, resolve_markers
 from fd_qi.meshes.pieces import joined
@@ -27,7 +34,7 @@ from fd_qi.quadrature.regions import Cells, Facets
 from fd_qi.runtime.parallel import collective, global_any, global_max, global_sum
 from fd_qi.runtime.types import BoolArray, IntArray
 
-_FACET_WEIGHT = keyword("facet_weight")
+_FACET_WEIGHT, _GRADIENT_WEIGHT = keyword("facet_weight"), keyword("gradient_weight")
 _WAY_OUT = "Mark a small part around it, and ask for the Mean over that."
 
 
@@ -49,7 +56,7 @@ class Adjoint:
     constant: Interval[float] = field(default_factory=lambda: exactly(0.0))
     outlet: BoolArray | None = None  # for a flow: its natural facets, where Q also has −∫h
     ball: Ball | None = None  # for a point value: Q also has ℓ(G)
-    relative_error: float = 0.0  # of the whole output, from the rounding of a mean's measure
+    measure: KnownIntegral | None = None  # for a mean: Q is divided by this, which is about one
 
 
 def adjoint_of(output: Output, load: Load, g: BoundaryValues, degree: int) -> Adjoint:
@@ -120,38 +127,49 @@ def _flow(output: Flow, form: BilinearForm) -> Adjoint:
 
 def _mean(output: Mean, g: BoundaryValues) -> Adjoint:
     """Take the weight 1 / |ω| on the cells or the facets ω."""
-    form, distortion = g.form, g.form.energy.distortion
+    form, lift = g.form, g.form.geometry.graph.lift
     if output.facets is not None:
-        region = Facets(form.stars, np.flatnonzero(_facets_of(form, output.facets, "mean")))
-        measures = region.measure / np.where(_outer(form).flat[region.sides], 1, 2)
-        total, distortion = global_sum(form.comm, measures), distortion[region.cells]
-        weight = Part(region.sides, form.binding.inputs.graph.lift(1 / total))
-        adjoint = _weighted(g, form.binding.zero, [weight])
+        region: Cells = Facets(form.stars, np.flatnonzero(_facets_of(form, output.facets, "mean")))
+        assert isinstance(region, Facets)
+        outer = _outer(form).flat[region.sides]
+        total = global_sum(form.comm, region.measure / np.where(outer, 1, 2))
+        adjoint = _weighted(g, form.binding.zero, [Part(region.sides, lift(1 / total))])
+        sides = (
+            Part(region.sides[outer], lift(1 / total)),
+            Part(region.sides[~outer], lift(0.5 / total)),
+        )
+        weight = form.binding.joined("mean", [*sides])
     else:
         cells = np.ones(len(form.cells.region), bool)
         if output.cells is not None:
             cells = form.binding.cells_of("mean", output.cells, "take Mean() over the domain")
-        measures = form.cells.region.measure * cells
-        if (total := global_sum(form.comm, measures)) == 0:
+        if (total := global_sum(form.comm, form.geometry.volumes[cells])) == 0:
             raise BoundaryError(
                 f"The mean marker {output.cells!r} has no cell. Choose one that has."
             )
+        region = form.cells.region.subset(np.flatnonzero(cells))
         adjoint = _weighted(g, form.integrals.constants(cells / total).item(), [])
-    return replace(adjoint, relative_error=global_sum(form.comm, distortion @ measures) / total)
+        weight = lift(1 / total)
+    measure = KnownIntegral("the measure", form.geometry.density(weight, region), region)
+    return replace(adjoint, measure=measure)
 
 
 def _integral(output: Integral, g: BoundaryValues) -> Adjoint:
     binding, outer = g.form.binding, _outer(g.form)
     kind = FacetKind("boundary", outer, np.ones_like(outer))
     weight = binding.on_cells("weight", output.weight).item()
-    return _weighted(g, weight, binding.parts(_FACET_WEIGHT, output.facet_weight, kind))
+    parts = binding.parts(_FACET_WEIGHT, output.facet_weight, kind)
+    vector = binding.vector(_GRADIENT_WEIGHT, output.gradient_weight)
+    return _weighted(g, weight, parts, None if vector is None else -vector)
 
 
-def _weighted(g: BoundaryValues, weight: Node, parts: list[Part]) -> Adjoint:
-    """Take f* = ``weight``, and h* from ``parts``. On Dirichlet facets, u is known to be g."""
+def _weighted(
+    g: BoundaryValues, weight: Node, parts: list[Part], flux: np.ndarray | None = None
+) -> Adjoint:
+    """Take f* = ``weight``, F* = ``flux`` and h* from ``parts``. On Dirichlet facets u is g."""
     form, fixed, outer = g.form, g.form.frozen.dirichlet, _outer(g.form)
     free = [Part(part.facets[~fixed.flat[part.facets]], part.node) for part in parts]
-    densities = {form.cells: Density("weight", weight)} | facet_densities(form, _FACET_WEIGHT, free)
+    densities = cell_density(form, "weight", weight) | facet_densities(form, _FACET_WEIGHT, free)
     known, error = [], 0.0
     for part in (part for part in parts if not part.node.equals(0)):
         for facets, sides in (fixed & outer, 1), (fixed & ~outer, 2):
@@ -162,11 +180,13 @@ def _weighted(g: BoundaryValues, weight: Node, parts: list[Part]) -> Adjoint:
                 form.binding.check_no_normal(_FACET_WEIGHT, mine)
             region = Facets(form.stars, mine.facets)
             factor, (values, errors) = form.binding.joined(_FACET_WEIGHT, [mine]), _on_facets(g)
+            factor = form.geometry.density(factor, region)
             # This also refuses a weight that is not in L².
             size = form.integrals.project(_FACET_WEIGHT, factor, 1, region).size
             error += global_sum(form.comm, size) * errors
             known.append(KnownIntegral(_FACET_WEIGHT, factor * values, region))
-    return Adjoint(*_data(form, densities), known, around(0.0, error))
+    load = Load(form, densities, flux_source(form, _GRADIENT_WEIGHT, flux))
+    return Adjoint(load, BoundaryValues(form), known, around(0.0, error))
 
 
 def _on_facets(g: BoundaryValues) -> tuple[Node, float]:
@@ -186,19 +206,37 @@ def _on_facets(g: BoundaryValues) -> tuple[Node, float]:
 def _point_value(output: PointValue, load: Load, g: BoundaryValues, degree: int) -> Adjoint:
     """Take the mean value formula κ u(x₀) = (a w − c G, u) − (α G, u)_∂ + ℓ(G)."""
     form = load.form
-    location = locate(form.stars, output.point)
+    location = locate(form.geometry, output.point)
     if (value := dirichlet_value(g, location)) is not None:
         return Adjoint(*_data(form, {}), constant=value)
     ball = ball_around(form, location, degree)
+    if load.flux and form.stars.dim > 1:
+        _check_flux_at(location, load.flux, form)
     if form.stars.dim == 3:
         _check_facets_at(location, load)
-    weight = Density("the weight of a point value", ball.bump, finite=True, cells=ball.cells)
+    weight = Density(
+        "the weight of a point value",
+        form.geometry.density(ball.bump, form.cells.region),
+        finite=True,
+        cells=ball.cells,
+    )
     densities = {form.cells: weight}
     for domain, term in form.energy.mass_terms.items():
         given = densities.get(domain, Density(term.coefficient.name, form.binding.zero))
         node = given.node - term.node * ball.green
         densities[domain] = Density(given.name, node, finite=not term.varies, cells=ball.cells)
     return Adjoint(*_data(form, densities), ball=ball)
+
+
+def _check_flux_at(location: Location, flux: FluxSource, form: BilinearForm) -> None:
+    """∇G is not in L² around the point, so a flux source must be bounded there."""
+    region = form.cells.region.subset(np.flatnonzero(location.cells))
+    target = form.integrals.target(flux.name, flux.nodes)
+    with collective(form.comm):
+        if target.enclose(region.lift(joined(region.roots(target))), 0).singular.any():
+            raise TargetError(
+                f"{flux.name} may be unbounded in a cell at {location.name}. {_WAY_OUT}"
+            )
 
 
 def _check_facets_at(location: Location, load: Load) -> None:

@@ -133,9 +133,9 @@ class Encloser:
         total += product
         total += terms.boundary_term(self._primal.fields, second, accuracy)
         total += terms.known_term(self._form, adjoint, given.element.degree, accuracy)
-        share = rounding.FEW_OPERATIONS + adjoint.relative_error
+        total = terms.over_measure(total, adjoint, accuracy)
         largest = max(-total.interval.lower, total.interval.upper)
-        return total + Contribution.of(0.0, share * largest), at_point
+        return total + Contribution.of(0.0, rounding.FEW_OPERATIONS * largest), at_point
 
     def _size(self, adjoint: Adjoint, z_h: FloatArray) -> float:
         """Return about the sum of the output's integrals, were all their integrands positive."""

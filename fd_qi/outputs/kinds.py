@@ -16,7 +16,7 @@ class Output:
 
 @dataclass(frozen=True, eq=False)
 class Flow(Output):
-    """The output −∫ A∇u·n: what leaves the domain through some facets.
+    """The output −∫ (A∇u + F)·n: what leaves the domain through some facets.
 
     Parameters
     ----------
@@ -50,18 +50,21 @@ class Mean(Output):
 
 @dataclass(frozen=True, eq=False)
 class Integral(Output):
-    """The output ∫ weight u over the domain, plus ∫ facet_weight u over its boundary.
+    """The output ∫ weight u + gradient_weight·∇u over the domain, plus ∫ facet_weight u on facets.
 
     Parameters
     ----------
     weight : datum, default 1
         In any form that a datum of a ``Diffusion`` has, and in L².
     facet_weight : datum, default 0
-        Likewise. By marker, it may be on inner facets too.
+        Likewise, on the boundary. By marker, it may be on inner facets too.
+    gradient_weight : vector datum, default 0
+        In L². With a constant one, the output is a mean gradient times the volume.
     """
 
     weight: object = 1
     facet_weight: object = 0
+    gradient_weight: object = 0
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,12 +7,14 @@ from scipy.sparse.csgraph import connected_components
 
 from fd_qi.arithmetic.intervals import Interval
 from fd_qi.arithmetic.rounding import EPS
+from fd_qi.diffusion.data.geometry import Geometry
 from fd_qi.diffusion.dirichlet.values import BoundaryValues, values_at
+from fd_qi.elements.curved import CurvedCells
 from fd_qi.elements.lagrange import LagrangeElement
 from fd_qi.errors import OptionError, TargetError, place
 from fd_qi.meshes.pieces import Pieces
 from fd_qi.meshes.stars import Stars
-from fd_qi.runtime.parallel import global_any
+from fd_qi.runtime.parallel import collective, global_any
 from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
 
 _ROUNDINGS = 16  # of the coordinates: a point this near to a plane lies in it
@@ -33,8 +35,9 @@ class Location:
         return f"the point {place(self.point)}"
 
 
-def locate(stars: Stars, point: object) -> Location:
+def locate(geometry: Geometry, point: object) -> Location:
     """Find a point, or refuse one at which u has no value, or two."""
+    stars, curved = geometry.stars, geometry.curved
     try:
         x = np.atleast_1d(np.asarray(point, float))
     except (TypeError, ValueError):
@@ -44,13 +47,16 @@ def locate(stars: Stars, point: object) -> Location:
             f"A point of this mesh has {stars.dim} coordinates, and {point!r} has not."
         )
     vertices = stars.vertex_halo.global_numbers()[stars.cells]
-    found = _coordinates(stars, x)[stars.own_cells]
+    found = _in_curved(stars, curved, x) if curved else _coordinates(stars, x)[stars.own_cells]
     claims = np.flatnonzero((found >= 0).all(axis=1))
     if not global_any(stars.comm, len(claims)):
         raise TargetError(f"The point {place(x)} is outside the domain. Choose one inside.")
 
     # Each cell rounds in its own way. All go by the one that finds the face of least dimension.
-    face, weights, x = _least_face(stars, vertices[claims], found[claims], claims, x)
+    face, weights, moved = _least_face(
+        stars, vertices[claims], found[claims], claims, None if curved else x
+    )
+    x = x if curved else moved
     on_face = vertices[:, :, None] == face
     holding = on_face.any(axis=1).all(axis=1)
     coordinates = _coordinates(stars, x)
@@ -93,17 +99,32 @@ def _coordinates(stars: Stars, x: FloatArray) -> FloatArray:
     return found
 
 
+def _in_curved(stars: Stars, curved: CurvedCells, x: FloatArray) -> FloatArray:
+    """Return the same in the owned curved cells. Those that are far from x get negative ones."""
+    coordinates = np.full((stars.cell_halo.owned, stars.dim + 1), -1.0)
+    with collective(stars.comm), np.errstate(all="ignore"):
+        cells, found = curved.preimage(x)
+    coordinates[cells] = found * (np.abs(found) > _ROUNDINGS * _rounding(stars, cells))
+    return coordinates
+
+
 def _least_face(
-    stars: Stars, vertices: IntArray, coordinates: FloatArray, cells: IntArray, x: FloatArray
+    stars: Stars, vertices: IntArray, coordinates: FloatArray, cells: IntArray, x: FloatArray | None
 ) -> tuple[IntArray, FloatArray, FloatArray]:
-    """Return the vertices of that face, and the weights and the place of its nearest point to x."""
+    """Return the vertices of that face, and the weights and the place of its nearest point to x.
+
+    With no x, that is the point of the straight cell with the given ``coordinates``.
+    """
     gathered = (
         np.concatenate(stars.comm.allgather(rows))
         for rows in (vertices, coordinates, stars.points[stars.cells[cells]])
     )
     vertices, coordinates, corners = gathered
     best = np.lexsort([*corners.sum(axis=1).T, (coordinates > 0).sum(axis=1)])[0]
-    kept = coordinates[best] > 0
+    kept, x = (
+        coordinates[best] > 0,
+        coordinates[best] / coordinates[best].sum() @ corners[best] if x is None else x,
+    )
     if kept.all():
         return vertices[best], coordinates[best], x
     first, *others = corners[best, kept]

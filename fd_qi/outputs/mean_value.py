@@ -8,9 +8,12 @@ import numpy as np
 from mpi4py import MPI
 
 from fd_qi.diffusion.forms.bilinear import BilinearForm
+from fd_qi.elements.lagrange import along_last
 from fd_qi.errors import TargetError
 from fd_qi.expressions.graph import Node, Op
 from fd_qi.outputs.location import Location
+from fd_qi.quadrature.lower_bounds import lower_bound_of
+from fd_qi.quadrature.regions import Facets
 from fd_qi.runtime.parallel import global_any, global_max
 from fd_qi.runtime.types import BoolArray, FloatArray
 
@@ -38,15 +41,32 @@ def ball_around(form: BilinearForm, location: Location, degree: int) -> Ball:
     stars, dim = form.stars, form.stars.dim
     scalars, to_round = _materials(form, location)
     corners = (stars.points[stars.cells] - location.point) @ to_round
-    cells, local = np.nonzero(_obstacles(form, location))
+    obstacles, curved = _obstacles(form, location), form.geometry.curved
+    shifted = form.geometry.coordinates - location.point
+    turned = np.array([_combination([*shifted], column) for column in to_round.T])
+    nearest = _distance_of_curved(form, obstacles & _curved_facets(form), turned @ turned)
+    cells, local = np.nonzero(obstacles & ~_curved_facets(form))
     kept = np.arange(dim) + (np.arange(dim) >= local[:, None])
-    nearest = _distances(corners[cells[:, None], kept]).min(initial=np.inf)
+    nearest = _distances(corners[cells[:, None], kept]).min(initial=nearest)
     radius = form.comm.allreduce(nearest, MPI.MIN)
     own, holding = corners[stars.own_cells], np.flatnonzero(location.cells)
     extents = np.linalg.norm(np.ptp(own, axis=1), axis=1)
-    near = np.linalg.norm(own, axis=2).min(axis=1) < radius + extents
+    if curved:
+        shifts = along_last(curved.displacement, curved.element.to_bernstein.T).swapaxes(1, 2)
+        extents += np.linalg.norm(shifts @ to_round, axis=2).max(axis=1)
+        # The angles at the point are those of the cells' tangent maps.
+        points = location.coordinates[holding]
+        tangents = curved.linearized(holding, points)[1].swapaxes(1, 2)
+        own = own.copy()
+        own[holding] = (np.eye(dim + 1)[:, 1:] - points[:, None, 1:]) @ tangents @ to_round
+    near = location.cells | (np.linalg.norm(own, axis=2).min(axis=1) < radius + extents)
     large = np.flatnonzero(near & (_SMALL_RADIUS * extents > radius))
     around = global_max(form.comm, extents[large][_distances(own[large]) < 2 * radius])
+    if curved and not radius > 0:
+        raise TargetError(
+            f"{location.name.capitalize()} lies on a curved side or interface, or all but does, so "
+            f"its value there has no formula. {_WAY_OUT}"
+        )
     if radius < _LEAST_RADIUS * max(np.abs(location.point).max(), around):
         raise TargetError(
             f"{location.name.capitalize()} is only {radius:.1e} away from the boundary or from "
@@ -55,9 +75,7 @@ def ball_around(form: BilinearForm, location: Location, degree: int) -> Ball:
 
     angles = [_angle(own[cell], location.coordinates[cell] > 0) for cell in holding]
     kappa = form.comm.allreduce(float(scalars[holding] @ angles))
-    x = [form.binding.inputs.graph.node(Op.INPUT, (), float(axis)) for axis in range(dim)]
-    shifted = [x[axis] - location.point[axis] for axis in range(dim)]
-    turned = [_combination(shifted, column / radius) for column in to_round.T]
+    turned = np.array([_combination([*shifted], column / radius) for column in to_round.T])
     bump, green = _profiles(_combination([y**2 for y in turned], np.ones(dim)), dim, degree)
     return Ball(
         location=location,
@@ -73,13 +91,13 @@ def _combination(nodes: list[Node], factors: FloatArray) -> Node:
 
 
 def _varying(form: BilinearForm) -> BoolArray:
-    A, volume = form.energy.diffusion.coefficient, form.cells.region.measure
+    A, volume = form.energy.diffusion.coefficient.true, form.cells.region.measure
     return A.varies & (A.spread > _SAME * A.largest_of_mean * np.sqrt(volume))
 
 
 def _materials(form: BilinearForm, location: Location) -> tuple[FloatArray, FloatArray]:
     """Write A as a Â at the point, with det Â = 1. Return a on all cells, and a root of Â⁻¹."""
-    comm, dim, mean = form.comm, form.stars.dim, form.energy.diffusion.coefficient.mean
+    comm, dim, mean = form.comm, form.stars.dim, form.energy.diffusion.coefficient.true.mean
     if global_any(comm, _varying(form)[location.cells]):
         raise TargetError(
             f"The coefficient varies within a cell at {location.name}, so its value there has no "
@@ -101,7 +119,7 @@ def _materials(form: BilinearForm, location: Location) -> tuple[FloatArray, Floa
 def _obstacles(form: BilinearForm, location: Location) -> BoolArray:
     """Flag the facets of the local cells that the ball may not meet."""
     stars, extend = form.stars, form.stars.cell_halo.extend
-    A = form.energy.diffusion.coefficient
+    A = form.energy.diffusion.coefficient.true
     mean = extend(A.mean.reshape(len(location.cells), A.nodes.size))
     behind = np.where(
         stars.across >= 0, stars.across // (stars.dim + 1), np.arange(len(mean))[:, None]
@@ -109,9 +127,27 @@ def _obstacles(form: BilinearForm, location: Location) -> BoolArray:
     interfaces = np.zeros(behind.shape, bool)
     for entry in mean.T:
         interfaces |= np.abs(entry[behind] - entry[:, None]) > _SAME * np.abs(entry[:, None])
-    along_rays = location.coordinates == 0
+    along_rays = (location.coordinates == 0) & ~_curved_facets(form)
     crossed = (interfaces | extend(form.is_natural)) & ~along_rays
     return crossed | extend(form.frozen.dirichlet | _varying(form)[:, None])
+
+
+def _curved_facets(form: BilinearForm) -> BoolArray:
+    """Flag the facets of the local cells that are not straight."""
+    if not (curved := form.geometry.curved):
+        return np.zeros(form.stars.cells.shape, bool)
+    moved = curved.displacement.any(axis=1)[:, curved.element.facet_nodes].any(axis=2)
+    return form.stars.cell_halo.extend(moved)
+
+
+def _distance_of_curved(form: BilinearForm, facets: BoolArray, square: Node) -> float:
+    """Bound the root of an expression from below, on the flagged local ``facets``. Collective."""
+    if not form.geometry.curved:
+        return np.inf
+    owned = form.stars.cell_halo.reduce(facets.astype(float)) > 0
+    region = Facets(form.stars, np.flatnonzero(owned))
+    least = lower_bound_of(form.integrals.target("the distance", square), region).bound
+    return float(np.sqrt(max(least.min(initial=np.inf), 0)))
 
 
 def _distances(corners: FloatArray) -> FloatArray:

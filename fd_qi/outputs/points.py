@@ -14,7 +14,7 @@ from fd_qi.diffusion.estimator.residual import Residual
 from fd_qi.outputs.adjoint import KnownIntegral
 from fd_qi.outputs.location import value_at
 from fd_qi.outputs.mean_value import Ball
-from fd_qi.outputs.terms import projected_for_integral
+from fd_qi.outputs.terms import known_integral, projected_for_integral
 from fd_qi.quadrature.refining import ratio, refine_until
 from fd_qi.runtime.parallel import global_any, global_max, global_sum
 from fd_qi.runtime.types import FloatArray, IntArray
@@ -53,8 +53,25 @@ def discrete_point_value(
         value = domain.moments_of(green, degree) * density
         terms = value, green.integral_rounding * sizes, green.integral_error * sizes
         total += Contribution.of(*(global_sum(comm, term) for term in terms))
+    total += _flux_oscillation(residual, ball, accuracy)
     beyond = _oscillation(residual, sides, *greens)
     return total + Contribution(around(0.0, global_sum(comm, beyond))), beyond
+
+
+def _flux_oscillation(residual: Residual, ball: Ball, accuracy: float) -> Contribution:
+    """Enclose −(W, ∇G), where W is what its projection leaves out of A∇u_h + F."""
+    form, found = residual.form, residual.weighted_gradient
+    if found is None:
+        return Contribution.of(0.0, 0.0)
+    cells = ball.cells & (found.oscillation.upper > found.rounding**2)
+    if not global_any(form.comm, cells):
+        return Contribution.of(0.0, 0.0)
+    flux = residual.load.flux
+    whole = flux.nodes if flux and not form.energy.diffusion.varies else residual.integrand()
+    rest = form.integrals.field(found.element, found.values) - whole
+    region = form.cells.region.subset(np.flatnonzero(cells))
+    known = KnownIntegral("the flux at a point", rest @ form.integrals.gradient(ball.green), region)
+    return known_integral(form, known, residual.element.degree, accuracy, norm_too=False)
 
 
 def _densities(

@@ -152,16 +152,38 @@ def projected_for_integral(
     return integral.within(accuracy)
 
 
+def known_integral(
+    form: BilinearForm, known: KnownIntegral, degree: int, accuracy: float, norm_too: bool = True
+) -> Contribution:
+    """Enclose the integral of an expression, with a quadrature that aims at ``accuracy``."""
+    found = projected_for_integral(form, known, degree, accuracy, norm_too)
+    errors = found.integral_rounding + rounding.of_sum(found.size, degree)
+    errors += 2 * form.energy.distortion[known.region.cells] * found.size
+    terms = found.means[:, 0] * known.region.measure, errors, found.integral_error
+    return Contribution.of(*(global_sum(form.comm, term) for term in terms))
+
+
 def known_term(form: BilinearForm, adjoint: Adjoint, degree: int, accuracy: float) -> Contribution:
     """Enclose the part of the output that the data alone give."""
     total = Contribution(adjoint.constant, adjoint.constant.width / 2)
     for known in adjoint.known:
-        found = projected_for_integral(form, known, degree, accuracy / len(adjoint.known))
-        errors = found.integral_rounding + rounding.of_sum(found.size, degree)
-        errors += 2 * form.energy.distortion[known.region.cells] * found.size
-        terms = found.means[:, 0] * known.region.measure, errors, found.integral_error
-        total += Contribution.of(*(global_sum(form.comm, term) for term in terms))
+        total += known_integral(form, known, degree, accuracy / len(adjoint.known))
     return total
+
+
+def over_measure(total: Contribution, adjoint: Adjoint, accuracy: float) -> Contribution:
+    """Divide a mean by the integral of its weight, which rounding and curved cells move off one."""
+    if adjoint.measure is None:
+        return total
+    size = max(-total.interval.lower, total.interval.upper)
+    aim = accuracy / size if size else np.inf
+    measure = known_integral(adjoint.load.form, adjoint.measure, 4, aim, norm_too=False)
+    scale, share = 1 / measure.interval.lower, size / measure.interval.lower**2
+    return Contribution(
+        total.interval / measure.interval,
+        scale * total.rounding + share * measure.rounding,
+        scale * total.quadrature + share * measure.quadrature,
+    )
 
 
 def shares_of_product(primal: SplitResidual, adjoint: SplitResidual) -> FloatArray:

@@ -12,7 +12,7 @@ from fd_qi.arithmetic.intervals import Interval, around, mapped
 from fd_qi.diffusion.data.binding import DataBinding, FacetKind, called
 from fd_qi.diffusion.forms.bilinear import BilinearForm, Statement
 from fd_qi.diffusion.forms.coefficients import mass_coefficient
-from fd_qi.diffusion.forms.load import Density, facet_densities
+from fd_qi.diffusion.forms.load import Density, facet_data
 from fd_qi.diffusion.forms.terms import MassTerm
 from fd_qi.errors import FdQiError, LimitError, OptionError, TargetError, keyword
 from fd_qi.quadrature.hypotheses import SMALLEST, check_underflow
@@ -125,11 +125,12 @@ class Pencil:
 
 
 def _check_homogeneous(problem: Statement, binding: DataBinding) -> None:
-    for name in LOADS:
+    for name in *LOADS, "flux_source":
         datum = getattr(problem, name)
         try:
             values = datum.values() if isinstance(datum, Mapping) else [datum]
-            zero = all(binding.on_cells(name, value).item().equals(0) for value in values)
+            rank = int(name == "flux_source")
+            zero = all(x.equals(0) for v in values for x in binding.on_cells(name, v, rank).flat)
         except FdQiError:
             zero = False
         if not zero:
@@ -145,7 +146,7 @@ def _weights(form: BilinearForm, data: Eigenproblem) -> list[MassTerm]:
     kind = FacetKind("Neumann", form.is_natural, ~form.frozen.dirichlet)
     parts = binding.parts(_FACET_WEIGHT, data.facet_weight, kind)
     densities = {form.cells: Density("weight", binding.on_cells("weight", data.weight).item())}
-    densities |= facet_densities(form, _FACET_WEIGHT, parts)
+    densities |= facet_data(form, _FACET_WEIGHT, parts)
     terms = []
     for domain, density in densities.items():
         if not density.node.equals(0):

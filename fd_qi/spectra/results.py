@@ -21,7 +21,7 @@ def modes_figure(modes: Sequence[Function], intervals: Sequence[Interval]) -> Fi
     figure = Figure(figsize=(4.8 * columns, 3.9 * rows), layout="constrained")
     panels = figure.subfigures(rows, columns, squeeze=False).flat
     for k in range(count):
-        field = Field(V.mesh(), check_space(V), cell_values(modes[k])[:, 0])
+        field = Field(V.mesh(), check_space(V, curved=True), cell_values(modes[k])[:, 0])
         field.draw(panels[k], f"λ{k} in {intervals[k]}")
     return figure
 
@@ -29,6 +29,6 @@ def modes_figure(modes: Sequence[Function], intervals: Sequence[Interval]) -> Fi
 def mode_fields(modes: Sequence[Function], indicators: Function) -> Fields:
     """Return the values of the ``modes`` at the vertices, and the ``indicators``, for ParaView."""
     V = modes[0].function_space()
-    mesh, element = V.mesh(), check_space(V)
+    mesh, element = V.mesh(), check_space(V, curved=True)
     points = {mode.name(): vertex_means(mesh, element, cell_values(mode)[:, 0]) for mode in modes}
     return Fields(points, {"indicators": indicators})

@@ -11,10 +11,10 @@ from firedrake.mesh import MeshGeometry
 
 from fd_qi.diffusion.data import conditionals
 from fd_qi.diffusion.data.conditionals import Ties
+from fd_qi.diffusion.data.geometry import Geometry
 from fd_qi.elements.lagrange import polynomials
 from fd_qi.errors import BoundaryError, FdQiWarning, TargetError, keyword
 from fd_qi.expressions.graph import Node, ancestry
-from fd_qi.expressions.translation import translate
 from fd_qi.meshes.markers import (
     CELL_LABEL,
     WHOLE_BOUNDARY,
@@ -29,7 +29,7 @@ from fd_qi.runtime.calls import user_level
 from fd_qi.runtime.parallel import collective, global_any
 from fd_qi.runtime.types import BoolArray, IntArray
 from fd_qi.targets.dispatch import as_expression, made_for
-from fd_qi.targets.inputs import FacetField, Inputs
+from fd_qi.targets.inputs import FacetField
 from fd_qi.targets.piecewise import Piecewise
 
 _KINDS = (
@@ -75,7 +75,7 @@ class DataBinding:
 
     def __init__(self, mesh: MeshGeometry) -> None:
         self._mesh, self._stars = mesh, stars_of(mesh)
-        self.inputs = Inputs(self._stars)
+        self.inputs = Geometry(mesh)
         self.zero = self.inputs.graph.lift(0.0)
         self.notes: list[str] = []
 
@@ -84,15 +84,22 @@ class DataBinding:
         for note in self.notes:
             warnings.warn(note, FdQiWarning, stacklevel=user_level())
 
-    def _nodes(self, name: str, datum: object, matrix: bool = False) -> np.ndarray:
+    def _nodes(self, name: str, datum: object, rank: int = 0) -> np.ndarray:
+        """Read a scalar; for ``rank`` 1 a vector; and for 2 a scalar or a matrix."""
         datum = self._made(name, datum)
         datum = datum.tolist() if isinstance(datum, np.ndarray) else datum
         with called(name):
-            nodes = translate(as_expression(datum, self._mesh), self.inputs)
-        square = (self._stars.dim,) * 2
-        if nodes.shape not in ((), square if matrix else ()):
-            wanted = "a scalar" + f", or a matrix of shape {square}" * matrix
-            raise TargetError(f"{name} has values of shape {nodes.shape}. Pass {wanted}.")
+            nodes = self.inputs.read(as_expression(datum, self._mesh))
+        shape = (self._stars.dim,) * rank
+        if rank == 1 and not nodes.shape and (shape == (1,) or nodes.item().equals(0)):
+            return np.full(shape, nodes.item())
+        if nodes.shape != shape and (rank == 1 or nodes.shape):
+            wanted = (
+                "a scalar",
+                f"a vector of shape {shape}",
+                f"a scalar, or a matrix of shape {shape}",
+            )
+            raise TargetError(f"{name} has values of shape {nodes.shape}. Pass {wanted[rank]}.")
         return nodes
 
     def cells_of(self, name: str, key: object, way_out: str) -> BoolArray:
@@ -106,27 +113,37 @@ class DataBinding:
             cells |= marked_cells(self._mesh, marker)
         return cells
 
-    def on_cells(self, name: str, datum: object, coefficient: bool = False) -> np.ndarray:
-        """Read a scalar, which is zero where a dict is silent; or a ``coefficient``."""
-        datum, stars = self._made(name, datum), self._stars
+    def on_cells(self, name: str, datum: object, rank: int = 0) -> np.ndarray:
+        """Read a scalar, or for ``rank`` 1 a vector, which is zero where a dict is silent.
+
+        For ``rank`` 2, read a scalar or a matrix that must be given everywhere.
+        """
+        datum, stars, coefficient = self._made(name, datum), self._stars, rank == 2
         if not isinstance(datum, Mapping):
-            return self._nodes(name, datum, coefficient)
+            return self._nodes(name, datum, rank)
         which, branches = np.zeros(stars.cell_halo.owned), []
         for number, (key, value) in enumerate(datum.items(), start=1):
             cells = self.cells_of(name, key, "pass one value for all cells")
             self._check_once(name, key, cells & (which > 0))
             which[cells] = number
             with self.inputs.reading(cells):
-                branches.append(self._nodes(name, value, coefficient))
+                branches.append(self._nodes(name, value, rank))
         with collective(stars.comm):
             for cell in np.flatnonzero((which == 0) & coefficient)[:1]:
                 raise TargetError(
                     f"{name} has no value in the cell at {stars.cell_place(cell)}. Add its marker."
                 )
-        if any(branch.shape for branch in branches):
+        if coefficient and any(branch.shape for branch in branches):
             branches = [b if b.shape else np.eye(stars.dim).astype(object) * b for b in branches]
         index = Piecewise(stars, polynomials(stars.dim, 0), which[:, None, None])
-        return self._chosen(index, branches, branches[0] if coefficient else self.zero)
+        return self._chosen(
+            index, branches, branches[0] if coefficient else self._nodes(name, 0, rank)
+        )
+
+    def vector(self, name: str, datum: object) -> np.ndarray | None:
+        """Read a vector on the cells. Return None if it is zero."""
+        nodes = self.on_cells(name, datum, rank=1)
+        return None if all(node.equals(0) for node in nodes) else nodes
 
     def _chosen(self, index: Piecewise, branches: list, otherwise: object) -> np.ndarray:
         """Return the nodes of the branch that ``index`` counts from one."""

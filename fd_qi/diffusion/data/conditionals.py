@@ -10,6 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from fd_qi.arithmetic.rounding import growth
+from fd_qi.diffusion.data.geometry import Geometry
 from fd_qi.errors import TargetError
 from fd_qi.expressions.graph import Node, Op, ancestry, replaced
 from fd_qi.meshes.pieces import Pieces, joined, whole
@@ -18,7 +20,6 @@ from fd_qi.quadrature.regions import Cells
 from fd_qi.runtime.parallel import collective, global_any, global_sum
 from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
 from fd_qi.targets.expression import ExpressionTarget
-from fd_qi.targets.inputs import Inputs
 from fd_qi.targets.narrowing import narrowed
 
 _ROUNDINGS = 4  # a value within this many of its rounding errors counts as zero
@@ -48,7 +49,7 @@ def _decided(conditional: Node, sign: Sign) -> Node:
 
 
 def _split(
-    node: Node, rows: IntArray, signs: Callable[[Node, IntArray], IntArray], inputs: Inputs
+    node: Node, rows: IntArray, signs: Callable[[Node, IntArray], IntArray], inputs: Geometry
 ) -> list[tuple[IntArray, Node]]:
     """Group ``rows`` by the signs of all switches, and give each group a node without them."""
     groups, comm = [], inputs.stars.comm
@@ -74,14 +75,13 @@ def _split(
     return groups
 
 
-def _target(node: Node, inputs: Inputs) -> ExpressionTarget:
+def _target(node: Node, inputs: Geometry) -> ExpressionTarget:
     return ExpressionTarget(np.asarray(node, object), inputs)
 
 
-def _is_theta(conditional: Node, inputs: Inputs) -> bool:
+def _is_theta(conditional: Node, inputs: Geometry) -> bool:
     """Tell the angle behind a formula's theta, which is 2π below its cut and 0 above."""
-    x, y = (inputs.graph.node(Op.INPUT, (), float(axis)) for axis in (0, 1))
-    return conditional.op is Op.ATAN2 and conditional.arguments == (-y, -x)
+    return conditional.op is Op.ATAN2 and conditional.arguments == (*-inputs.coordinates[1::-1],)
 
 
 def _signs_of(conditional: Node, values: FloatArray) -> IntArray:
@@ -102,7 +102,7 @@ class _Range(NamedTuple):
         return (self.low >= -self.noise) & (self.high <= self.noise)
 
 
-def _range_of(node: Node, facets: Cells, inputs: Inputs) -> _Range:
+def _range_of(node: Node, facets: Cells, inputs: Geometry) -> _Range:
     target, opposite = (_target(sign * node, inputs) for sign in (1.0, -1.0))
     roots = joined(facets.roots(target))
     above, below = (each.enclose(facets.lift(roots), 0) for each in (target, opposite))
@@ -113,7 +113,7 @@ def _range_of(node: Node, facets: Cells, inputs: Inputs) -> _Range:
     return _Range(low, -minus_high, noise)
 
 
-def _plain_signs(node: Node, facets: Cells, inputs: Inputs) -> tuple[IntArray, IntArray]:
+def _plain_signs(node: Node, facets: Cells, inputs: Geometry) -> tuple[IntArray, IntArray]:
     """Return the signs that rounding leaves in no doubt, and the items that are tied."""
     target, found = _target(node, inputs), _range_of(node, facets, inputs)
     # A linear function that only touches zero does so in a set of measure zero.
@@ -126,7 +126,7 @@ def _plain_signs(node: Node, facets: Cells, inputs: Inputs) -> tuple[IntArray, I
     return signs, np.flatnonzero(tied).astype(np.int32)
 
 
-def _signs_on(conditional: Node, facets: Cells, ties: Ties, inputs: Inputs) -> IntArray:
+def _signs_on(conditional: Node, facets: Cells, ties: Ties, inputs: Geometry) -> IntArray:
     stars, by_angle = facets.stars, conditional.op is Op.ATAN2 and ties is Ties.ANGLES_FROM_INSIDE
     from_inside = ties is Ties.FROM_INSIDE or by_angle or _is_theta(conditional, inputs)
     with collective(stars.comm), np.errstate(all="ignore"):
@@ -136,6 +136,9 @@ def _signs_on(conditional: Node, facets: Cells, ties: Ties, inputs: Inputs) -> I
             pieces = pieces.inset(INSET**2 * stars.blur[pieces.cells])
         target = _target(conditional.arguments[0], inputs)
         values = target.evaluate(pieces, np.eye(facets.dim + 1), 0)[:, 0, 0]
+    if inputs.curved and not from_inside:  # D is zero on a flat side, but its values are rounded.
+        sizes = np.abs(inputs.curved.displacement[pieces.cells]).max(axis=(1, 2))
+        values *= np.abs(values) > growth(inputs.curved.element.degree) * sizes[:, None]
     signs[tied] = _signs_of(conditional, values)
     if conditional.op is Op.PICK and not from_inside:
         # The corners of a slanted side are rounded both ways. Then no facet's own can be trusted.
@@ -146,7 +149,7 @@ def _signs_on(conditional: Node, facets: Cells, ties: Ties, inputs: Inputs) -> I
     return signs
 
 
-def _check_tie(conditional: Node, facets: Cells, positive: BoolArray, inputs: Inputs) -> None:
+def _check_tie(conditional: Node, facets: Cells, positive: BoolArray, inputs: Geometry) -> None:
     """Refuse to read a condition as an equality against most corners, unless that is harmless."""
     stars, (_, yes, no) = facets.stars, conditional.arguments
     if global_sum(stars.comm, positive) <= global_sum(stars.comm, ~positive):
@@ -162,7 +165,7 @@ def _check_tie(conditional: Node, facets: Cells, positive: BoolArray, inputs: In
 
 
 def on_facets(
-    node: Node, facets: Cells, inputs: Inputs, ties: Ties = Ties.AS_WRITTEN
+    node: Node, facets: Cells, inputs: Geometry, ties: Ties = Ties.AS_WRITTEN
 ) -> list[tuple[IntArray, Node]]:
     """Split the items of ``facets`` into groups, each with what ``node`` is on them. Collective.
 
@@ -175,7 +178,7 @@ def on_facets(
     return _split(node, np.arange(len(facets)), signs, inputs)
 
 
-def limits(node: Node, points: Pieces, nearby: Pieces, inputs: Inputs) -> FloatArray:
+def limits(node: Node, points: Pieces, nearby: Pieces, inputs: Geometry) -> FloatArray:
     """Return the values at ``points``, with each switch as it is ``nearby``. Collective."""
 
     def evaluated(node: Node, where: Pieces) -> FloatArray:

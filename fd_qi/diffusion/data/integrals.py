@@ -3,6 +3,7 @@
 import numpy as np
 
 from fd_qi.diffusion.data.binding import called
+from fd_qi.diffusion.data.geometry import Geometry
 from fd_qi.diffusion.data.projections import DataIntegral, Projection, exact_projection
 from fd_qi.elements.lagrange import LagrangeElement, polynomials
 from fd_qi.expressions.graph import Node
@@ -15,7 +16,6 @@ from fd_qi.quadrature.resolved import AdaptiveIntegral, Miss
 from fd_qi.runtime.parallel import collective, global_sum
 from fd_qi.runtime.types import FloatArray
 from fd_qi.targets.expression import ExpressionTarget
-from fd_qi.targets.inputs import Inputs
 from fd_qi.targets.piecewise import Piecewise
 
 _STRICTER = 0.1  # so that a bound loses far less to these norms than the tolerance
@@ -36,7 +36,7 @@ class Integrals:
         The integrals so far that have fallen short of it.
     """
 
-    def __init__(self, inputs: Inputs, tolerance: float) -> None:
+    def __init__(self, inputs: Geometry, tolerance: float) -> None:
         self.inputs, self.stars, self.tolerance = inputs, inputs.stars, tolerance
         self.misses: list[Miss] = []
 

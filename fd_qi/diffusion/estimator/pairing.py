@@ -56,6 +56,8 @@ def size_of(residual: Residual, v: FloatArray, less_one: BoolArray | None = None
     """Return about the integral of |v| times the size of the load. See ``paired``. Collective."""
     traces, projections = _traces(residual, v, less_one), residual.projected.projections
     sizes = [found.size @ np.abs(traces[d]).max(axis=1) for d, found in projections.items()]
+    if residual.load.flux and (G := residual.weighted_gradient):
+        sizes.append(G.size @ (_slopes(residual, v) / np.sqrt(G.region.measure)))
     return global_sum(residual.form.comm, sizes)
 
 
@@ -81,7 +83,8 @@ def paired(
         residual, lambda r: ratio(quadrature(r), accuracy), lambda r, by: r.refined(by, True)
     )
     value = 0.0
-    if residual.values.any():  # Differences keep an offset of v from multiplying the rounding.
+    if residual.values.any() or residual.weighted_gradient:
+        # Differences keep an offset of v from multiplying the rounding.
         loads = residual.gradient_moments() @ residual.basis.to_nodes
         value = np.einsum("kn,kn->k", loads, v - v[:, :1]).sum()
     for domain, moments in residual.densities().items():

@@ -40,7 +40,7 @@ class Reconstruction:
     residual: Residual
     g: BoundaryValues
     flux: Flux
-    scaled_flux: Projection | None  # A^-½ (A∇u_h + σ), if A varies
+    scaled_flux: Projection | None  # A^-½ (A∇u_h + F + σ), if A varies
     potential: Potential
     noise: FloatArray  # (cells,): the weights of ``Perturbation``, for the rounding in R
     quadrature_term: FloatArray  # (cells,): contributions to M², for the quadrature of the load
@@ -51,7 +51,7 @@ class Reconstruction:
 
     @cached_property
     def flux_squares(self) -> Interval[FloatArray]:
-        """‖A^-½ (A∇u_h + σ)‖² on each cell."""
+        """‖A^-½ (A∇u_h + F + σ)‖² on each cell. Unless A varies, F stands for its projection."""
         return self.scaled_flux.squares() if self.scaled_flux else exactly(self.flux.energies)
 
     @cached_property
@@ -136,6 +136,8 @@ def _equilibrated(residual: Residual, rounding: Perturbation, improve: bool) -> 
     flux = equilibrate(form.frozen, means, *given, noise, rounding.imbalance, improve)
     scale = root_of_sum(comm, np.maximum(flux.energies, flux.corrected)) + flux.rounding
     scale += oscillation_of(residual.projected)
+    if residual.load.flux and (G := residual.weighted_gradient):
+        scale += root_of_sum(comm, G.oscillation.midpoint / form.energy.diffusion.coefficient.least)
     share = _JUMP_SHARE if residual.load.has_conditionals else _SMOOTH_SHARE
     allowed = share * form.integrals.tolerance * scale + flux.rounding
     term = least_mean_term(form, residual.projected.integral_error, allowed)
@@ -168,7 +170,7 @@ def reconstruct(
     if diffusion.varies:
         integrals, higher = form.integrals, residual.basis.higher
         sigma = integrals.field(higher, flux.values(residual.reference_gradient()))
-        whole = diffusion.weighted_gradient(integrals.scalar(element, values)) + sigma
+        whole = residual.integrand() + sigma
         context = global_sum(form.comm, flux.energies)
         scaled_flux = diffusion.scaled_flux(whole, higher.degree, context)
     potential = potential_of(g, element, values, found.scale)

@@ -2,9 +2,9 @@
 
 With the *densities* d = f − c u_h on the cells and d = h − α u_h on facets,
 
-    R(v) = (d, v) + (d, v)_facets − (A∇u_h, ∇v).
+    R(v) = (d, v) + (d, v)_facets − (A∇u_h + F, ∇v).
 
-Here d and A∇u_h are projected onto the degree p of u_h; G is the projection of A∇u_h. What the
+Here d is projected onto the degree p of u_h, and so is A∇u_h + F, which gives G. What the
 projections leave out is the oscillation, which the bounds treat apart.
 """
 
@@ -15,12 +15,14 @@ from functools import cached_property
 import numpy as np
 from firedrake.petsc import PETSc
 
+from fd_qi.arithmetic.rounding import growth
 from fd_qi.diffusion.data.domains import IntegrationDomain
 from fd_qi.diffusion.data.projections import DataIntegral, Projection
 from fd_qi.diffusion.forms.bilinear import BilinearForm
-from fd_qi.diffusion.forms.load import Density, Load, ProjectedLoad
+from fd_qi.diffusion.forms.load import Density, Load, ProjectedLoad, on_reference_cells
 from fd_qi.elements.flux_moments import FluxMoments, flux_moments
-from fd_qi.elements.lagrange import LagrangeElement, along_last
+from fd_qi.elements.lagrange import LagrangeElement
+from fd_qi.expressions.graph import Node
 from fd_qi.runtime.types import FloatArray
 
 
@@ -33,14 +35,17 @@ class Residual:
     values: FloatArray  # (cells, nodes): u_h
     reduced: Load  # the load, less c u_h and α u_h where those coefficients vary
     projected: ProjectedLoad  # its projection
-    gradient_integral: DataIntegral | None = None  # of A∇u_h, if A varies
-    weighted_gradient: Projection | None = None  # its projection G
+    gradient_integral: DataIntegral | None = None  # of the part of G that needs quadrature
+    weighted_gradient: Projection | None = (
+        None  # its projection: of A∇u_h + F if A varies, else of F
+    )
 
     @classmethod
     def of_zero(cls, load: Load, element: LagrangeElement) -> "Residual":
         """Return the residual of u_h = 0, which is the load."""
         zero = np.zeros((len(load.form.cells.region), element.size))
-        return cls(load, element, zero, load, load.projected(element))
+        residual = cls(load, element, zero, load, load.projected(element))
+        return residual._with_gradient(load.flux_integral(element.degree))
 
     @property
     def form(self) -> BilinearForm:
@@ -81,21 +86,48 @@ class Residual:
     def reference_gradient(self) -> FloatArray:
         """Return G pulled back to the reference cell by Piola's map, as (cells, d, nodes)."""
         frozen, element, G = self.form.frozen, self.element, self.weighted_gradient
-        if G is None:
-            fields = self.basis.gradients(frozen.metric, element, self.values, moments=False)
-            return fields.reshape(len(fields), element.dim, element.size)
-        pull_back = frozen.determinant[:, None, None] * frozen.stars.inverse_jacobian[frozen.own]
-        return pull_back @ along_last(G.values, G.element.at_nodes_of(element))
+        if G is not None and self.form.energy.diffusion.varies:
+            return on_reference_cells(G, element)
+        fields = self.basis.gradients(frozen.metric, element, self.values, moments=False)
+        fields = fields.reshape(len(fields), element.dim, element.size)
+        return fields if G is None else fields + on_reference_cells(G, element)
+
+    def integrand(self) -> np.ndarray:
+        """Return the expression for A∇u_h + F."""
+        form, F = self.form, self.load.flux
+        nodes = form.energy.diffusion.weighted_gradient(self.u_h)
+        return nodes + F.nodes if F else nodes
+
+    @property
+    def u_h(self) -> Node:
+        """The expression for u_h."""
+        return self.form.integrals.scalar(self.element, self.values)
+
+    def _with_gradient(self, integral: DataIntegral | None) -> "Residual":
+        """Take the newest projection of an ``integral``, with the rounding of what is done to F."""
+        if integral is None:
+            return self
+        G, energy = integral.within(), self.form.energy
+        if self.load.flux:
+            share = growth(self.element.degree) * np.sqrt(energy.frozen.stiffness.condition)
+            norms = np.sqrt(np.abs(G.squares().midpoint))
+            G = replace(G, rounding=G.rounding + (share + energy.distortion) * norms)
+        return replace(self, gradient_integral=integral, weighted_gradient=G)
 
     def refined(self, factor: float, gradient_too: bool = False) -> "Residual | None":
         """Integrate further, for errors that are smaller by ``factor``. None if that is no use."""
-        projected, G = self.reduced.refined(self.projected, factor), None
-        if gradient_too and self.gradient_integral and self.weighted_gradient:
-            G = self.gradient_integral.refined(self.weighted_gradient, factor)
-        if projected is None and G is None:
-            return None
-        G = G or self.weighted_gradient
-        return replace(self, projected=projected or self.projected, weighted_gradient=G)
+        projected, G, better = (
+            self.reduced.refined(self.projected, factor),
+            self.weighted_gradient,
+            self,
+        )
+        if gradient_too and self.gradient_integral and G:
+            newer = self.gradient_integral.refined(G, factor)
+            if newer and newer.values is not G.values:
+                better = self._with_gradient(self.gradient_integral)
+        if projected is None:
+            return None if better is self else better
+        return replace(better, projected=projected)
 
 
 @PETSc.Log.EventDecorator("fd_qi.residual")
@@ -107,15 +139,14 @@ def residual_of(
     If possible, the quadrature's errors in the integrals of d add up to at most ``allowed``.
     """
     form, energy, reduced = load.form, load.form.energy, load
-    if energy.varies:
-        u_h = form.integrals.scalar(element, values)
     if varying := [term for term in energy.mass_terms.values() if term.varies]:
+        u_h = form.integrals.scalar(element, values)
         reduced = load.plus(
             {t.domain: Density(t.coefficient.name, -(t.node * u_h)) for t in varying}
         )
     residual = Residual(load, element, values, reduced, reduced.projected(element, allowed))
     if not energy.diffusion.varies:
-        return residual
-    nodes = energy.diffusion.weighted_gradient(u_h)
-    integral = form.integrals.start("coefficient", nodes, element.degree, form.cells.region)
-    return replace(residual, gradient_integral=integral, weighted_gradient=integral.within())
+        return residual._with_gradient(load.flux_integral(element.degree))
+    name = f"coefficient or {load.flux.name}" if load.flux else "coefficient"
+    integral = form.integrals.start(name, residual.integrand(), element.degree, form.cells.region)
+    return residual._with_gradient(integral)

@@ -122,6 +122,14 @@ def oscillation_term(
     return LocalBound(domain.gather((1 - theta) * by_gradient), domain.gather(mass))
 
 
+def flux_oscillation_term(fields: Reconstruction, end: End = UPPER) -> LocalBound:
+    """Return ‖F − ΠF‖_K / √a_K for a flux source F, unless the flux term has F itself."""
+    A, F = fields.form.energy.diffusion.coefficient, fields.residual.weighted_gradient
+    if F is None or A.varies:
+        return LocalBound()
+    return LocalBound(gradient=np.sqrt(end(F.oscillation) / A.least))
+
+
 class LocalTerms(NamedTuple):
     """The terms of η_K."""
 
@@ -139,7 +147,8 @@ class LocalTerms(NamedTuple):
 
 def local_terms(fields: Reconstruction, polynomial: LocalBound, end: End = UPPER) -> LocalTerms:
     """Return the terms of η_K, for a bound on the ``polynomial`` fields."""
-    varying, in_cells, on_facets = varying_mass_term(fields)[0], LocalBound(), LocalBound()
+    varying, on_facets = varying_mass_term(fields)[0], LocalBound()
+    in_cells = flux_oscillation_term(fields, end)
     for domain in fields.residual.projected.projections:
         term = oscillation_term(fields, domain, polynomial + varying + in_cells + on_facets, end)
         if domain is fields.form.cells:

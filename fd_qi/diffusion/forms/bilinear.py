@@ -35,6 +35,7 @@ class Statement(Protocol):
     neumann: object
     robin: object
     ambient: object
+    flux_source: object
 
 
 class BilinearForm:
@@ -48,6 +49,8 @@ class BilinearForm:
     ----------
     binding : DataBinding
         Reads the data of the form, and of all its loads, on this mesh.
+    geometry : Geometry
+        Pulls them back from curved cells. All terms and densities are those on the straight cells.
     integrals : Integrals
         Integrates them.
     cells, boundary : IntegrationDomain
@@ -70,18 +73,18 @@ class BilinearForm:
         refined: bool = False,
     ) -> None:
         check_tolerance(tolerance)
-        check_mesh(mesh)
-        self.mesh, self.stars = mesh, stars_of(mesh)
+        check_mesh(mesh, curved=True)
+        self.binding = DataBinding(mesh)
+        self.mesh, self.geometry, self.stars = mesh, self.binding.inputs, stars_of(mesh)
         self.comm = self.stars.comm
         self.stars.check_conforming()
         markers = resolve_markers(mesh, problem.dirichlet)
         self.is_natural = marked_facets(mesh, (WHOLE_BOUNDARY,)) & ~marked_facets(mesh, markers)
-        self.binding = DataBinding(mesh)
         self.integrals = Integrals(self.binding.inputs, tolerance)
         self.cells = IntegrationDomain(Cells(self.stars))
         self.boundary = FacetDomain(self.stars, np.flatnonzero(self.is_natural))
 
-        tensor = self.binding.on_cells("coefficient", problem.coefficient, coefficient=True)
+        tensor = self.binding.on_cells("coefficient", problem.coefficient, rank=2)
         A = diffusion_coefficient(tensor, self.integrals, self.cells.region)
         check_underflow("the coefficient", global_max(self.comm, A.least))
         diffusion = DiffusionTerm(A, self.cells, self.integrals)

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fd_qi.arithmetic.intervals import Interval
 from fd_qi.arithmetic.rounding import FEW_OPERATIONS
 from fd_qi.diffusion.data.binding import called
 from fd_qi.diffusion.data.integrals import Integrals
@@ -32,11 +33,20 @@ class Coefficient:
     spread: FloatArray  # its L² distance from the mean
     integral_error: FloatArray  # how far its integral may be from that of the mean
     relative_error: FloatArray  # unless it varies: the share by which it may differ from the mean
+    # If it is pulled back from curved cells: the user's own, and the most by which that multiplies.
+    pulled_from: "tuple[Coefficient, FloatArray] | None" = None
+
+    @property
+    def true(self) -> "Coefficient":
+        """The coefficient as the user gave it, on the true cells."""
+        return self.pulled_from[0] if self.pulled_from else self
 
     def most(self, integrals: Integrals, region: Cells) -> FloatArray:
         """Return an upper bound on its eigenvalues, which may be infinite."""
         if not self.varies:
             return self.largest_of_mean
+        if self.pulled_from:
+            return self.true.most(integrals, region) * self.pulled_from[1]
         size = np.trace(self.nodes) if self.nodes.shape else self.nodes.item()
         return -lower_bound_with_poles(integrals.target(self.name, -size), region)
 
@@ -173,7 +183,10 @@ def diffusion_coefficient(nodes: np.ndarray, integrals: Integrals, cells: Cells)
     least = (
         _least_of_varying(A, integrals, cells) if A.varies else _least_of_constant(A.mean, cells)
     )
-    return replace(A, least=least)
+    A, geometry = replace(A, least=least), integrals.inputs
+    if not geometry.curved:
+        return A
+    return _pulled_back(A, geometry.tensor(nodes), geometry.curved.stretch, integrals, cells)
 
 
 def mass_coefficient(name: str, node: Node, integrals: Integrals, region: Cells) -> Coefficient:
@@ -185,4 +198,33 @@ def mass_coefficient(name: str, node: Node, integrals: Integrals, region: Cells)
         else LowerBound(found.mean, found.mean)
     )
     _refuse(region, floor.sample < 0, f"{name} is negative", "Pass one that is 0 or more.")
-    return replace(found, mean=np.maximum(found.mean, 0), least=np.maximum(floor.bound, 0))
+    k = replace(found, mean=np.maximum(found.mean, 0), least=np.maximum(floor.bound, 0))
+    geometry = integrals.inputs
+    if not geometry.curved:
+        return k
+    nodes, factors = np.asarray(geometry.density(node, region)), geometry.density_factors(region)
+    k = _pulled_back(k, nodes, factors, integrals, region)
+    return replace(k, mean=np.maximum(k.mean, k.least))
+
+
+def _pulled_back(
+    true: Coefficient,
+    nodes: np.ndarray,
+    factors: Interval[FloatArray],
+    integrals: Integrals,
+    region: Cells,
+) -> Coefficient:
+    """Return the ``true`` coefficient on the straight cells, where it has these ``nodes``.
+
+    The map multiplies its eigenvalues by at least and at most the ``factors``.
+    """
+    found = _averaged(true.name, nodes, integrals, region)
+    if not (found.varies or nodes.shape):
+        return replace(found, pulled_from=(true, factors.upper))
+    return replace(
+        found,
+        varies=True,
+        least=true.least * factors.lower,
+        relative_error=np.zeros(len(region)),
+        pulled_from=(true, factors.upper),
+    )

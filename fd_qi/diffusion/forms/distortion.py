@@ -10,6 +10,8 @@ from firedrake.mesh import MeshGeometry
 
 from fd_qi.arithmetic import rounding
 from fd_qi.diffusion.forms.frozen import FrozenStiffness, edges_of
+from fd_qi.elements.curved import curved_cells
+from fd_qi.elements.displacement import ROUNDING as STRAIGHT
 from fd_qi.meshes.markers import (
     CELL_LABEL,
     FACET_LABEL,
@@ -28,15 +30,25 @@ def distortion_of(mesh: MeshGeometry, stiffness: FrozenStiffness, refined: bool)
     stars, shares = stars_of(mesh), np.zeros(len(stiffness.condition))
     if len(cells := np.flatnonzero(stiffness.condition > rounding.WELL_SHAPED)):
         shares[cells] = rounding.of_geometry(edges_of(stars, cells), stars.determinant[cells])
-    if refined and stars.dim > 1 and global_any(stars.comm, moved := _on_slanted_sides(mesh)):
-        shifts = _shifts(stars, moved)
+    order = stars.order if curved_cells(mesh) else 1
+    if order == 1 and not (refined and stars.dim > 1):
+        return shares
+    if global_any(stars.comm, moved := _on_fixed_sides(mesh, slanted_only=order == 1)):
+        shifts = _shifts(stars, moved) if refined else np.zeros(stars.points.shape)
+        if order > 1:  # All nodes are rounded, and Markov's inequality bounds the slope of that.
+            shifts = order**2 * (
+                shifts + STRAIGHT * np.abs(stars.points).max(axis=1)[:, None] * moved[:, None]
+            )
         cells = np.flatnonzero(moved[stars.cells[stars.own_cells]].any(axis=1))
         shares[cells] += _effect(stars, cells, shifts[stars.cells[cells]], stiffness.tensor[cells])
     return shares
 
 
-def _on_slanted_sides(mesh: MeshGeometry) -> BoolArray:
-    """Flag the local vertices of the facets that must stay in place and are normal to no axis."""
+def _on_fixed_sides(mesh: MeshGeometry, slanted_only: bool) -> BoolArray:
+    """Flag the local vertices of the boundary, of marked facets and of interfaces.
+
+    A side that is normal to an axis keeps its midpoints, so with ``slanted_only`` it is left out.
+    """
     stars = stars_of(mesh)
     fixed = marked_facets(mesh, (*label_values(mesh, FACET_LABEL), WHOLE_BOUNDARY))
     facets = [np.flatnonzero(fixed)]
@@ -46,7 +58,7 @@ def _on_slanted_sides(mesh: MeshGeometry) -> BoolArray:
         behind = materials[stars.across // (stars.dim + 1)]
         facets.append(np.flatnonzero((stars.across >= 0) & (behind != materials[:, None])))
     vertices = stars.facet_vertices(np.concatenate(facets))
-    slanted = (np.ptp(stars.points[vertices], axis=1) > 0).all(axis=1)
+    slanted = (np.ptp(stars.points[vertices], axis=1) > 0).all(axis=1) | (not slanted_only)
     counts = np.bincount(vertices[slanted].ravel(), minlength=len(stars.points))
     return stars.vertex_halo.combine(counts) > 0
 

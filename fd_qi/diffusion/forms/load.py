@@ -1,8 +1,9 @@
-"""A load ℓ(v) = (f, v) + (h, v)_facets, and its projections onto polynomials.
+"""A load ℓ(v) = (f, v) + (h, v)_facets − (F, ∇v), and its projections onto polynomials.
 
 A load is a *density* on each of some integration domains: f on the cells, and h on the natural
 facets and on inner ones. To add a term of that kind, add to a density in ``load_of``. The Galerkin
-solution, the residual, the flux and the oscillation all work from the densities.
+solution, the residual, the flux and the oscillation all work from the densities. A term with
+∇v is a part of the *flux source* F, which joins A∇u_h in the residual.
 """
 
 from collections.abc import Callable, Mapping
@@ -15,7 +16,9 @@ from fd_qi.diffusion.data.binding import FacetKind, Part
 from fd_qi.diffusion.data.domains import FacetDomain, IntegrationDomain
 from fd_qi.diffusion.data.projections import DataIntegral, Projection
 from fd_qi.diffusion.forms.bilinear import BilinearForm, Statement
-from fd_qi.elements.lagrange import LagrangeElement
+from fd_qi.elements.flux_moments import flux_moments
+from fd_qi.elements.lagrange import LagrangeElement, along_last
+from fd_qi.errors import keyword
 from fd_qi.expressions.graph import Node, Op, ancestry, polynomial_degree
 from fd_qi.runtime.parallel import global_any, global_sum
 from fd_qi.runtime.types import BoolArray, FloatArray
@@ -31,6 +34,13 @@ class Density(NamedTuple):
     polynomial: Projection | None = None  # the density itself, if it needs no quadrature
 
 
+class FluxSource(NamedTuple):
+    """The vector F of a load's term −(F, ∇v)."""
+
+    name: str
+    nodes: np.ndarray
+
+
 @dataclass(frozen=True)
 class ProjectedLoad:
     """A load, projected onto the polynomials of one ``element`` on each cell and facet."""
@@ -41,6 +51,7 @@ class ProjectedLoad:
     integral_error: FloatArray  # (cells,): the quadrature's, in ℓ(1) on a cell and its facets
     size: FloatArray  # (cells,): the integral of the densities' absolute values there
     surplus: FloatArray | None  # (cells,): the constant that a floating part takes from f
+    flux_integral: Callable[[int], DataIntegral | None]  # that of the Load
 
     def moments(self) -> dict[IntegrationDomain, FloatArray]:
         """Return the integrals (items, nodes) of each density against the nodal basis."""
@@ -56,6 +67,12 @@ class ProjectedLoad:
         loads = np.zeros((len(self.size), self.element.size))
         for domain, moments in self.moments().items():
             domain.add_to_nodes(self.element, loads, moments)
+        if integral := self.flux_integral(self.element.degree):
+            basis, fields = (
+                flux_moments(self.element),
+                on_reference_cells(integral.within(), self.element),
+            )
+            loads += fields.reshape(-1, len(basis.of_fields)) @ (basis.of_fields @ basis.to_nodes)
         return loads
 
     def integrals(self) -> FloatArray:
@@ -78,6 +95,12 @@ class ProjectedLoad:
         return _by_cell(self.form, self.projections, lambda p: p.integral_rounding)
 
 
+def on_reference_cells(flux: Projection, element: LagrangeElement) -> FloatArray:
+    """Pull a projected vector back by Piola's map, as nodal values (cells, d, nodes)."""
+    stars, values = flux.region.stars, along_last(flux.values, flux.element.at_nodes_of(element))
+    return flux.region.determinant[:, None, None] * stars.inverse_jacobian[stars.own_cells] @ values
+
+
 def _by_cell(
     form: BilinearForm,
     projections: Mapping[IntegrationDomain, Projection],
@@ -89,20 +112,29 @@ def _by_cell(
 
 
 class Load:
-    """The ``densities`` on their integration domains, for one bilinear ``form``.
+    """The ``densities`` on their integration domains and a ``flux`` source, for one ``form``.
+
+    All are expressions on the straight cells: see ``cell_density`` and ``flux_source``.
 
     On each floating part, the constant that would leave no solution is taken from the source.
     """
 
-    def __init__(self, form: BilinearForm, densities: Mapping[IntegrationDomain, Density]) -> None:
-        self.form = form
+    def __init__(
+        self,
+        form: BilinearForm,
+        densities: Mapping[IntegrationDomain, Density],
+        flux: FluxSource | None = None,
+    ) -> None:
+        self.form, self.flux = form, flux
+        self._flux_integrals: dict[int, DataIntegral] = {}
         self.densities = {s: d for s, d in densities.items() if not d.node.equals(0)}
         self._integrals: dict[tuple[IntegrationDomain, int], DataIntegral] = {}
 
     @property
     def has_conditionals(self) -> bool:
         """Whether a condition in the data may change within a cell or a facet."""
-        nodes = ancestry(density.node for density in self.densities.values())
+        flux = self.flux.nodes if self.flux else ()
+        nodes = ancestry([*flux, *(density.node for density in self.densities.values())])
         conditions = [node.arguments[0] for node in nodes if node.op is Op.PICK]
         degree = self.form.binding.inputs.degree
         return bool(conditions) and polynomial_degree(conditions, degree) > 0
@@ -113,7 +145,7 @@ class Load:
         for domain, other in others.items():
             own = densities.get(domain)
             densities[domain] = Density(own.name, other.node + own.node) if own else other
-        load = Load(self.form, densities)
+        load = Load(self.form, densities, self.flux)
         load._integrals = {key: x for key, x in self._integrals.items() if key[0] not in others}
         return load
 
@@ -126,7 +158,7 @@ class Load:
         projections = {d: self._projection(d, element.degree, share) for d in self.densities}
         errors = _by_cell(form, projections, lambda found: found.integral_error)
         size = _by_cell(form, projections, lambda found: found.size)
-        load = ProjectedLoad(form, element, projections, errors, size, None)
+        load = ProjectedLoad(form, element, projections, errors, size, None, self.flux_integral)
         if not (null_space := form.frozen.null_space).dim:
             return load
         volumes = form.cells.region.measure
@@ -134,6 +166,13 @@ class Load:
         return replace(
             load, integral_error=errors, surplus=null_space.means(load.integrals(), volumes)
         )
+
+    def flux_integral(self, degree: int) -> DataIntegral | None:
+        """Return the projection of F onto ``degree``, if there is an F. Collective."""
+        if self.flux and degree not in self._flux_integrals:
+            cells = self.form.cells.region
+            self._flux_integrals[degree] = self.form.integrals.start(*self.flux, degree, cells)
+        return self._flux_integrals.get(degree)
 
     def refined(self, earlier: ProjectedLoad, factor: float) -> ProjectedLoad | None:
         """Aim at ``factor`` times the errors of an ``earlier`` result. None if that is no use."""
@@ -157,7 +196,17 @@ class Load:
         return found if items is None else found.padded(region, items)
 
 
-def facet_densities(
+def cell_density(form: BilinearForm, name: str, node: Node) -> dict[IntegrationDomain, Density]:
+    """Return the density of a datum that is given per true volume."""
+    return {form.cells: Density(name, form.geometry.density(node, form.cells.region))}
+
+
+def flux_source(form: BilinearForm, name: str, vector: np.ndarray | None) -> FluxSource | None:
+    """Return the flux source of a ``vector`` that is given on the true cells."""
+    return None if vector is None else FluxSource(name, form.geometry.flux(vector))
+
+
+def facet_data(
     form: BilinearForm, name: str, parts: list[Part]
 ) -> dict[IntegrationDomain, Density]:
     """Return a datum on the boundary, and on any inner facets. Each side of those gets half."""
@@ -174,6 +223,14 @@ def facet_densities(
         sheets = FacetDomain(form.stars, np.sort(np.concatenate([p.facets for p in inner])))
         densities[sheets] = Density(name, binding.joined(name, inner))
     return densities
+
+
+def facet_densities(
+    form: BilinearForm, name: str, parts: list[Part]
+) -> dict[IntegrationDomain, Density]:
+    """Return the densities of a datum that is given per true area."""
+    data, pulled = facet_data(form, name, parts), form.geometry.density
+    return {domain: Density(name, pulled(x.node, domain.region)) for domain, x in data.items()}
 
 
 def _ambient(form: BilinearForm, problem: Statement) -> Node:
@@ -194,11 +251,12 @@ def _ambient(form: BilinearForm, problem: Statement) -> Node:
 def load_of(form: BilinearForm, problem: Statement) -> Load:
     """Read the load of a problem: f is its source, and h is neumann + robin · ambient."""
     binding, kind = form.binding, FacetKind("Neumann", form.is_natural, ~form.frozen.dirichlet)
-    source = Density("source", binding.on_cells("source", problem.source).item())
+    source = binding.on_cells("source", problem.source).item()
     parts = binding.parts("neumann", problem.neumann, kind)
-    densities = {form.cells: source} | facet_densities(form, "neumann", parts)
+    densities = cell_density(form, "source", source) | facet_densities(form, "neumann", parts)
     if not (ambient := _ambient(form, problem)).equals(0):
         h = densities[form.boundary].node
         name = "ambient" if h.equals(0) else "neumann or ambient"
         densities[form.boundary] = Density(name, h + ambient)
-    return Load(form, densities)
+    name = keyword("flux_source")
+    return Load(form, densities, flux_source(form, name, binding.vector(name, problem.flux_source)))

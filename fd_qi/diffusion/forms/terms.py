@@ -85,7 +85,8 @@ class DiffusionTerm(Term):
 
     @cached_property
     def _factors(self) -> Factors:
-        return factors_of(self.coefficient.nodes, self.coefficient.mean, self._integrals)
+        true = self.coefficient.true
+        return factors_of(true.nodes, true.mean, self._integrals)
 
     @cached_property
     def _matrix(self) -> np.ndarray:
@@ -93,7 +94,10 @@ class DiffusionTerm(Term):
         return nodes if nodes.shape else np.eye(self.domain.stars.dim).astype(object) * nodes
 
     def _roots(self, v: Node) -> list[Node]:
-        return self._factors.times_root(self._integrals.gradient(v))
+        gradient, geometry = self._integrals.gradient(v), self._integrals.inputs
+        if geometry.curved:  # Â = Q A Qᵀ
+            gradient = geometry.jacobian.inverse_root.T @ gradient
+        return self._factors.times_root(gradient)
 
     def weighted_gradient(self, v: Node) -> np.ndarray:
         """Return the nodes of A∇v."""
@@ -114,6 +118,8 @@ class DiffusionTerm(Term):
 
     def scaled_flux(self, flux: np.ndarray, degree: int, context: float) -> Projection:
         """Project A^-½ ``flux``, up to a rotation, for nearly a polynomial of ``degree``."""
+        if (geometry := self._integrals.inputs).curved:
+            flux = geometry.jacobian.root @ flux
         nodes, name = self._factors.over_root(flux), self.coefficient.name
         return self._integrals.for_norms(name, nodes, degree, self.domain.region, context)
 

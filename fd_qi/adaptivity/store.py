@@ -18,7 +18,7 @@ from fd_qi.adaptivity.goals.base import Goal, Measured, ResultType, StepType
 from fd_qi.adaptivity.signatures import Signature, signature_of
 from fd_qi.errors import FdQiWarning, FileError, OptionError, keyword
 from fd_qi.mesh_files.formats.checkpoint import load_mesh, opened, save_mesh
-from fd_qi.meshes.identity import fingerprint, origin_of
+from fd_qi.meshes.identity import fingerprint, former_fingerprints, origin_of
 from fd_qi.meshes.measures import changed, measures_of
 from fd_qi.refinement.inheritance import distribution, inherit
 from fd_qi.runtime.calls import user_level
@@ -114,8 +114,7 @@ class Store(Generic[StepType, ResultType]):
                 # Such a label covers one file alone, and a mesh may have several.
                 same = _alike(self._first, mesh, run["steps"][0]["cells"])
             elif name == "mesh" and not same:
-                # Format 1 may know a mesh that Firedrake has refined without its group names.
-                same = value == fingerprint(self._first, names=False)
+                same = value in former_fingerprints(self._first)
             if not same:
                 how = f"another {name} ({value}, not {self._settings[name]})"
                 raise OptionError(
@@ -200,6 +199,9 @@ def _remove_results(directory: Path, table: bool) -> None:
 def _alike(first: MeshGeometry, last: MeshGeometry, cells: int) -> bool:
     """Tell whether ``last`` may descend from ``first``, if that had so many ``cells``."""
     before, after = (measures_of(mesh) for mesh in (first, last))
+    for dim, marker in origin_of(first).derived:  # the stored mesh has none of those
+        kind = "cell" if dim == first.topological_dimension else "facet"
+        before.pop(f"the {kind} marker {marker}", None)
     return first.comm.allreduce(first.cell_set.size) == cells and not changed(before, after)
 
 

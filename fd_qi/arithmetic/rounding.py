@@ -76,6 +76,34 @@ def of_stiffness(values: FloatArray, degree: int, term_size: FloatArray) -> Floa
     return np.sqrt((degree + 1) * EPS * term_size * np.einsum("...n,...n->...", rises, rises))
 
 
+def of_mass(distortion: FloatArray, degree: int) -> FloatArray:
+    """Bound the relative error of (k u, v) on a cell with some ``distortion``, or on its facets.
+
+    It is relative to ∫k times the largest values of u and v, which have ``degree``.
+    """
+    return 4 * (distortion + growth(degree))
+
+
+def of_long_sum(count: int) -> float:
+    """Return the relative error of a sum of ``count`` terms, such as one over all cells."""
+    return EPS * count**0.5
+
+
+def of_pivots(diagonal: FloatArray) -> FloatArray:
+    """Return by how much to lower a ``diagonal``, to outweigh the rounding of a factorization."""
+    return 256 * EPS * diagonal
+
+
+def of_dense_eigenvalue(order: int, least: float) -> float:
+    """Bound the relative error of the largest eigenvalue of a definite pencil of some ``order``.
+
+    Its second matrix has ones on its diagonal, and the ``least`` eigenvalue. The result is
+    infinite if rounding leaves open whether that is positive.
+    """
+    error = order * FEW_OPERATIONS
+    return error / least if least > 100 * order * error else np.inf
+
+
 def of_geometry(edges: FloatArray, determinant: FloatArray) -> FloatArray:
     """Bound the relative error in the volumes and Jacobians of cells with ``edges`` (cells, d, d).
 

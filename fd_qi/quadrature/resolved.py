@@ -60,7 +60,7 @@ class Resolved:
         The squares of u less its projection: in the norm that this minimizes, and in L².
     moments : (items, components, nodes)
         Of u less its projection, against the nodal basis.
-    doubt : (items,)
+    energy_error : (items,)
         An estimate of the error in ``energy``.
     integral_error, size : (items,)
         For the L² projection, an estimate of the error in ∫u, and ∫|u|.
@@ -79,7 +79,7 @@ class Resolved:
     energy: FloatArray
     l2_squared: FloatArray
     moments: FloatArray
-    doubt: FloatArray
+    energy_error: FloatArray
     integral_error: FloatArray
     size: FloatArray
     rounding: FloatArray
@@ -168,7 +168,7 @@ class AdaptiveIntegral:
             energy=energy,
             l2_squared=l2_squared,
             moments=moments,
-            doubt=estimates,
+            energy_error=estimates,
             integral_error=totals.integral_error.copy(),
             size=totals.size.copy(),
             rounding=rounding,

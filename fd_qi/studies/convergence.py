@@ -15,6 +15,7 @@ from fd_qi.errors import OptionError, check_choice, keyword
 from fd_qi.interpolation.bounds.approximation import Approximation
 from fd_qi.interpolation.constants.weights import LOCAL_BOUNDS, BoundWeights
 from fd_qi.meshes.checks import check_mesh
+from fd_qi.meshes.markers import listed_markers
 from fd_qi.quadrature.resolved import warn
 from fd_qi.refinement.refine import refine
 from fd_qi.refinement.snapping import follow, geometry_of
@@ -84,6 +85,7 @@ def study(
     named = CASES.get(target) if isinstance(target, str) else None
     if isinstance(dirichlet, str) and dirichlet == _OF_THE_CASE:
         dirichlet = named.dirichlet if named else "on_boundary"
+    dirichlet = listed_markers(dirichlet)
     meshes: Iterator[MeshGeometry]
     sources: list[MeshGeometry] = []
     if mesh is None and named:

@@ -83,7 +83,7 @@ class Inputs:
         self.normal = _Normal(stars)
         self._on_facets = False
         self._needed: BoolArray | None = None
-        self._sources: list[tuple[Piecewise, int]] = []
+        self._sources: list[tuple[Piecewise, int] | None] = []
         self._nodes: dict[Piecewise, np.ndarray] = {}
         self._fields: dict[Expr, Piecewise] = {}
         self.meshes: list[MeshGeometry] = []
@@ -99,7 +99,9 @@ class Inputs:
 
     def source(self, number: int) -> tuple[Piecewise, int]:
         """Return the polynomial and the component behind an input."""
-        return self._sources[number - self.dim]
+        source = self._sources[number - self.dim]
+        assert source is not None, "the field has been released"
+        return source
 
     def degree(self, number: int) -> int:
         """Return the degree of an input."""
@@ -115,6 +117,13 @@ class Inputs:
             self._nodes[field] = self._inputs(self.dim + len(self._sources), field.shape)
             self._sources += [(field, component) for component in range(field.components)]
         return self._nodes[field]
+
+    def release(self, field: Piecewise) -> None:
+        """Let go of a field and its gradient. No expression with their nodes may be used again."""
+        if "gradient" in vars(field):
+            self.release(field.gradient)
+        for node in self._nodes.pop(field, np.empty(0)).flat:
+            self._sources[int(node.number) - self.dim] = None
 
     def derivative(self, node: Node, axis: int) -> Node:
         """Return a partial derivative of an input."""

@@ -32,8 +32,8 @@ def second_order(offset):
     [
         ("mixed cells", [*SQUARE, [2, 0]], {"quad": [[0, 1, 2, 3]], "triangle": [[1, 4, 2]]}),
         ("quadrilateral", SQUARE, {"quad": [[0, 1, 2, 3]]}),
-        ("curved", second_order([0.01, 0.01]), {"triangle6": [range(6)]}),
-        ("curved", second_order([0.25, -0.25]), {"triangle6": [range(6)]}),
+        ("folded", second_order([-0.4, -0.4]), {"triangle6": [range(6)]}),
+        ("nearly folded", second_order([0.25, -0.25]), {"triangle6": [range(6)]}),
         ("surface in 3D", np.eye(3), {"triangle": [[0, 1, 2]]}),
         ("curve in 3D", SQUARE, {"line": [[0, 1], [1, 2]]}),
         ("flat", [*SQUARE, [0.5, 0]], {"triangle": [*HALVES, [0, 4, 1]]}),

@@ -24,11 +24,14 @@ from fd_qi.meshes.markers import (
     resolve_markers,
 )
 from fd_qi.meshes.stars import stars_of
-from fd_qi.quadrature.regions import Facets
+from fd_qi.quadrature.layers import conducts_or_insulates, holds_mass
+from fd_qi.quadrature.regions import Cells, Facets
+from fd_qi.quadrature.representable import check_representable
 from fd_qi.runtime.calls import user_level
 from fd_qi.runtime.parallel import collective, global_any
 from fd_qi.runtime.types import BoolArray, IntArray
 from fd_qi.targets.dispatch import as_expression, made_for
+from fd_qi.targets.expression import ExpressionTarget
 from fd_qi.targets.inputs import FacetField
 from fd_qi.targets.piecewise import Piecewise
 
@@ -118,6 +121,18 @@ class DataBinding:
 
         For ``rank`` 2, read a scalar or a matrix that must be given everywhere.
         """
+        nodes = self._on_cells(name, datum, rank)
+        matters = conducts_or_insulates if rank == 2 else holds_mass
+        with called(name):
+            check_representable(self._target(name, nodes), Cells(self._stars), matters)
+        return nodes
+
+    def _target(self, name: str, nodes: object) -> ExpressionTarget:
+        target = ExpressionTarget(np.asarray(nodes, object), self.inputs)
+        target.name = name
+        return target
+
+    def _on_cells(self, name: str, datum: object, rank: int) -> np.ndarray:
         datum, stars, coefficient = self._made(name, datum), self._stars, rank == 2
         if not isinstance(datum, Mapping):
             return self._nodes(name, datum, rank)
@@ -161,7 +176,11 @@ class DataBinding:
 
         def part(facets: BoolArray, value: object) -> Part:
             with self.inputs.reading(facets.any(axis=1) if free else None, on_facets=free):
-                return Part(np.flatnonzero(facets), self._nodes(name, value).item())
+                found = Part(np.flatnonzero(facets), self._nodes(name, value).item())
+            target, region = self._target(name, found.node), Facets(self._stars, found.facets)
+            with called(name):
+                check_representable(target, region, is_trace="weight" not in name)
+            return found
 
         if not isinstance(datum, Mapping):
             whole = part(kind.usual, datum)

@@ -1,5 +1,8 @@
 """Expressions of the data and of discrete functions, and the way to their integrals."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
 from fd_qi.diffusion.data.binding import called
@@ -39,12 +42,29 @@ class Integrals:
     def __init__(self, inputs: Geometry, tolerance: float) -> None:
         self.inputs, self.stars, self.tolerance = inputs, inputs.stars, tolerance
         self.misses: list[Miss] = []
+        self._fields: list[Piecewise] = []
+
+    @contextmanager
+    def temporary_fields(self) -> Iterator[None]:
+        """Free the discrete functions that the block puts into expressions, when it ends.
+
+        The graph would otherwise hold their values for as long as the form lives. Constants on
+        each cell stay, since the coefficients make theirs on first use.
+        """
+        before = len(self._fields)
+        try:
+            yield
+        finally:
+            while len(self._fields) > before:
+                if (field := self._fields.pop()).degree:
+                    self.inputs.release(field)
 
     def field(self, element: LagrangeElement, values: FloatArray) -> np.ndarray:
         """Return the expression for the polynomials with ``values`` (cells, *shape, nodes)."""
         shape = values.shape[1:-1]
         rows = values.reshape(len(values), int(np.prod(shape)), element.size)
-        return self.inputs.field(Piecewise(self.stars, element, rows, shape))
+        self._fields.append(Piecewise(self.stars, element, rows, shape))
+        return self.inputs.field(self._fields[-1])
 
     def scalar(self, element: LagrangeElement, values: FloatArray) -> Node:
         """Return the expression for the polynomials with ``values`` (cells, nodes)."""

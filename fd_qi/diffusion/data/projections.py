@@ -130,7 +130,7 @@ class DataIntegral:
                 region=found.region,
                 element=found.element,
                 values=found.coefficients,
-                oscillation=around(found.energy, found.doubt),
+                oscillation=around(found.energy, found.energy_error),
                 integral_error=found.integral_error,
                 size=found.size,
                 rounding=found.rounding,

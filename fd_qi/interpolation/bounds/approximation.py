@@ -16,10 +16,13 @@ from fd_qi.interpolation.constants.weights import BOUNDS, BoundWeights, check_bo
 from fd_qi.interpolation.operator.interpolator import pull_back, reconstruct
 from fd_qi.interpolation.operator.local_best import check_quadrature_degree, target_for
 from fd_qi.interpolation.operator.tape import record
+from fd_qi.meshes.markers import listed_markers
 from fd_qi.patches.batched import BatchedEngine
 from fd_qi.quadrature.hypotheses import check_continuity, check_dirichlet, check_underflow
 from fd_qi.quadrature.jumps import TOLERANCE
+from fd_qi.quadrature.layers import holds_energy
 from fd_qi.quadrature.regions import Cells, Facets
+from fd_qi.quadrature.representable import check_representable
 from fd_qi.quadrature.resolved import Miss, Resolved, resolve, warn
 from fd_qi.quadrature.rule import default_degree
 from fd_qi.quadrature.subdivision import DEFAULT_TOLERANCE, check_tolerance
@@ -69,6 +72,7 @@ class Approximation:
             interpolant = reconstruct(V, engine, resolved.coefficients, target.shape)
             return resolved, interpolant, resolved.squared_errors(cell_values(interpolant))
 
+        check_representable(target, Cells(space.stars), holds_energy)
         self.resolved, self.interpolant, self.squared_errors = measure(None)
         self._check_hypotheses()
         self.quadrature_error, self.miss = self.resolved.quadrature_error, self.resolved.miss
@@ -129,7 +133,7 @@ class Approximation:
 
     def cautious(self, kind: str, norm: str) -> tuple[float, Function]:
         """Return a bound and its indicators, with each e_K² raised by its quadrature error."""
-        bound, e2 = self._bound(kind), self.resolved.energy + self.resolved.doubt
+        bound, e2 = self._bound(kind), self.resolved.energy + self.resolved.energy_error
         mesh = self.interpolant.function_space().mesh()
         total, squares = bound.total(norm, e2)
         return total, cell_function(mesh, np.sqrt(squares), "indicators")
@@ -206,6 +210,7 @@ def certify(
     1.8
     """
     check_choice("bound", bound, BOUNDS)
+    dirichlet = listed_markers(dirichlet)
     if bound == "optimal":
         check_bound(star_space(V, dirichlet), bound)
     quadrature = quadrature_degree, quadrature_tolerance

@@ -45,6 +45,7 @@ typedef struct {
     Passage *passages;      /* a row of length `flows` for each cell; cycles come first */
     int32_t *passage_count;
     Buffer graph, paths;
+    const double *weight; /* may be NULL; with one slot a cell, that of each local cell */
 } Jumps;
 
 static int find_edges(const Space *space, const Patch *patch, const Resistances *resistance,
@@ -79,6 +80,17 @@ static int find_edges(const Space *space, const Patch *patch, const Resistances 
     return count;
 }
 
+/* Hang the slot at one end of an edge from that at its other end. */
+static inline void attach(Slot *slots, Edge *edge, int32_t child)
+{
+    const bool leaves = child == edge->from;
+    const int32_t parent = leaves ? edge->to : edge->from;
+    const int16_t up = leaves ? edge->leave : edge->arrive;
+    const int16_t down = leaves ? edge->arrive : edge->leave;
+    slots[child] = (Slot){parent, slots[parent].root, slots[parent].depth + 1, up, down};
+    edge->in_tree = true;
+}
+
 /* Grow the forest breadth first, which keeps the paths short, and from the ground first. */
 static void span(Slot *slots, int ground, Edge *edges, int count, int32_t *scratch)
 {
@@ -97,13 +109,45 @@ static void span(Slot *slots, int ground, Edge *edges, int count, int32_t *scrat
                 Edge *edge = &edges[end / 2];
                 const int32_t child = end % 2 ? edge->from : edge->to;
                 if (slots[child].depth >= 0) continue;
-                const int16_t up = end % 2 ? edge->leave : edge->arrive;
-                const int16_t down = end % 2 ? edge->arrive : edge->leave;
-                slots[child] = (Slot){s, root, slots[s].depth + 1, up, down};
-                edge->in_tree = true, queue[back++] = child;
+                attach(slots, edge, child), queue[back++] = child;
             }
         }
     }
+}
+
+#define HIGH_CONTRAST 1e6
+
+/* Where the weights of the cells differ much, grow the forest of the greatest weight instead, by
+ * Prim's method, and return true. Then no cycle within a good conductor is the difference of two
+ * through a poor one, which would cancel its digits. As in `span`, a facet gives its last edge. */
+static bool span_by_weight(const Patch *patch, const double *weight, Slot *slots, Edge *edges,
+                           int count)
+{
+    const int ground = patch->cells;
+    double own[ground + 1], least = weight[patch->corners[0] / CORNERS], most = 0;
+    for (int k = 0; k < ground; k++) {
+        own[k] = weight[patch->corners[k] / CORNERS];
+        least = fmin(least, own[k]), most = fmax(most, own[k]);
+    }
+    if (most < HIGH_CONTRAST * least) return false;
+    own[ground] = most;
+    for (int s = 0; s <= ground; s++) slots[s] = (Slot){s, s, -1, NO_MOMENT, NO_MOMENT};
+    for (int root = ground; root >= 0; root--) {
+        if (slots[root].depth >= 0) continue;
+        slots[root].depth = 0;
+        for (;;) {
+            Edge *best = NULL;
+            double greatest = 0;
+            for (Edge *edge = edges; edge < edges + count; edge++) {
+                if ((slots[edge->from].depth < 0) == (slots[edge->to].depth < 0)) continue;
+                const double weaker = fmin(own[edge->from], own[edge->to]);
+                if (weaker >= greatest) best = edge, greatest = weaker;
+            }
+            if (!best) break;
+            attach(slots, best, slots[best->from].depth < 0 ? best->from : best->to);
+        }
+    }
+    return true;
 }
 
 static inline void pass(Jumps *jumps, int32_t flow, int32_t slot, int16_t in, int16_t out)
@@ -164,7 +208,8 @@ static bool find_jumps(const Space *space, const Patch *patch, const Resistances
     for (int k = 0; resistance && k < cells; k++)
         if (resistance[patch->corners[k] / CORNERS][CORNERS])
             edges[count++] = (Edge){k, ground, NO_MOMENT, NO_MOMENT, false};
-    span(slots, ground, edges, count, jumps->passage_count + cells);
+    if (!(SLOTS == 1 && jumps->weight && span_by_weight(patch, jumps->weight, slots, edges, count)))
+        span(slots, ground, edges, count, jumps->passage_count + cells);
 
     jumps->slots = slots, jumps->edges = edges, jumps->edge_count = on_facets;
     jumps->cycles = jumps->jumps = 0;

@@ -8,7 +8,7 @@ import numpy as np
 
 from fd_qi.errors import MeshError, keyword, place
 from fd_qi.mesh_files.formats.node_orders import NodeOrder, gmsh_lattice, lattice_of
-from fd_qi.mesh_files.formats.raw import SIMPLICES, Block
+from fd_qi.mesh_files.formats.raw import SIMPLICES, Block, RawMesh
 from fd_qi.meshes.arrays import row_classes
 from fd_qi.meshes.checks import MAX_ORDER
 from fd_qi.runtime.types import FloatArray, IntArray
@@ -87,12 +87,12 @@ def _offsets(nodes: FloatArray, weights: FloatArray) -> FloatArray:
     return np.linalg.norm(nodes - weights @ corners, axis=2) / np.where(size > 0, size, 1)
 
 
-def bent_node(block: Block, points: FloatArray) -> str | None:
+def bent_node(block: Block, points: FloatArray, tolerance: float = STRAIGHT) -> str | None:
     """Describe the node that is farthest off its straight cell, if the cells are not straight."""
     if block.nodes.shape == block.corners.shape or not len(block.nodes):
         return None
     offsets = _offsets(points[block.nodes], _nearest_places(block, points))
-    if offsets.max() <= STRAIGHT:
+    if offsets.max() <= tolerance:
         return None
     return (
         f"the node at {place(points[block.nodes.flat[offsets.argmax()]])} is off its straight cell"
@@ -121,18 +121,20 @@ def refuse_curved(bodies: list[Block], points: FloatArray) -> None:
 
 
 def curved_nodes(
-    bodies: list[Block], rows: IntArray, points: FloatArray, convention: NodeOrder, most: int | None
+    bodies: list[Block], rows: IntArray, points: FloatArray, raw: RawMesh, most: int | None
 ) -> CurvedNodes | None:
     """Return the maps of the given ``rows`` of the simplices, or None if all are straight.
 
     Maps of an order above ``most`` are interpolated at that order.
     """
-    bends = [bent_node(block, points) for block in bodies]
+    # A file may have few digits. Our own mesh of a geometry has all, so its slightest bend counts.
+    tolerance = STRAIGHT if raw.distance is None else _NOISE
+    bends = [bent_node(block, points, tolerance) for block in bodies]
     if not any(bends):
         return None
     dim, lattices = bodies[0].dim, []
     for block, bent in zip(bodies, bends, strict=True):
-        lattice = lattice_of(dim, block.nodes.shape[1], convention)
+        lattice = lattice_of(dim, block.nodes.shape[1], raw.node_order)
         if lattice is None and bent:
             raise MeshError(
                 f"The mesh has curved cells with {block.nodes.shape[1]} nodes: {bent}. In this "

@@ -57,9 +57,14 @@ def normalize(raw: RawMesh, split: bool = False, order: int | None = None) -> Co
     used = np.flatnonzero(np.bincount(listed.ravel()))
     renumber = np.full(len(points), -1)
     renumber[used] = np.arange(len(used))
-    curved = None if order == 1 else curved_nodes(bodies, rows, points, raw.node_order, order)
+    curved = None if order == 1 else curved_nodes(bodies, rows, points, raw, order)
     simplices = Simplices(points[used], renumber[listed[rows]])
-    notes += check_joined(simplices)
+    try:
+        notes += check_joined(simplices)
+    except MeshError as error:
+        if raw.distance is not None:
+            error.reword(f"{error.marked} In a .geo file, join the parts with BooleanFragments.")
+        raise
 
     facets = _facet_markers(raw, skins, simplices, renumber, notes)
     regions = _marked(cell_of, _markers_of(bodies))

@@ -6,7 +6,8 @@ refinement. Two sides meet in a *kink*. A polygon or a polyhedron that stands fo
 has a run of small kinks that all turn the same way, between sides of like width.
 """
 
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 from firedrake.mesh import MeshGeometry
@@ -57,7 +58,46 @@ def seems_round(mesh: MeshGeometry) -> str | None:
     if stars.dim == 1 or _has_curved_cells(mesh, stars):
         return None
     shares = mesh.comm.gather(_local_sheets(mesh, stars))
-    return on_root(mesh.comm, lambda: _round_place(_joined(shares)))
+
+    def look() -> str | None:
+        sheets = _joined(shares)
+        return _round_place(sheets) or _place_on_netgen_curve(mesh, sheets)
+
+    return on_root(mesh.comm, look)
+
+
+def _place_on_netgen_curve(mesh: MeshGeometry, sheets: _Sheets) -> str | None:
+    """Find a bent curve of a Netgen geometry. It may have too few facets to show any run."""
+    if not hasattr(mesh, "netgen_mesh"):
+        return None
+    vertices = sheets.points.reshape(-1, mesh.geometric_dimension)
+    close = 1e-7 * np.ptp(vertices, axis=0).max()
+    for curve in _netgen_curves(mesh.netgen_mesh.GetGeometry()):
+        x = np.array(curve)[:, : vertices.shape[1]]
+        is_bent = np.linalg.svd(x - x[0], compute_uv=False)[1] > close
+        # A mesh that has been moved or loaded may have a geometry that is not its own.
+        if is_bent and all(np.abs(vertices - end).max(axis=1).min() < close for end in x[[0, -1]]):
+            return place(x[len(x) // 2])
+    return None
+
+
+def _netgen_curves(geometry: Any) -> Iterator[list[list[float]]]:
+    """Yield points from end to end of each curve of an OpenCASCADE or a spline geometry."""
+    steps = np.linspace(0, 1, 5)
+    for edge in getattr(geometry, "edges", ()):
+        if edge.mass > 0:  # the pole of a sphere is an edge too
+            first, last = edge.parameter_interval
+            points = (edge.Value(first + t * (last - first)) for t in steps)
+            yield [[point.x, point.y, point.z] for point in points]
+    for index in range(geometry.GetNSplines() if hasattr(geometry, "GetNSplines") else 0):
+        spline = geometry.GetSpline(index)
+        start, end, normal = (
+            np.array([v[0], v[1]])
+            for v in (spline.StartPoint(), spline.EndPoint(), spline.GetNormal(0))
+        )
+        # It tells no point between its ends. This one is about its middle.
+        middle = (start + end) / 2 - _dot(end - start, _unit(normal)) * _unit(normal) / 4
+        yield [start.tolist(), middle.tolist(), end.tolist()]
 
 
 def _has_curved_cells(mesh: MeshGeometry, stars: Stars) -> bool:

@@ -138,7 +138,7 @@ def _draw(axes: Axes, group: Group, outline: FloatArray) -> None:
         axes.plot(x, 0 * x, "-" if group.kind == "cells" else "o", color=colour, lw=4)
         axes.set(yticks=[])
     else:
-        axes.add_collection(LineCollection([*outline], colors="0.5", lw=0.8))
+        axes.add_collection(LineCollection([*outline], colors="0.5", lw=0.8, zorder=0.5))
         style = {"fc": (*to_rgb(colour), 0.35), "lw": 0.3} if group.kind == "cells" else {"lw": 3}
         axes.add_collection(
             PolyCollection([*group.polygons], ec=colour, joinstyle="round", **style)

@@ -99,7 +99,9 @@ def test_cells_that_cannot_be_kept(export):
     (path,) = export(DISC, "a.msh", ElementOrder=4, SecondOrderIncomplete=1)
     with pytest.raises(fd_qi.FileError, match="incomplete.*SecondOrderIncomplete"):
         fd_qi.read_mesh(path)
-    (path,) = export(CYLINDER, "a.msh", ElementOrder=7)
+    (path,) = export(
+        "Cylinder(1) = {0, 0, 0, 0, 0, 1, 1, 1};", "a.msh", ElementOrder=7, MeshSizeMin=2
+    )
     with pytest.raises(fd_qi.MeshError, match="order 7.*order=6"):
         fd_qi.read_mesh(path)
 

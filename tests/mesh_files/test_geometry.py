@@ -60,6 +60,15 @@ def test_an_ellipse_is_refined_until_it_fits(read):
     assert Survey(mesh).domain == pytest.approx(1.5 * np.pi, rel=1e-9)
 
 
+def test_the_slightest_bend_is_kept(read):
+    points = "Point(1) = {0, 0, 0}; Point(2) = {1, 0, 0}; Point(3) = {0, 1, 0};"
+    curves = (
+        "Point(4) = {0.5, -3e-5, 0}; Bezier(1) = {1, 4, 2}; Line(2) = {2, 3}; Line(3) = {3, 1};"
+    )
+    mesh = read(f"{OCC}{points}{curves} Curve Loop(1) = {{1:3}}; Plane Surface(1) = {{1}};")
+    assert Survey(mesh).domain == pytest.approx(0.5 + 1e-5, abs=1e-11)
+
+
 def test_sizes_order_and_distance(read):
     coarse, own, asked = (
         read(f"h = {h};{QUARTER}", size=size) for h, size in ((1, None), (0.1, 1), (1, 0.1))
@@ -80,7 +89,7 @@ def test_sizes_order_and_distance(read):
 def test_touching_solids_are_joined_and_stay_straight(export):
     boxes = "Box(1) = {0, 0, 0, 1, 1, 1}; Box(2) = {1, 0, 0, 2, 1, 1}; Mesh.MeshSizeMin = 2;"
     for path in export(boxes, "a.step", "a.brep"):
-        mesh = fd_qi.read_mesh(path, size=2)
+        mesh = fd_qi.read_mesh(path.rename(path.with_suffix(path.suffix.title())), size=2)
         survey = Survey(mesh)
         assert (order_of(mesh), origin_of(mesh).distance) == (1, 0)
         assert [survey.boundary, *(g.measure for g in survey.groups[:2])] == pytest.approx(
@@ -96,6 +105,7 @@ def test_touching_solids_are_joined_and_stay_straight(export):
         (DISC + '\nInclude "hole.geo";\n', {}, "hole.geo"),
         (DISC + '\nMerge "hole.step";\n', {}, "hole.step"),
         (DISC + "\nDisk(2) = {0, 0,", {}, "syntax"),
+        (DISC + "Disk(2) = {0, 0, 0, 0.5};", {"order": 2}, "overlap.*BooleanFragments"),
         ("Point(1) = {0, 0, 0};", {}, "no curve"),
         (DISC + "Disk(2) = {0.5, 0, 0, 0.5};" + HOLLOW, {"order": 3}, r"near \(0.99.*zero angle"),
         (DISC, {"size": 1e-9}, "too many.*size="),
@@ -106,7 +116,18 @@ def test_touching_solids_are_joined_and_stay_straight(export):
             "Recombine",
         ),
     ],
-    ids=["syntax", "include", "merge", "cut", "empty", "cusp", "size", "order", "prisms"],
+    ids=[
+        "syntax",
+        "include",
+        "merge",
+        "cut",
+        "overlap",
+        "empty",
+        "cusp",
+        "size",
+        "order",
+        "prisms",
+    ],
 )
 def test_one_clear_error(script, options, cause, read):
     with pytest.raises(fd_qi.FdQiError, match=cause) as refusal:
@@ -128,9 +149,12 @@ def test_without_gmsh(read, monkeypatch):
 
 @pytest.mark.parametrize(
     ("name", "text", "cause"),
-    [("a.geo", DISC + "Exit;\n", "command Exit"), ("a.STEP", "ISO-10303-21;\nHEADER;", "Gmsh")],
+    [
+        ("a.geo", DISC + "Exit;\n", "command Exit"),
+        ("a.STEP", "ISO-10303-21;\nHEADER;", "truncated"),
+    ],
 )
-def test_gmsh_has_a_process_of_its_own(name, text, cause, tmp_path):
+def test_refusals_from_gmshs_own_process(name, text, cause, tmp_path):
     (tmp_path / name).write_text(text)
     with pytest.raises(fd_qi.FileError, match=cause):
         fd_qi.read_mesh(tmp_path / name)

@@ -69,6 +69,7 @@ def test_no_group_is_not_a_reversed_one(export):
     [
         ("a.msh", {"file_format": "gmsh"}),
         ("a.msh", {"file_format": "gmsh22"}),
+        ("a.msh", {"file_format": "gmsh", "binary": False}),
         ("a.vtu", {}),
         ("a.xdmf", {}),
     ],

@@ -3,6 +3,8 @@
 import firedrake as fd
 import numpy as np
 import pytest
+from netgen import occ
+from netgen.geom2d import SplineGeometry
 from scipy.spatial import Delaunay
 
 import fd_qi
@@ -91,3 +93,17 @@ def test_a_circle_inside_a_square(marked):
 )
 def test_named_meshes_are_not_round(name):
     assert seems_round(fd_qi.case(name).mesh()) is None
+
+
+@pytest.mark.parametrize("bulge", [0, 0.05])
+def test_netgen_knows_of_an_arc_with_one_facet(bulge):
+    plane = occ.WorkPlane().MoveTo(0, 0).LineTo(1, 0).LineTo(1, 1)
+    outline = plane.ArcTo(0, 1, (-1, bulge)) if bulge else plane.LineTo(0, 1)
+    splines = SplineGeometry()
+    a, b, c, middle, d = (
+        splines.AppendPoint(*x) for x in ((0, 0), (1, 0), (1, 1), (0.5, 1 + bulge), (0, 1))
+    )
+    for curve in ["line", a, b], ["line", b, c], ["spline3", c, middle, d], ["line", d, a]:
+        splines.Append(curve)
+    for geometry in occ.OCCGeometry(outline.Close().Face(), dim=2), splines:
+        assert bool(seems_round(fd.Mesh(geometry.GenerateMesh(maxh=2)))) == bool(bulge)

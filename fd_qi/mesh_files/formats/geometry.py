@@ -39,7 +39,7 @@ _FINER_ROUNDS = 2  # if Gmsh finds no mesh at all, as where the chords of a thin
 _MESH_ADAPT, _FRONTAL = 1, 6  # two of Gmsh's algorithms for surfaces
 _MOST_CELLS = 2e7
 _SHRINK, _GRADING = 0.6, 0.7  # the size at a flaw, and its growth with the distance from there
-_ON_GEOMETRY = 1e-13  # a straight mesh this close, over the extent, is the geometry
+_ROUNDING = 1e-13  # a distance that is none, over the size of the coordinates
 
 
 def read(path: Path, order: int | None, size: float | None, highest: dict[int, int]) -> RawMesh:
@@ -84,22 +84,29 @@ def _session() -> Iterator[Any]:
 
 @contextmanager
 def _as_gmsh_needs_it(path: Path) -> Iterator[Path]:
-    """Yield the file, or a copy of a script that Gmsh would misread, among links to its neighbours.
+    """Yield the file, or a copy of one that Gmsh would misread, among links to its neighbours.
 
-    Gmsh takes no byte-order mark. Of a last line with no line end, it runs one command alone.
+    Gmsh takes a file with an extension in capitals for a script. In a script it takes no byte-order
+    mark, and of a last line with no line end it runs one command alone.
     """
-    data = path.read_bytes() if path.suffix.lower() == ".geo" else b""
-    text = decode(data)
-    is_cut = re.search(r"[;}]\s*[A-Za-z]", text.rpartition("\n")[2])
-    if not is_cut and text.encode() == data.replace(b"\r\n", b"\n"):
+    name, data = path.stem + path.suffix.lower(), path.read_bytes()
+    is_plain = name == path.name
+    if name.endswith(".geo"):
+        text = decode(data)
+        is_plain &= text.encode() == data.replace(b"\r\n", b"\n")
+        is_plain &= not re.search(r"[;}]\s*[A-Za-z]", text.rpartition("\n")[2])
+        data = text.encode() + b"\n"
+    elif name.endswith((".step", ".stp")) and b"END-ISO-10303-21" not in data:
+        raise Damaged("it is truncated, or no STEP file: it lacks the last line END-ISO-10303-21")
+    if is_plain:
         yield path
         return
     with TemporaryDirectory() as folder:
+        (copy := Path(folder, name)).write_bytes(data)
         for other in path.absolute().parent.iterdir():
-            if other.name != path.name:
+            if not Path(folder, other.name).exists():
                 Path(folder, other.name).symlink_to(other)
-        Path(folder, path.name).write_text(text + "\n", "utf-8")
-        yield Path(folder, path.name)
+        yield copy
 
 
 def _open(gmsh: Any, path: Path) -> Model:
@@ -170,7 +177,8 @@ def _set_sizes(gmsh: Any, model: Model, size: float | None) -> None:
 def _mesh(gmsh: Any, model: Model, order: int | None) -> float:
     """Leave a valid mesh in ``model``, and return its sampled distance from the geometry."""
     defaults, extent = _DEFAULTS[model.dim], float(np.linalg.norm(model.sides))
-    tolerance = np.inf if order else defaults.distance * extent
+    rounding = _ROUNDING * np.abs(model.box).max()
+    tolerance = np.inf if order else defaults.distance * extent + rounding
     flaws: list[Flaws] = []
     if not model.cell_count():  # or else the file has made its own mesh
         _generate(gmsh, model)
@@ -180,7 +188,7 @@ def _mesh(gmsh: Any, model: Model, order: int | None) -> float:
         if model.dim == 2:
             gmsh.model.mesh.splitQuadrangles(2.0)  # all those of a lower quality, so all
         distance = model.distant_facets(np.inf)[0]
-        if order == 1 or distance <= _ON_GEOMETRY * extent:
+        if order == 1 or distance <= rounding:
             return distance
         if not model.has_only_simplices():
             raise MeshError(

@@ -123,7 +123,10 @@ def _element_data(section: bytes, order: str | None) -> tuple[str, FloatArray]:
         for _ in range(min(int(count), len(section))):
             tag, _, section = section.lstrip().partition(b"\n")
             tags[-1].append(decode(tag).strip())
-    cursor = Cursor(section.decode()) if order is None else Cursor(section, order)
+    if order is None:  # With NumPy 2, meshio writes np.int64(4) for 4.
+        cursor = Cursor(re.sub(r"np\.\w+\(|\)", "", section.decode()))
+    else:
+        cursor = Cursor(section, order)
     labels, values = cursor.rows(int(tags[2][2]), (1, "i4"), (int(tags[2][1]), "f8"))
     in_turn = np.array_equal(labels[:, 0], 1 + np.arange(len(labels)))
     return tags[0][0].strip('"'), values if in_turn else values[:0]

@@ -32,8 +32,8 @@ class Model:
 
     Attributes
     ----------
-    sides : (3,)
-        Of the bounding box.
+    box, sides : (2, 3), (3,)
+        The corners of the bounding box, and the lengths of its sides.
     scale
         The factor by which the file wants its mesh to be scaled.
     """
@@ -42,7 +42,8 @@ class Model:
         self._model, self._mesh, self._notes = gmsh.model, gmsh.model.mesh, notes
         self.dim: int = gmsh.model.getDimension()
         self.scale: float = gmsh.option.getNumber("Mesh.ScalingFactor")
-        self.sides = np.ptp(np.reshape(gmsh.model.getBoundingBox(-1, -1), (2, 3)), axis=0)
+        self.box = np.reshape(gmsh.model.getBoundingBox(-1, -1), (2, 3))
+        self.sides = np.ptp(self.box, axis=0)
         every = [tag for _, tag in gmsh.model.getEntities(self.dim)]
         grouped = {tag for tags in self._groups(self.dim, every).values() for tag in tags}
         self._parts = every if gmsh.option.getNumber("Mesh.SaveAll") else sorted(grouped)

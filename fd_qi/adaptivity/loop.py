@@ -123,12 +123,7 @@ class Loop(Generic[StepType, ResultType]):
     def _first_tolerances(self) -> dict[str, float]:
         given, names = self.controls.tolerance, list(self.last.bounds)
         if given is None:
-            # What is exact at once needs no tenth of its width, which is all rounding.
-            first, bounds = self.goal.sizes(self.steps[0]), self.last.bounds
-            return {
-                name: np.inf if bounds[name].at_rounding else float(f"{first[name] / 10:.2g}")
-                for name in names
-            }
+            return {name: self._default_tolerance(name) for name in names}
         if not isinstance(given, Mapping):
             return dict.fromkeys(names, given)
         if set(given) != set(names):
@@ -137,6 +132,12 @@ class Loop(Generic[StepType, ResultType]):
                 "number, or one for each of those."
             )
         return {name: given[name] for name in names}
+
+    def _default_tolerance(self, name: str) -> float:
+        """Return the goal's, unless the bound was all rounding at once. That needs none."""
+        first, last = (self.goal.sizes(self.steps[k])[name] for k in (0, -1))
+        exact = self.last.bounds[name].at_rounding and first <= 10 * last  # a resumed run has many
+        return np.inf if exact else self.goal.default_tolerance(first)
 
     def _reductions(self) -> dict[str, float]:
         """Return the factor by which the indicators must still fall, for each large bound."""

@@ -27,8 +27,6 @@ from fd_qi.reporting.intervals import closing_figure, save_intervals
 from fd_qi.runtime.calls import entry_point
 from fd_qi.runtime.parallel import collective
 
-_RELATIVE_TOLERANCE = 1e-2
-
 
 class Solution(Run[SolveStep, Estimate]):
     """The result of ``solve``.
@@ -188,7 +186,5 @@ def solve(
         quadrature_tolerance=quadrature_tolerance,
         error=None if error is None else partial(_true_error, error),
     )
-    if relative and tolerance is None:
-        tolerance = _RELATIVE_TOLERANCE
     controls = Controls(tolerance=tolerance, max_dofs=max_dofs, **options)
     return Solution.of(Loop(goal, mesh, controls))

@@ -5,7 +5,6 @@ import warnings
 from collections.abc import Mapping
 from dataclasses import asdict
 from functools import cached_property
-from math import isclose
 from pathlib import Path
 from typing import Generic
 
@@ -147,9 +146,8 @@ class Store(Generic[StepType, ResultType]):
             )
         if all(name in theirs and theirs[name].complete for name in ours):
             return True
-        then, now = self._goal.sizes(stored), self._goal.sizes(repeated.step)
         return bool(telling) and all(
-            isclose(then[name], now[name], rel_tol=_REPEATED + 2 * blur)
+            self._goal.repeats(stored, repeated.step, name, _REPEATED + 2 * blur)
             for name, blur in telling.items()
         )
 
@@ -169,7 +167,8 @@ def _most_bytes(functions: Mapping[str, Function]) -> int:
     V = next(iter(functions.values())).function_space()
     cells = V.comm.allreduce(V.mesh().cell_set.size)
     per_cell = {1: 250, 2: 450, 3: 700}[V.mesh().topological_dimension]
-    return 150_000 + per_cell * cells + len(functions) * (20_000 + 10 * V.dim())
+    numbers = V.mesh().coordinates.function_space().dim() + len(functions) * V.dim()
+    return 150_000 + 20_000 * len(functions) + per_cell * cells + 12 * int(numbers)
 
 
 def _write_checkpoint(path: Path, functions: Mapping[str, Function], record: str) -> None:

@@ -46,6 +46,8 @@ def test_with_no_tolerance_what_is_exact_at_once_has_converged():
     run = fd_qi.solve(fd_qi.Diffusion(1), unit_box(1, 2), 1, None, outputs=outputs)
     assert run.converged and 1 in run.outputs["loss"]
     assert run.outputs["mean"].width <= 0.105 * run.steps[0].outputs["mean"].width
+    balanced, zero = fd_qi.Diffusion("x - 0.5"), {"loss": outputs["loss"]}
+    assert fd_qi.solve(balanced, unit_box(1, 2), 1, None, outputs=zero, relative=True).converged
     exact = fd_qi.adapt("x*(1-x)", unit_box(1, 2), 2, None)
     assert exact.converged and len(exact.steps) == 1
     assert fd_qi.adapt("x*(1-x)", unit_box(1, 2), 2, 0).reason == "rounding"

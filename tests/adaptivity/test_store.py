@@ -12,6 +12,7 @@ from samples import smooth, unit_box
 import fd_qi
 from fd_qi.adaptivity import adapt, store
 from fd_qi.adaptivity.goals import settings
+from fd_qi.diffusion.forms import system
 from fd_qi.meshes.markers import set_group_names
 
 
@@ -119,6 +120,24 @@ def test_a_released_run_keeps_only_the_steps_that_are_for_our_data(tmp_path):
     assert all(step.upper >= 1.001 / (step.cells * np.sqrt(12)) for step in steps)
     with pytest.raises(fd_qi.OptionError, match="other data"):
         resume(1.1)
+
+
+@pytest.mark.filterwarnings("error::fd_qi.FdQiWarning")
+@pytest.mark.parametrize("outputs", [None, {"mean": fd_qi.Mean()}])
+def test_a_repeated_step_decides_where_signatures_cannot(outputs, tmp_path, monkeypatch):
+    monkeypatch.setitem(system._DIRECT, 2, 0)  # so that the solver's errors differ
+
+    def run(on_finer_meshes, **options):
+        def source(mesh):
+            value = 1 if mesh.num_cells() == 128 else on_finer_meshes
+            return fd.Function(fd.FunctionSpace(mesh, "DG", 0)).assign(value)
+
+        options |= {"outputs": outputs, "max_steps": 3, "checkpoint": tmp_path}
+        return fd_qi.solve(fd_qi.Diffusion(source), fd.UnitSquareMesh(8, 8), 1, 0, **options).steps
+
+    assert run(1)[:2] == run(1, resume=True)[:2]
+    with pytest.warns(fd_qi.FdQiWarning, match="without the 2 earlier steps"):
+        run(1.0001, resume=True)
 
 
 def test_data_are_stored_as_they_were_during_the_run(tmp_path):

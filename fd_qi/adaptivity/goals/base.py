@@ -111,6 +111,14 @@ class Goal(ABC, Generic[StepType, ResultType]):
         """Return the size of each bound of a step, by name."""
         return {self.norm_name: self.curves(step)["bound"]}
 
+    def default_tolerance(self, first: float) -> float:
+        """Return the tolerance for a bound that has the size ``first`` on the first mesh."""
+        return float(f"{first / 10:.2g}")
+
+    def repeats(self, stored: StepType, repeated: StepType, name: str, share: float) -> bool:
+        """Tell whether the bound ``name`` came out again, to within a ``share`` of itself."""
+        return isclose(self.sizes(stored)[name], self.sizes(repeated)[name], rel_tol=share)
+
     def difference(self, stored: StepType, repeated: StepType) -> str | None:
         """Say how a stored step differs from its repetition, if it cannot be for the same data."""
         now = self.sizes(repeated)

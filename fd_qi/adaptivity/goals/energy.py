@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from math import isclose
 from typing import Any
 
 import numpy as np
@@ -32,6 +33,7 @@ from fd_qi.reporting.tables import ratio, summary
 
 _SOLVER_SHARE = 0.05  # of the bound: a solver's error above this is iterated away
 _ATTEMPTS = 4
+_RELATIVE_TOLERANCE = 1e-2  # by default
 _NOISE = 30  # a solver's error within this factor of the allowance for rounding is none
 
 
@@ -108,6 +110,14 @@ class Equation(Goal[SolveStep, Estimate]):
     @property
     def title(self) -> str:
         return "relative " * self.relative + self.norm_name
+
+    def default_tolerance(self, first: float) -> float:
+        return _RELATIVE_TOLERANCE if self.relative else super().default_tolerance(first)
+
+    def repeats(self, stored: SolveStep, repeated: SolveStep, name: str, share: float) -> bool:
+        # The solver's part is left out, since an iteration never stops at quite the same place.
+        then, now = (step.flux + step.oscillation + step.boundary for step in (stored, repeated))
+        return isclose(then, now, rel_tol=share)
 
     def _form(self, mesh: MeshGeometry) -> BilinearForm:
         return BilinearForm(self.problem, mesh, self.quadrature_tolerance, mesh is not self.first)

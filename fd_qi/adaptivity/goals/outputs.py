@@ -16,6 +16,8 @@ from fd_qi.errors import OptionError
 from fd_qi.outputs.enclosure import Encloser, Outcome
 from fd_qi.outputs.kinds import Output
 
+_SOLVERS = 1e-3  # of a width: how far the errors of the iterations may move an interval
+
 
 def check_outputs(outputs: object) -> None:
     """Raise an OptionError unless ``outputs`` is a dict of outputs by name."""
@@ -90,6 +92,12 @@ class Outputs(Equation):
             if (new := repeated.outputs[name]).lower > old.upper or old.lower > new.upper:
                 return f"its last {name} is in {old}, and on the same mesh this one's is in {new}"
         return self.compared(stored.upper, repeated.upper)
+
+    def repeats(self, stored: SolveStep, repeated: SolveStep, name: str, share: float) -> bool:
+        old, new = stored.outputs[name], repeated.outputs[name]
+        moved = max(abs(old.lower - new.lower), abs(old.upper - new.upper))
+        same_u = super().repeats(stored, repeated, name, share)
+        return same_u and moved <= (share + _SOLVERS) * new.width
 
     def row(self, step: SolveStep) -> list[str]:
         name = max(step.outputs, key=lambda name: self._size(step.outputs[name]))

@@ -96,6 +96,18 @@ def test_a_released_solve_with_outputs_resumes(tmp_path):
         assert 0.13 in step.outputs["T"]
 
 
+def test_an_output_that_has_gained_a_field_is_stored_as_the_release_did(tmp_path):
+    def run(output, **options):
+        options |= {"outputs": {"a": output}, "max_steps": 1, "checkpoint": tmp_path}
+        return fd_qi.solve(fd_qi.Diffusion(1), unit_box(1, 2), **options)
+
+    run(fd_qi.Integral("x"))
+    stored = store._read_record(tmp_path / "checkpoint.h5")["settings"]["outputs"]
+    assert stored == '[["a", ["Integral", "x", 0.0]]]'
+    with pytest.raises(fd_qi.OptionError, match="other outputs"):
+        run(fd_qi.Integral("x", gradient_weight=[1]), resume=True)
+
+
 def test_a_released_run_for_eigenvalues_resumes(tmp_path):
     options = released("version-1-eigenvalues", tmp_path)
     steps = fd_qi.eigenvalues(fd_qi.Diffusion(), fd.UnitSquareMesh(3, 3), 2, **options).steps

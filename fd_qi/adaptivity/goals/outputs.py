@@ -2,6 +2,8 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
+from numbers import Real
+from typing import Any
 
 from firedrake.functionspaceimpl import WithGeometry
 from pyadjoint import no_annotations
@@ -45,10 +47,7 @@ class Outputs(Equation):
         super().__post_init__()
         self.outcomes: dict[str, Outcome] = {}
         self.headings = ["lower", "upper", "width", *["of"] * (len(self.outputs) > 1)]
-        described = {
-            name: [type(output).__name__, *(_field(output, f.name) for f in fields(output))]  # type: ignore[arg-type]
-            for name, output in self.outputs.items()
-        }
+        described = {name: _described(output) for name, output in self.outputs.items()}
         self.settings["outputs"] = as_text(described)
         self.given["outputs"] = self.outputs
 
@@ -106,5 +105,16 @@ class Outputs(Equation):
         return row[: len(self.headings)]
 
 
-def _field(output: Output, name: str) -> object:
-    return "none" if (value := getattr(output, name)) is None else value
+def _described(output: Any) -> list[object]:
+    """List the kind and the fields of an output, as stored runs have them.
+
+    Format 1 began with up to two fields. A further one counts only if it is given.
+    """
+    items: list[object] = [type(output).__name__]
+    for place, field in enumerate(fields(output)):
+        value = getattr(output, field.name)
+        if place < 2:
+            items.append("none" if value is None else value)
+        elif not (isinstance(value, Real | None) and value == field.default):
+            items.append([field.name, value])
+    return items

@@ -1,4 +1,9 @@
-"""The batched engine: patches reduced to their jumps, and solved together by compiled kernels."""
+"""The batched engine: patches reduced to their jumps, and solved together by compiled kernels.
+
+Each vertex patch has small dense problems: for the potential, for the flux, and for the constants.
+The kernels solve several patches side by side in the lanes of a SIMD register, so that no Python
+loop runs over them. docs/engine.md has the reduction.
+"""
 
 from collections.abc import Iterator
 from copy import copy
@@ -154,16 +159,21 @@ class BatchedEngine:
         return chunk[np.argsort(self._valence[chunk], kind="stable")].astype(np.int32)
 
     def sum_fluxes(
-        self, given: FloatArray, localize: bool, relaxation: Relaxation | None = None
+        self,
+        given: FloatArray,
+        localize: bool,
+        weights: FloatArray,
+        relaxation: Relaxation | None = None,
     ) -> FloatArray:
         """Return the normal moments of the sum of the patch fluxes, in an array like ``given``.
 
         That holds FluxMoments on the local cells. If ``localize``, they are those of a residual,
         of which each patch balances its share. Otherwise they are those of a flux, and each patch
-        finds the divergence-free field that most lowers its energy.
+        finds the divergence-free field that most lowers its energy. What a patch cannot balance
+        stays in its cells, in proportion to their positive ``weights`` (local cells,).
         """
         moments, total = flux_moments(self.space.element), np.zeros_like(given)
-        tensors = self._flux_energy.tensors, moments.localize if localize else None
+        tensors = self._flux_energy.tensors, moments.localize if localize else None, weights
         pinched, sizes = np.array([-1], np.int32), self._flux_energy.macros | {"SLOTS": 1}
         for lanes, chunk in self._chunks(self.vertices, 32 * moments.size, "fluxes"):
             patches = len(chunk), self._by_size(chunk)

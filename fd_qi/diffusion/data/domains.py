@@ -1,7 +1,10 @@
-"""Where the terms without derivatives are integrated: on the cells, or on some facets.
+"""Integration domains: the cells, or some facets, on which terms without derivatives live.
 
-A polynomial on an item is given by its values at the nodes of the Lagrange element of that
-dimension. Its *moments* are its integrals against their basis functions.
+The source f and the reaction c act on cells, and h and α on facets, but the estimator treats the
+two kinds alike. So both get one interface here, and an *item* is a cell or a facet.
+
+A polynomial on the items is given by its values (items, nodes) at the nodes of the Lagrange element
+of their dimension. Its *moments* are its integrals against their basis functions.
 """
 
 from functools import cache, cached_property, reduce
@@ -17,7 +20,7 @@ from fd_qi.meshes.stars import Stars
 from fd_qi.quadrature.regions import Cells, Facets
 from fd_qi.runtime.types import FloatArray, IntArray
 
-_LOW_DEGREE = 4
+_LOW_DEGREE = 4  # up to which the Bernstein coefficients are a close bound
 
 
 @cache
@@ -37,7 +40,13 @@ def facet_inverse_mass(element: LagrangeElement) -> FloatArray:
 
 
 class IntegrationDomain:
-    """All owned cells. ``FacetSupport`` has the same methods for facets."""
+    """The cells of a ``region``. ``FacetDomain`` has the same methods for facets.
+
+    Attributes
+    ----------
+    cells
+        The index of each item's cell.
+    """
 
     def __init__(self, region: Cells) -> None:
         self.region, self.stars = region, region.stars
@@ -45,12 +54,15 @@ class IntegrationDomain:
 
     @cached_property
     def poincare(self) -> FloatArray:
-        """The C with ‖v − v̄‖ ≤ C ‖∇v‖_K on each item, where v̄ is the mean over its cell K."""
+        """The C with ‖v − v̄‖ ≤ C ‖∇v‖_K on each item, where v̄ is the mean over its cell K.
+
+        On a cell that is h_K / π, by Payne and Weinberger's inequality for convex sets.
+        """
         return self.stars.diameter[self.cells] / np.pi
 
     @cached_property
     def depth(self) -> FloatArray:
-        """The L for which a coefficient k on an item is as strong as a diffusivity k L."""
+        """L = h_K² on cells, h_K on facets: a coefficient k is as strong as a diffusivity k L."""
         return self.stars.diameter[self.cells] ** (2 - self.stars.dim + self.region.dim)
 
     def gather(self, values: FloatArray) -> FloatArray:
@@ -111,6 +123,7 @@ class IntegrationDomain:
         largest = reduce(np.maximum, np.abs(values @ element.to_bernstein.T).T)
         if degree <= _LOW_DEGREE:
             return largest
+        # On a simplex, a polynomial is at most dim P_p times its root mean square.
         mean_squares = np.abs(self.squares(values, degree)) / self.region.measure
         return np.minimum(largest, element.size * np.sqrt(mean_squares))
 
@@ -130,6 +143,7 @@ class FacetDomain(IntegrationDomain):
 
     @cached_property
     def poincare(self) -> FloatArray:
+        """The trace constant C, with C² = (1/π² + 2/(dπ)) h_K² |F| / |K|."""
         dim = self.stars.dim
         ratio = dim / self.stars.height.flat[self.region.sides]  # |F| / |K|
         return np.sqrt((1 / np.pi**2 + 2 / (dim * np.pi)) * ratio) * self.stars.diameter[self.cells]
@@ -138,10 +152,12 @@ class FacetDomain(IntegrationDomain):
         return np.bincount(self.region.cells, values, self.stars.cell_halo.owned).astype(float)
 
     def _nodes(self, element: LagrangeElement) -> IntArray:
+        """Return the nodes of each facet in its cell, with shape (facets, facet nodes)."""
         nodes = np.take_along_axis(element.facet_nodes, element.facet_order, axis=1)
         return nodes[self.region.local]
 
     def _normal_moments(self, element: LagrangeElement) -> tuple[IntArray, IntArray]:
+        """Return the index of the facets' normal moments in an array (cells, FluxMoments)."""
         local, places = self.region.local, element.facet_order
         return self.region.cells[:, None], local[:, None] * places.shape[1] + places[local]
 

@@ -1,8 +1,11 @@
-"""A bound on the energy of a lifting that needs g on the Dirichlet facets alone.
+"""The conical lifting, which needs g on the Dirichlet facets alone, and a bound on its energy.
 
 Let e vanish on the boundary of an edge or a facet S. In a cell at S, let μ sum the hat functions of
-S, and let ξ be the point of S whose coordinates are theirs over μ. The *cone* μⁿ e(ξ) lifts e, and
-its energy is an integral over S. docs/estimates.md has the formulas.
+S, and let ξ be the point of S whose barycentric coordinates are theirs over μ. Then μⁿ e(ξ) is in
+H¹, has the trace e on S, and vanishes on the facets that do not contain S. Over a cell, μ and ξ are
+independent, so its energy follows from the norms of e on S. The lifting itself is never built.
+
+In 3D the edges are lifted first, and each facet lifts what they leave. docs/estimates.md has more.
 """
 
 from functools import partial, reduce
@@ -14,7 +17,8 @@ import numpy as np
 
 from fd_qi.diffusion.data.binding import Part
 from fd_qi.diffusion.data.domains import IntegrationDomain
-from fd_qi.diffusion.dirichlet.values import NAME, edges_of, greatest
+from fd_qi.diffusion.dirichlet.edges import facet_edges
+from fd_qi.diffusion.dirichlet.values import NAME, greatest
 from fd_qi.diffusion.forms.bilinear import BilinearForm
 from fd_qi.errors import TargetError
 from fd_qi.expressions.derivatives import differentiate
@@ -33,23 +37,25 @@ class Sizes(NamedTuple):
     slope: FloatArray
 
 
-class Ceilings(NamedTuple):
-    """Upper bounds on each owned cell."""
-
-    A: FloatArray
-    c: FloatArray
-    robin: FloatArray  # Σ α |F| over its Robin facets
-
-
 def _mean_power(exponent: FloatArray, inner_dim: int, dim: int) -> FloatArray:
-    """Return the mean of μ^``exponent`` over a simplex, for an S of ``inner_dim``."""
+    """Return the mean of μ^``exponent`` over a simplex of ``dim``, for an S of ``inner_dim``.
+
+    For a uniformly drawn point, μ has the distribution Beta(inner_dim + 1, dim − inner_dim).
+    """
     return np.prod([j / (j + exponent) for j in range(inner_dim + 1, dim + 1)], axis=0)
 
 
-def _cone_sizes(
+def lifted_sizes(
     sizes: Sizes, n: FloatArray, diameter: FloatArray, height: FloatArray, inner_dim: int, dim: int
 ) -> Sizes:
-    """Return the sizes of the cone on a simplex of ``dim``, with no ``height`` less than this."""
+    """Return the sizes of μⁿ e(ξ) on simplices of ``dim``, from the ``sizes`` of e on S.
+
+    With the ``diameter`` h and the least ``height`` t, its gradient is at most
+
+        μⁿ⁻¹ (k n |e| + h |∇_S e|) / t.
+
+    Here k is the smaller of the numbers of corners on S and off S. All arrays are (simplices,).
+    """
     across = min(inner_dim + 1, dim - inner_dim) * n * sizes.value
     return Sizes(
         value=np.sqrt(_mean_power(2 * n, inner_dim, dim)) * sizes.value,
@@ -57,17 +63,6 @@ def _cone_sizes(
         * (across + diameter * sizes.slope)
         / height,
     )
-
-
-def _ceilings(form: BilinearForm) -> Ceilings:
-    def most(domain: IntegrationDomain) -> FloatArray:
-        if domain not in form.energy.mass_terms:
-            return np.zeros(len(domain.region))
-        return form.energy.mass_terms[domain].coefficient.most(form.integrals, domain.region)
-
-    A = form.energy.diffusion.coefficient.most(form.integrals, form.cells.region)
-    robin = form.boundary.gather(most(form.boundary) * form.boundary.region.measure)
-    return Ceilings(A, most(form.cells), robin)
 
 
 def _slopes(form: BilinearForm, e: Node, cells: IntArray, corners: tuple[int, ...]) -> list[Node]:
@@ -107,58 +102,95 @@ def _sizes(form: BilinearForm, e: Node, region: Cells, context: float) -> Sizes:
     return sizes
 
 
-def cone_energies(form: BilinearForm, remainders: list[Part], context: float) -> FloatArray:
-    """Bound |||z|||² on each cell, for a z that lifts the ``remainders``."""
-    stars, dim = form.stars, form.stars.dim
-    ceilings, volume = _ceilings(form), form.cells.region.measure
-    diameter, height = stars.diameter[stars.own_cells], stars.least_height[stars.own_cells]
-    remainders = [each for each in remainders if global_any(form.comm, len(each.facets))]
-    facets = [Facets(stars, each.facets) for each in remainders]
-    rests = [each.node for each in remainders]
-    touched = np.concatenate([region.cells for region in facets])
-    stiffness = (ceilings.A * (diameter / height) ** 2 + ceilings.c * diameter**2) * volume
-    context /= form.comm.allreduce(stiffness[touched].sum())
-    with np.errstate(all="ignore"):
-        decay = np.sqrt(ceilings.c / ceilings.A)
+class _CellBounds:
+    """The shapes of the owned cells and upper bounds on their coefficients, each as (cells,)."""
 
-    def exponent(sizes: Sizes, cells: IntArray) -> FloatArray:
-        """Let the cone fall off over the shorter of the lengths of e and of the reaction."""
+    def __init__(self, form: BilinearForm) -> None:
+        def most(domain: IntegrationDomain) -> FloatArray:
+            if domain not in form.energy.mass_terms:
+                return np.zeros(len(domain.region))
+            return form.energy.mass_terms[domain].coefficient.most(form.integrals, domain.region)
+
+        stars, own = form.stars, form.stars.own_cells
+        self.dim, self.volume = stars.dim, form.cells.region.measure
+        self.diameter, self.height = stars.diameter[own], stars.least_height[own]
+        self.A = form.energy.diffusion.coefficient.most(form.integrals, form.cells.region)
+        # Σ α |F| over the Robin facets of each cell
+        self.robin = form.boundary.gather(most(form.boundary) * form.boundary.region.measure)
+        self.c = most(form.cells)
+
+    def exponent(self, sizes: Sizes, cells: IntArray) -> FloatArray:
+        """Return an n with which μⁿ falls off as fast as e varies, or as the reaction asks."""
         with np.errstate(all="ignore"):
             rate = np.where(sizes.value > 0, sizes.slope / sizes.value, 0)
-            return np.fmax(1, height[cells] * np.hypot(rate, decay[cells]) / 2)
+            decay = np.sqrt(self.c[cells] / self.A[cells])
+            return np.fmax(1, self.height[cells] * np.hypot(rate, decay) / 2)
 
-    def norms(sizes: Sizes, n: FloatArray, cells: IntArray, inner_dim: int) -> FloatArray:
-        value, slope = _cone_sizes(sizes, n, diameter[cells], height[cells], inner_dim, dim)
-        squares = volume[cells] * (ceilings.A[cells] * slope**2 + ceilings.c[cells] * value**2)
-        if inner_dim < dim - 1:
-            squares += ceilings.robin[cells] * _mean_power(2 * n, 1, 2) * sizes.value**2
-        return np.bincount(cells, np.sqrt(squares), len(volume))
+    def norms(self, sizes: Sizes, n: FloatArray, cells: IntArray, inner_dim: int) -> FloatArray:
+        """Bound |||μⁿ e(ξ)||| in each of the ``cells``, and add those up for each owned cell."""
+        shape = self.diameter[cells], self.height[cells]
+        value, slope = lifted_sizes(sizes, n, *shape, inner_dim, self.dim)
+        squares = self.volume[cells] * (self.A[cells] * slope**2 + self.c[cells] * value**2)
+        if inner_dim < self.dim - 1:  # An edge may belong to a Robin facet as well.
+            squares += self.robin[cells] * _mean_power(2 * n, 1, 2) * sizes.value**2
+        return np.bincount(cells, np.sqrt(squares), len(self.volume))
 
-    on_facets = [_sizes(form, e, f, context) for e, f in zip(rests, facets, strict=True)]
-    total = np.zeros(len(volume))
-    if dim == 3:
-        quadratic = form.frozen.space(2)
-        edges, nodes = zip(*(edges_of(region, quadratic) for region in facets), strict=True)
-        found = [_sizes(form, e, f, context) for e, f in zip(rests, edges, strict=True)]
-        exponents = [exponent(s, region.cells) for s, region in zip(found, edges, strict=True)]
-        value, slope, n = (
-            greatest(quadratic, np.concatenate(nodes), np.concatenate(column))
-            for column in (*zip(*found, strict=True), exponents)
-        )
-        cells, local = np.nonzero(np.isfinite(n[quadratic.nodes[stars.own_cells]]))
-        at = quadratic.nodes[cells, local]
-        total += norms(Sizes(value[at], slope[at]), n[at], cells, 1)
-        # The cones of its edges add to what a facet's own cone has to lift.
-        for sizes, region, at in zip(on_facets, edges, nodes, strict=True):
-            shape = diameter[region.cells], height[region.cells]
-            added = _cone_sizes(Sizes(value[at], slope[at]), n[at], *shape, 1, 2)
-            sizes.value[:] += added.value.reshape(-1, 3).sum(axis=1)
-            sizes.slope[:] += added.slope.reshape(-1, 3).sum(axis=1)
-    for sizes, region in zip(on_facets, facets, strict=True):
-        total += norms(sizes, exponent(sizes, region.cells), region.cells, dim - 1)
-    if global_any(form.comm, ~np.isfinite(total)):
+
+def _lift_edges(
+    form: BilinearForm,
+    bounds: _CellBounds,
+    remainders: list[tuple[Node, Facets]],
+    on_facets: list[Sizes],
+    context: float,
+) -> FloatArray:
+    """Bound the norm on each cell of the liftings from the edges in 3D.
+
+    Their traces add to what each facet has to lift, so they are added to ``on_facets`` in place.
+    """
+    quadratic = form.frozen.space(2)
+    edges, nodes = zip(*(facet_edges(region, quadratic) for _, region in remainders), strict=True)
+    found = [_sizes(form, e, f, context) for (e, _), f in zip(remainders, edges, strict=True)]
+    exponents = [bounds.exponent(s, region.cells) for s, region in zip(found, edges, strict=True)]
+    # All cells around an edge take the same n, or the lifting would jump between them.
+    value, slope, n = (
+        greatest(quadratic, np.concatenate(nodes), np.concatenate(column))
+        for column in (*zip(*found, strict=True), exponents)
+    )
+    for sizes, region, at in zip(on_facets, edges, nodes, strict=True):
+        shape = bounds.diameter[region.cells], bounds.height[region.cells]
+        added = lifted_sizes(Sizes(value[at], slope[at]), n[at], *shape, 1, 2)
+        sizes.value[:] += added.value.reshape(-1, 3).sum(axis=1)
+        sizes.slope[:] += added.slope.reshape(-1, 3).sum(axis=1)
+    cells, local = np.nonzero(np.isfinite(n[quadratic.nodes[form.stars.own_cells]]))
+    at = quadratic.nodes[cells, local]
+    return bounds.norms(Sizes(value[at], slope[at]), n[at], cells, 1)
+
+
+def conical_energies(form: BilinearForm, remainders: list[Part], context: float) -> FloatArray:
+    """Bound |||z|||² on each cell, for the conical lifting z of the ``remainders``. Collective.
+
+    Those vanish at the vertices. The quadrature's accuracy is relative to the energy ``context``.
+    """
+    stars, bounds = form.stars, _CellBounds(form)
+    parts = [
+        (part.node, Facets(stars, part.facets))
+        for part in remainders
+        if global_any(form.comm, len(part.facets))
+    ]
+    touched = np.concatenate([facets.cells for _, facets in parts])
+    per_slope = bounds.A * (bounds.diameter / bounds.height) ** 2 + bounds.c * bounds.diameter**2
+    context /= form.comm.allreduce((per_slope * bounds.volume)[touched].sum())
+
+    on_facets = [_sizes(form, e, facets, context) for e, facets in parts]
+    norms = np.zeros(len(bounds.volume))
+    if stars.dim == 3:
+        norms += _lift_edges(form, bounds, parts, on_facets, context)
+    for sizes, (_, facets) in zip(on_facets, parts, strict=True):
+        n = bounds.exponent(sizes, facets.cells)
+        norms += bounds.norms(sizes, n, facets.cells, stars.dim - 1)
+    if global_any(form.comm, ~np.isfinite(norms)):
         raise TargetError(
             f"{NAME} has no use inside the cells at its facets, and a coefficient is unbounded "
             "there. Define it, without jumps, on those cells too."
         )
-    return total**2
+    return norms**2

@@ -1,18 +1,17 @@
-"""The search for jumps of g that the cones would not see, since they take each facet alone."""
+"""Trace continuity: the search for jumps of g between the nodes.
+
+The conical lifting takes each facet alone, and needs only the gradient of g along it. It would not
+notice a jump within a facet, or across an edge in 3D, although its energy would then be infinite.
+So those are looked for here, and refused.
+"""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from fd_qi.diffusion.data.binding import called
-from fd_qi.diffusion.dirichlet.values import (
-    NAME,
-    BoundaryValues,
-    edges_of,
-    greatest,
-    jump_error,
-    middles,
-)
+from fd_qi.diffusion.dirichlet.edges import facet_edges, midpoint_nodes
+from fd_qi.diffusion.dirichlet.values import NAME, BoundaryValues, greatest, jump_error
 from fd_qi.elements.lagrange import barycentric, quadrature_rule
 from fd_qi.elements.layout import StarSpace
 from fd_qi.meshes.pieces import Pieces, joined, whole
@@ -27,7 +26,10 @@ _STEP = 64 * INSET  # roundings of the coordinates: how far from an edge its lim
 
 
 def check_trace_continuity(g: BoundaryValues, rough: IntArray, allowed: float) -> None:
-    """Refuse a part of g that jumps within the ``rough`` facets, or between its facets."""
+    """Refuse a part of g that jumps by more than is ``allowed``. Collective.
+
+    The search covers the ``rough`` facets, where g is no polynomial, and the edges of its facets.
+    """
     stars = g.form.stars
     for part in g.parts:
         numbers = np.intersect1d(part.facets, rough)
@@ -44,28 +46,35 @@ def check_trace_continuity(g: BoundaryValues, rough: IntArray, allowed: float) -
                 if target.may_break:
                     check_inside(target, facets.lift(joined(facets.roots(target))), allowed)
         if stars.dim == 3 and target.may_break and not target.overlays:
-            _check_between(target, Facets(stars, part.facets), g.form.frozen.space(2), allowed)
+            _check_across_edges(target, Facets(stars, part.facets), g.form.frozen.space(2), allowed)
 
 
-def _ways_in(quadratic: StarSpace, nodes: IntArray, ways: FloatArray) -> Iterator[FloatArray]:
-    """Yield one of the ``ways`` (rows, 3) at each of the ``nodes``, until all have had their turn.
+def _directions_in_turn(
+    quadratic: StarSpace, nodes: IntArray, directions: FloatArray
+) -> Iterator[FloatArray]:
+    """Yield one of the ``directions`` (rows, 3) at each of the ``nodes``, until none is left.
 
-    Each result has a row for every local node, which is infinite where no way is left.
+    Each points from an edge into one of its facets, which may be on any rank. A result has the
+    shape (local nodes, 3), and is infinite at the edges that have had all their turns.
     """
-    keys = ways @ np.sqrt([2, 3, 5])
+    keys = directions @ np.sqrt([2, 3, 5])  # orders them in the same way on all ranks
     while global_any(quadratic.stars.comm, len(nodes)):
         turn = keys == greatest(quadratic, nodes, keys)[nodes]
-        yield np.column_stack([greatest(quadratic, nodes[turn], x) for x in ways[turn].T])
-        nodes, ways, keys = nodes[~turn], ways[~turn], keys[~turn]
+        yield np.column_stack([greatest(quadratic, nodes[turn], x) for x in directions[turn].T])
+        nodes, directions, keys = nodes[~turn], directions[~turn], keys[~turn]
 
 
-def _check_between(target: Target, facets: Facets, quadratic: StarSpace, allowed: float) -> None:
+def _check_across_edges(
+    target: Target, facets: Facets, quadratic: StarSpace, allowed: float
+) -> None:
     """Compare the limits that ``target`` has at each edge, from the ``facets`` that meet there."""
-    stars, (edges, nodes) = facets.stars, edges_of(facets, quadratic)
+    stars, (edges, nodes) = facets.stars, facet_edges(facets, quadratic)
     sides = edges.lift(whole(np.arange(len(edges), dtype=np.int32), 1))
     centres = facets.lift(whole(np.arange(len(edges), dtype=np.int32) // 3, 2)).physical(stars)
-    ways = centres.mean(axis=1) - sides.physical(stars).mean(axis=1)
-    turns = _ways_in(quadratic, nodes, _STEP * stars.blur[sides.cells, None] * ways)
+    directions = centres.mean(axis=1) - sides.physical(stars).mean(axis=1)
+    turns = _directions_in_turn(
+        quadratic, nodes, _STEP * stars.blur[sides.cells, None] * directions
+    )
     first, once = next(turns), np.unique(nodes, return_index=True)[1]
     for other in turns:
         shared = sides[once[np.isfinite(other[nodes[once], 0])]]
@@ -80,7 +89,7 @@ def _moved(quadratic: StarSpace, pieces: Pieces, steps: FloatArray) -> Pieces:
     """Move ``pieces``, which lie along edges, by the ``steps`` (local nodes, 3) of those."""
     ends = np.argsort(pieces.each.sum(axis=1))[:, 2:]
     inverse = quadratic.stars.inverse_jacobian[pieces.cells]
-    shifts = np.einsum("kij,kj->ki", inverse, steps[middles(quadratic, pieces.cells, ends)])
+    shifts = np.einsum("kij,kj->ki", inverse, steps[midpoint_nodes(quadratic, pieces.cells, ends)])
     shifts = np.column_stack([-shifts.sum(axis=1), shifts])
     return Pieces(pieces.cells, pieces.each + shifts[:, None])
 

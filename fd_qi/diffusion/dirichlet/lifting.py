@@ -1,17 +1,22 @@
-"""A lifting z of what the nodal values leave of g: an H¹ function with that trace.
+"""A lifting z of g − Ig, where I interpolates at the nodes: a function in H¹ with that trace.
 
-Where g serves in the cells around its facets, z is made of g itself. Otherwise see cones.py.
+The potential must equal g on the Dirichlet facets, and no polynomial does. If the expression for g
+is in H¹ on the cells at those facets, z is the *extension* χ (g − Ig), where χ sums the hat
+functions of the facets on which g is no polynomial. Its energy is integrated, so that bound is
+close. Otherwise z is the conical lifting of conical.py, which needs g on the facets alone.
 """
 
+from collections.abc import Callable
 from contextlib import suppress
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
 from fd_qi.arithmetic.intervals import Interval, around, mapped
 from fd_qi.arithmetic.rounding import RELATIVE, growth
 from fd_qi.diffusion.data.binding import Part, called
-from fd_qi.diffusion.dirichlet.conical import cone_energies
+from fd_qi.diffusion.dirichlet.conical import conical_energies
 from fd_qi.diffusion.dirichlet.continuity import check_trace_continuity
 from fd_qi.diffusion.dirichlet.values import (
     NAME,
@@ -30,24 +35,40 @@ from fd_qi.meshes.pieces import Pieces, joined
 from fd_qi.quadrature.hypotheses import check_continuity, nonzero_traces
 from fd_qi.quadrature.jumps import TOLERANCE, inside
 from fd_qi.quadrature.regions import Cells, Facets
+from fd_qi.quadrature.resolved import Miss
 from fd_qi.quadrature.rule import default_degree
 from fd_qi.runtime.parallel import collective, global_any, global_sum
 from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
 
 _GRADIENT = f"The gradient of {NAME}"
 _BLEND_CONTEXT = 10  # a blend is singular where its parts meet, so its norm is found less closely
-_POOR = 2  # an extension that multiplies the bound by this is compared with the cones
+_POOR = 2  # an extension that multiplies the bound by this is compared with the conical lifting
 
 
-def unlifted(g: BoundaryValues, space: StarSpace) -> float:
+def negligible_remainder(g: BoundaryValues, space: StarSpace) -> float:
     """Return the size below which g less its interpolant is rounding, and gets no lifting."""
-    return extent_of(g.form, g.at_nodes(space)).share(
-        min(16 * growth(space.element.degree), RELATIVE)
-    )
+    share = min(16 * growth(space.element.degree), RELATIVE)
+    return extent_of(g.form, g.at_nodes(space)).share(share)
+
+
+class _Gap(NamedTuple):
+    """The discrete function v from which z is to be subtracted."""
+
+    values: FloatArray  # (cells, nodes)
+    energies: Interval[FloatArray]  # (cells,): |||v|||²
+    context: float  # the energy to which the accuracy of the quadrature is relative
+
+
+class _Attempt(NamedTuple):
+    """What one choice of z gives."""
+
+    energies: Interval[FloatArray]  # (cells,): |||v − z|||²
+    total: float  # the sum of their upper ends
+    misses: list[Miss]  # the warnings of the quadrature, if this z is taken
 
 
 class Lifting:
-    """For g less its interpolant in ``space``, within a bound of about ``scale``.
+    """The liftings of g less its interpolant in ``space``, within a bound of about ``scale``.
 
     Attributes
     ----------
@@ -58,7 +79,7 @@ class Lifting:
     def __init__(self, g: BoundaryValues, space: StarSpace, scale: float) -> None:
         self._g, self._form, self._space, self._context = g, g.form, space, scale**2
         self._nodal = g.at_nodes(space)
-        self._same = unlifted(g, space)
+        self._negligible = negligible_remainder(g, space)
         self._rough = np.zeros(g.form.is_natural.size, bool)
         self._remainders: list[Part] = []
         # Each marker has its own interpolant, so that a join moves its values and leaves no jump.
@@ -71,41 +92,68 @@ class Lifting:
                     self._rough[rough] = True
         self.needed = global_any(g.form.comm, self._rough)
 
-    def distance(self, gap: FloatArray, by_cones: bool = False) -> Interval[FloatArray]:
-        """Bound |||v − z|||² on each cell, for the v with the nodal values ``gap``."""
-        own = self._form.energy.squares(self._space.element, gap)
+    def distance(self, gap: FloatArray) -> Interval[FloatArray]:
+        """Bound |||v − z|||² on each cell, for the v with nodal values ``gap``. Collective."""
+        v = self._measured(gap)
         if not self.needed:
-            return own
-        comm, misses = self._form.comm, self._form.integrals.misses
-        given, decided, earlier = self._g.given, self._g.parts, len(misses)
-        context = self._context + global_sum(comm, own.midpoint)
-        as_given = [part.node for part in given] == [part.node for part in decided]
-        for parts in [] if by_cones else [given] if as_given else [given, decided]:
+            return v.energies
+        best = self._extension_as_given(v) or self._extension_by_branches(v)
+        if best is None:
+            best = self._conical(v)
+        elif best.total > _POOR**2 * v.context:  # What g does inside the cells may be wild.
             with suppress(TargetError):
-                return self._or_cones(self._by_extension(parts, gap, own, context), own, context)
+                best = min(best, self._conical(v), key=lambda attempt: attempt.total)
+        return self._accept(best)
+
+    def conical_distance(self, gap: FloatArray) -> Interval[FloatArray]:
+        """Return the same for the conical lifting. Collective."""
+        v = self._measured(gap)
+        return self._accept(self._conical(v)) if self.needed else v.energies
+
+    def _measured(self, gap: FloatArray) -> _Gap:
+        energies = self._form.energy.squares(self._space.element, gap)
+        return _Gap(gap, energies, self._context + global_sum(self._form.comm, energies.midpoint))
+
+    def _attempt(self, energies_of: Callable[[], Interval[FloatArray]]) -> _Attempt:
+        """Compute the energies of a lifting, and hold back the quadrature's warnings about it."""
+        misses = self._form.integrals.misses
+        earlier = len(misses)
+        try:
+            energies = energies_of()
+            return _Attempt(energies, global_sum(self._form.comm, energies.upper), misses[earlier:])
+        finally:
             del misses[earlier:]
-        return self._by_cones(own, context)
 
-    def _or_cones(
-        self, found: Interval[FloatArray], own: Interval[FloatArray], context: float
-    ) -> Interval[FloatArray]:
-        """Replace a poor extension. What g does inside the cells is arbitrary, and may be wild."""
-        comm, misses = self._form.comm, self._form.integrals.misses
-        energy, earlier = global_sum(comm, found.upper), len(misses)
-        if energy > _POOR**2 * context:
+    def _accept(self, attempt: _Attempt) -> Interval[FloatArray]:
+        self._form.integrals.misses.extend(attempt.misses)
+        return attempt.energies
+
+    def _extension_as_given(self, v: _Gap) -> _Attempt | None:
+        """Extend the expressions that the user wrote. None if they do not serve in the cells."""
+        with suppress(TargetError):
+            return self._attempt(lambda: self._by_extension(self._g.given, v))
+        return None
+
+    def _extension_by_branches(self, v: _Gap) -> _Attempt | None:
+        """Extend, from each facet, the branches that the conditionals of g take there."""
+        if [part.node for part in self._g.given] != [part.node for part in self._g.parts]:
             with suppress(TargetError):
-                cones = self._by_cones(own, context)
-                if global_sum(comm, cones.upper) < energy:
-                    return cones
-        del misses[earlier:]
-        return found
+                return self._attempt(lambda: self._by_extension(self._g.parts, v))
+        return None
 
-    def _by_cones(self, own: Interval[FloatArray], context: float) -> Interval[FloatArray]:
-        allowed = self._g.allowed_jump(self._nodal, between_markers=False, closely=True)
-        check_trace_continuity(self._g, np.flatnonzero(self._rough), allowed)
-        cones = cone_energies(self._form, self._remainders, context)
-        computed, high = ((np.sqrt(x) + np.sqrt(cones)) ** 2 for x in (own.midpoint, own.upper))
-        return around(computed, high - computed)
+    def _conical(self, v: _Gap) -> _Attempt:
+        """Take the conical lifting, with |||v − z||| ≤ |||v||| + |||z||| on each cell."""
+
+        def energies() -> Interval[FloatArray]:
+            allowed = self._g.allowed_jump(self._nodal, between_markers=False, closely=True)
+            check_trace_continuity(self._g, np.flatnonzero(self._rough), allowed)
+            z = np.sqrt(conical_energies(self._form, self._remainders, v.context))
+            computed, high = (
+                (np.sqrt(x) + z) ** 2 for x in (v.energies.midpoint, v.energies.upper)
+            )
+            return around(computed, high - computed)
+
+        return self._attempt(energies)
 
     def _differing(self, part: Part, other: Node) -> IntArray:
         """Return the facets of ``part`` on which its limit from inside is not that of ``other``.
@@ -121,7 +169,7 @@ class Lifting:
         facets, degree = Facets(stars, part.facets), default_degree(self._space.element)
         with called(NAME), collective(stars.comm):
             roots = facets.lift(joined(facets.roots(gap)))
-            for sides, sizes in nonzero_traces(gap, roots, self._same, degree):
+            for sides, sizes in nonzero_traces(gap, roots, self._negligible, degree):
                 found.append(numbers(sides)[sizes.any(axis=1)])
             if gap.may_break:
                 points = barycentric(quadrature_rule(facets.dim, degree)[0])
@@ -129,11 +177,9 @@ class Lifting:
                 found.append(numbers(roots)[np.isnan(values).any(axis=(1, 2, 3))])
         return np.concatenate(found)
 
-    def _by_extension(
-        self, parts: list[Part], gap: FloatArray, own: Interval[FloatArray], context: float
-    ) -> Interval[FloatArray]:
+    def _by_extension(self, parts: list[Part], v: _Gap) -> Interval[FloatArray]:
         """Take z = χ (g − Ig) for each part, and blend those. Raise a TargetError if g fails."""
-        form, element = self._form, self._space.element
+        form, element, context = self._form, self._space.element, v.context
         rough = [global_any(form.comm, self._rough[part.facets]) for part in parts]
         # The parts on which g is a polynomial all have the remainder zero, and count as one.
         covered = [part.facets for part, is_rough in zip(parts, rough, strict=True) if not is_rough]
@@ -146,10 +192,10 @@ class Lifting:
             covered.append(part.facets)
             layers.append(layer)
         layer = reduce(np.logical_or, layers)
-        v = form.integrals.scalar(element, gap) - z
+        rest = form.integrals.scalar(element, v.values) - z
         context *= _BLEND_CONTEXT if blended else 1
-        near = form.energy.squares_of(_GRADIENT, v, element.degree, layer, context, blended)
-        return mapped(lambda squares: squares * ~layer, own) + near
+        near = form.energy.squares_of(_GRADIENT, rest, element.degree, layer, context, blended)
+        return mapped(lambda squares: squares * ~layer, v.energies) + near
 
     def _extended(self, part: Part, alone: bool) -> tuple[Node, BoolArray]:
         """Return χ (g − Ig) for one part, and the cells on which the cutoff χ is not zero."""
@@ -188,7 +234,10 @@ class Lifting:
 def _blend(
     form: BilinearForm, first: Node, on_first: IntArray, second: Node, on_second: IntArray
 ) -> Node:
-    """Return a function that is ``first`` on some facets and ``second`` on others."""
+    """Return a function that is ``first`` on some facets and ``second`` on others.
+
+    It is first + b₁ / (b₁ + b₂) (second − first), where each b vanishes on its own facets alone.
+    """
     space = form.frozen.space(form.stars.dim)
     hat, nodes = space.element.hat, space.nodes[form.stars.own_cells]
     # Each node of degree d stands for a vertex, an edge or a facet, whose bubble this is.

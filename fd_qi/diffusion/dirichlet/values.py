@@ -1,4 +1,11 @@
-"""The Dirichlet data g: their values on the facets, and the checks that they do not jump."""
+"""The Dirichlet data g: their values at the nodes, and the checks that they do not jump there.
+
+A g with a jump is the trace of no function in H¹, so the problem would have no solution of finite
+energy. Each facet reads g for itself, with a bound on the rounding. Where facets meet, values that
+agree up to that are joined at the largest, and any others are refused.
+
+Arrays of nodal values have the shape (local nodes,), and −∞ off the Dirichlet facets.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -10,6 +17,7 @@ import numpy as np
 from fd_qi.arithmetic.rounding import FEW_OPERATIONS
 from fd_qi.diffusion.data.binding import FacetKind, Part, called
 from fd_qi.diffusion.data.conditionals import Ties, limits
+from fd_qi.diffusion.dirichlet.edges import facet_edges
 from fd_qi.diffusion.forms.bilinear import BilinearForm, Statement
 from fd_qi.elements.layout import StarSpace
 from fd_qi.errors import BoundaryError, keyword
@@ -18,7 +26,7 @@ from fd_qi.meshes.pieces import Pieces, joined
 from fd_qi.quadrature.hypotheses import nonzero_traces
 from fd_qi.quadrature.integrand import not_finite
 from fd_qi.quadrature.jumps import INSET, TOLERANCE
-from fd_qi.quadrature.regions import Facets, Sides
+from fd_qi.quadrature.regions import Facets
 from fd_qi.runtime.parallel import collective, global_any, global_max
 from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
 
@@ -34,6 +42,7 @@ class Extent(NamedTuple):
 
     @property
     def size(self) -> float:
+        """Their largest absolute value."""
         return max(-self.low, self.high, 0.0)
 
     def share(self, share: float) -> float:
@@ -95,17 +104,6 @@ def values_at(
     return values, errors
 
 
-def edges_of(facets: Facets, quadratic: StarSpace) -> tuple[Sides, IntArray]:
-    """Return the three edges of each of some ``facets`` in 3D, and their nodes of degree two."""
-    edges = Sides(facets, np.arange(3 * len(facets)))
-    return edges, middles(quadratic, edges.cells, edges.corners())
-
-
-def middles(quadratic: StarSpace, cells: IntArray, ends: IntArray) -> IntArray:
-    """Return the nodes halfway between two corners of each cell, the ``ends`` (cells, 2)."""
-    return quadratic.nodes[cells, quadratic.element.hat.T[ends].prod(axis=1).argmax(axis=1)]
-
-
 class BoundaryValues:
     """g, which is zero on the Dirichlet facets that are in none of the ``given`` parts.
 
@@ -114,7 +112,11 @@ class BoundaryValues:
     given : list of Part
         One for each marker, as it was written.
     decided : list of lists of Part
-        Each of those, split by what its conditions are on the facets.
+        Each of those, split so that its conditionals take one branch on each part.
+    parts : list of Part
+        All the ``decided`` ones.
+    constant
+        Whether g is a constant on each of the ``parts``.
     """
 
     def __init__(self, form: BilinearForm, given: Sequence[Part] = ()) -> None:
@@ -156,7 +158,9 @@ class BoundaryValues:
     def nodal_errors(self, space: StarSpace) -> FloatArray:
         """Bound the rounding error of g at each local node. It is zero off the Dirichlet facets."""
         errors = np.zeros(space.node_halo.size)
-        for values, at_least, _ in [] if self.constant else self._by_marker(space):
+        if self.constant:
+            return errors
+        for values, at_least, _ in self._by_marker(space):
             own = np.isfinite(values)
             errors[own] = np.maximum(errors[own], values[own] - at_least[own])
         return errors
@@ -185,6 +189,7 @@ class BoundaryValues:
         return self._nodal[space]
 
     def _read(self, space: StarSpace, parts: list[Part]) -> Nodal:
+        """Evaluate the ``parts`` of one marker at the nodes of each of their facets."""
         element, dim, found = space.element, space.element.dim, []
         for part in parts:
             cells, local = np.divmod(part.facets.repeat(element.facet_nodes.shape[1]), dim + 1)
@@ -203,6 +208,7 @@ class BoundaryValues:
 
     @cached_property
     def _extent_between_nodes(self) -> Extent:
+        """The means of g on the facets, widened by its oscillation. The nodes may miss those."""
         form, ends = self.form, []
         for part in self.parts:
             facets = Facets(form.stars, part.facets)
@@ -212,7 +218,11 @@ class BoundaryValues:
         return extent_of(form, np.concatenate(ends))
 
     def allowed_jump(self, values: FloatArray, between_markers: bool, closely: bool) -> float:
-        """Return the mismatch that is no jump, from the nodal ``values`` or more ``closely``."""
+        """Return the mismatch that is no jump: a small share of the variation of g.
+
+        That comes from the nodal ``values``, or more ``closely`` from integrals as well.
+        ``between_markers`` it is a share of the size of g, which covers data that were rounded.
+        """
         extent = extent_of(
             self.form, np.append(values, self._extent_between_nodes if closely else ())
         )
@@ -221,6 +231,7 @@ class BoundaryValues:
     def _refuse_jumps(
         self, space: StarSpace, jumps: FloatArray, values: FloatArray, between_markers: bool
     ) -> None:
+        """Raise a BoundaryError if the ``jumps`` at the nodes exceed ``allowed_jump``."""
         for closely in False, True:
             too_large = jumps > self.allowed_jump(values, between_markers, closely)
             if not global_any(self.form.comm, too_large):
@@ -247,7 +258,7 @@ class BoundaryValues:
             if first.node is second.node or first.node.op is second.node.op is Op.CONSTANT:
                 continue
             quadratic = form.frozen.space(2)
-            edges, nodes = edges_of(Facets(stars, first.facets), quadratic)
+            edges, nodes = facet_edges(Facets(stars, first.facets), quadratic)
             shared: BoolArray = quadratic.on_facets(second.facets)[nodes]
             if not global_any(form.comm, shared):
                 continue

@@ -1,4 +1,15 @@
-"""A flux for a residual, from patch problems. docs/estimates.md has the method."""
+"""The equilibrated flux σ, which turns the dual norm of a residual into an L² norm.
+
+If σ in H(div) balances the residual R of u_h, then R(v) = −(A∇u_h + σ, ∇v) for all test functions.
+``equilibrate`` finds one that makes this field small, in three stages:
+
+1. It adds up the fluxes of the patch problems, each of which balances R(ψ_a ·).
+2. A patch off the Dirichlet facets can do so only if R(ψ_a) = 0. If too much is left over, u_h gets
+   a correction δ of degree one, and the patch problems are solved again.
+3. Steps of steepest descent, from the same patches, lower the energy further.
+
+What is still left enters the bound as cell imbalances. docs/estimates.md has the formulas.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -9,7 +20,7 @@ from firedrake import Function, FunctionSpace
 from firedrake.petsc import PETSc
 
 from fd_qi.arithmetic.norms import root_of_sum
-from fd_qi.arithmetic.rounding import EPS
+from fd_qi.arithmetic.rounding import growth
 from fd_qi.diffusion.data.domains import IntegrationDomain
 from fd_qi.diffusion.estimator.means import MeanBounds, mean_bounds
 from fd_qi.diffusion.estimator.relaxation import FluxEnergy
@@ -23,6 +34,7 @@ from fd_qi.runtime.types import FloatArray
 
 _SMALL = 1e-3  # of the flux term: a remainder below this is bounded, and not solved for
 _FEW_CELLS = 4000  # on which that solve costs nothing, so that only rounding is left to bound
+_SMALL_ON_FEW_CELLS = 1e-10
 _WORTHWHILE = 0.85  # a pass that leaves less than this share of the energy is followed by another
 _MAX_PASSES = 8
 _MAX_SOLVES = 8
@@ -51,9 +63,7 @@ class Flux:
     basis: FluxMoments
     moments: FloatArray  # (cells, FluxMoments): those of G + σ
     energies: FloatArray  # (cells,): ‖Ā^-½ (G + σ)‖²
-    absorbed: Mapping[
-        IntegrationDomain, FloatArray
-    ]  # the nodal values of ρ and of τ, unless they are zero
+    absorbed: Mapping[IntegrationDomain, FloatArray]  # (items, nodes): ρ and τ, unless zero
     correction: FloatArray | None  # (cells, d + 1): δ, the solver's error as degree one sees it
     corrected: FloatArray  # (cells,): the energy of all three fields for u_h + δ
     imbalances: FloatArray  # (cells,): a bound on |∫_K e|, rounding included
@@ -61,13 +71,16 @@ class Flux:
     rounding: float  # the part of that bound that no iteration lowers
 
     def on_reference_cells(self, gradient: FloatArray) -> FloatArray:
-        """Return σ (cells, d, nodes of P_{p+1}), from the ``gradient`` G (cells, d, nodes)."""
+        """Return σ pulled back by Piola's map, with shape (cells, d, nodes of P_{p+1}).
+
+        ``gradient`` (cells, d, nodes) is G, pulled back likewise.
+        """
         basis = self.basis
         whole = basis.fields(self.frozen.metric[self.frozen.own], self.moments)
         return whole - along_last(gradient, basis.element.at_nodes_of(basis.higher))
 
     def values(self, gradient: FloatArray) -> FloatArray:
-        """Return the same on the cells themselves."""
+        """Return the same on the cells themselves: B σ̂ / |det B|."""
         edges, determinant = edges_of(self.frozen.stars), self.frozen.determinant
         return edges.swapaxes(1, 2) / determinant[:, None, None] @ self.on_reference_cells(gradient)
 
@@ -90,14 +103,14 @@ def equilibrate(
     imbalance: FloatArray | float = 0.0,
     improve: bool = True,
 ) -> Flux:
-    """Return the flux for a ``residual`` (cells, FluxMoments).
+    """Return the flux for a ``residual`` (cells, FluxMoments). Collective.
 
-    Its rounding errors are a ``noise`` in the energy norm, and an ``imbalance`` of each cell.
-    Unless it is to ``improve``, it is the plain sum of the patches' fluxes.
+    The residual's rounding errors are a ``noise`` in the dual norm, and an ``imbalance`` (cells,).
+    Unless it is to ``improve``, the flux is the plain sum of the patches' fluxes.
     """
     comm, energy, degree = frozen.stars.comm, FluxEnergy(frozen, basis), basis.element.degree
     moments, corrected = _balanced(frozen, basis, energy, residual)
-    small = _SMALL if comm.allreduce(len(residual)) > _FEW_CELLS else 1e-10
+    small = _SMALL if comm.allreduce(len(residual)) > _FEW_CELLS else _SMALL_ON_FEW_CELLS
     scale = root_of_sum(comm, corrected)
     rounding = _rounding(basis, residual) + imbalance
     noise += root_of_sum(comm, means.bound(rounding, 1e-3 * small * scale + noise))
@@ -112,9 +125,9 @@ def equilibrate(
         if share > _WORTHWHILE:
             break
 
-    absorbed = energy.settle(moments, residual)
+    absorbed = energy.split_off_imbalances(moments, residual)
     imbalances = np.abs(moments @ basis.to_nodes.sum(axis=1)) + rounding
-    if correction is not None:
+    if correction is not None:  # Go back from u_h + δ to u_h, so that c̄δ joins ρ and ᾱδ joins τ.
         linear = frozen.space(1).element
         moments -= frozen.stiffness.residual(basis, linear, correction)
         for mass in frozen.masses:
@@ -139,14 +152,14 @@ def equilibrate(
 
 
 def _rounding(basis: FluxMoments, residual: FloatArray) -> FloatArray:
-    """Return what rounding may have done to the balance of each cell."""
-    return np.abs(residual) @ np.full(basis.size, (basis.element.degree + 1) * EPS)
+    """Bound what rounding may have done to the balance of each cell."""
+    return np.abs(residual) @ np.full(basis.size, growth(basis.element.degree))
 
 
 def _balanced(
     frozen: FrozenForm, basis: FluxMoments, energy: FluxEnergy, residual: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
-    """Return the sum of the patches' fluxes, and its energies."""
+    """Return the moments of G + Σ σ_a, and its energy on each cell."""
     moments = energy.patch_sum(residual, residual, localize=True)
     moments[:, basis.divergence] = residual[:, basis.divergence]
     energies = energy.products(moments, None, residual)[0]
@@ -156,17 +169,21 @@ def _balanced(
 
 
 def _on_hats(basis: FluxMoments, residual: FloatArray) -> FloatArray:
+    """Return each cell's part of R(ψ_a) for its corners a, with shape (cells, d + 1)."""
     return residual @ (basis.to_nodes @ basis.element.hat)
 
 
 def _unbalanced(
     frozen: FrozenForm, means: MeanBounds, basis: FluxMoments, residual: FloatArray, enough: float
 ) -> float:
-    """Bound what the patches cannot balance: R(ψ_a), spread evenly over each."""
-    stars, linear = frozen.stars, frozen.space(1)
+    """Return M for what the patches cannot balance, or any bound on it that is below ``enough``.
+
+    That is R(ψ_a), which each patch leaves in its cells in proportion to a_K |K|.
+    """
+    stars, linear, weights = frozen.stars, frozen.space(1), frozen.stiffness.weights
     excess = linear.assemble(_on_hats(basis, residual)) * ~linear.fixed[: linear.node_halo.owned]
-    densities = linear.on_cells(excess / stars.over_stars(np.add, stars.volume))
-    imbalances = np.abs(densities @ np.ones(stars.dim + 1)) * stars.volume[frozen.own]
+    densities = linear.on_cells(excess / stars.over_stars(np.add, weights))
+    imbalances = np.abs(densities @ np.ones(stars.dim + 1)) * weights[frozen.own]
     return root_of_sum(stars.comm, means.bound(imbalances, enough))
 
 
@@ -179,7 +196,11 @@ def _corrected(
     scale: float,
     noise: float,
 ) -> tuple[FloatArray, FloatArray]:
-    """Return δ, and the residual of u_h + δ, which all but vanishes on the hat functions."""
+    """Return δ, and the residual of u_h + δ, which all but vanishes on the hat functions.
+
+    δ has the shape (cells, d + 1). It is refined iteratively, until what the patches cannot balance
+    is a ``small`` share of the bound's ``scale``, or within the ``noise``, or no longer halves.
+    """
     linear, left = frozen.space(1), np.inf
     correction = np.zeros((len(residual), linear.element.size))
     for _ in range(_MAX_SOLVES):
@@ -205,7 +226,7 @@ def _improve(
 ) -> tuple[float, FloatArray]:
     """Take the best step along the sum of the patches' steps, in place.
 
-    Return the share of the energy that is left, and the new energies.
+    Return the share of the energy that is left, and the energies (cells,) that replace the ``old``.
     """
     step = energy.patch_sum(moments, residual, localize=False)
     before, mixed, own = energy.products(moments, step, residual)

@@ -1,7 +1,9 @@
-"""The mean values of a test function, against its energy.
+"""The term M of the theorem, with Σ m_K |v̄_K| ≤ M |||v||| for the means v̄_K of a test function.
 
-The quadrature's error in the integral of a load over a cell, and what a solver leaves of it, act on
-the mean of v there. No local inequality bounds that. docs/estimates.md proves these global ones.
+The cell imbalances m_K are the quadrature's error in the integral of a load over K, and what a
+solver leaves of it. They act on the mean of v, which no local inequality bounds. So M needs a
+global one. Two of the three in docs/estimates.md are here: Friedrichs' inequality in L², and a sum
+of trace inequalities along paths. The third needs a flux; see ``least_mean_term``.
 """
 
 from collections.abc import Sequence
@@ -10,14 +12,13 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 from mpi4py import MPI
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import dijkstra
 
 from fd_qi.arithmetic.norms import root_of_sum
 from fd_qi.diffusion.forms.energy import EnergyNorm
 from fd_qi.diffusion.forms.frozen import FrozenForm
+from fd_qi.diffusion.forms.paths import shortest_paths
 from fd_qi.diffusion.forms.terms import MassTerm
-from fd_qi.runtime.parallel import global_any, global_max, global_sum
+from fd_qi.runtime.parallel import global_max, global_sum
 from fd_qi.runtime.types import BoolArray, FloatArray
 
 
@@ -33,7 +34,11 @@ class MeanBounds:
         self._stars, self._comm = frozen.stars, frozen.stars.comm
 
     def bound(self, imbalances: FloatArray, target: float = 0.0) -> FloatArray:
-        """Return the cell contributions to M². Stop at the first bound that is below ``target``."""
+        """Return the cell contributions to M². Stop at the first bound that is below ``target``.
+
+        In L², M² = Σ m_K² / (w_K |K|). By paths, M = Σ m_K √R_K. The ``imbalances`` m_K and the
+        result have the shape (cells,). Collective.
+        """
         with np.errstate(all="ignore"):
             volume = self._stars.volume[self._frozen.own]
             squares = np.where(imbalances == 0, 0, imbalances**2 / (self._weights * volume))
@@ -67,7 +72,11 @@ class MeanBounds:
 
     @cached_property
     def resistance(self) -> FloatArray:
-        """The W with (mean on one facet − mean on another, or on K)² ≤ W ‖A^½ ∇v‖²_K."""
+        """W_K = 4 h_K² / (d (d + 2) |K| a_K).
+
+        The square of the difference between the means of v on two facets of K, or on a facet and
+        on K, is at most W_K ‖A^½ ∇v‖²_K.
+        """
         stars, own, dim = self._stars, self._frozen.own, self._stars.dim
         return 4 * stars.diameter[own] ** 2 / (dim * (dim + 2) * stars.volume[own] * self._a)
 
@@ -85,25 +94,18 @@ class MeanBounds:
 
     @cached_property
     def by_paths(self) -> FloatArray:
-        """√R_K ≥ |mean of v on K| / |||v|||, by the best path from K to a cell that is held."""
-        stars, halo = self._stars, self._stars.cell_halo
-        steps, best = halo.extend(self.resistance), halo.extend(self._held())
-        known = stars.across >= 0
-        neighbours = stars.across[known] // (stars.dim + 1)
-        starts = np.append(0, np.cumsum(known.sum(axis=1)))
-        # Each rank follows the paths through its own cells, until none gets shorter.
-        while True:
-            sources = np.flatnonzero(np.isfinite(best))
-            lengths = np.append(steps[neighbours], best[sources])
-            ends = np.append(neighbours, sources), np.append(starts, len(lengths))
-            graph = csr_array((lengths, *(x.astype(np.int32) for x in ends)), (len(best) + 1,) * 2)
-            found = dijkstra(graph, indices=len(best))[:-1]
-            best = halo.combine(found.copy(), np.minimum)
-            if not global_any(self._comm, best < found):
-                return np.sqrt(best[self._frozen.own])
+        """√R_K ≥ |v̄_K| / |||v|||, where R_K adds up the ``resistance`` along the best path."""
+        return np.sqrt(shortest_paths(self._stars, self.resistance, self._path_ends()))
 
-    def _held(self) -> FloatArray:
-        """Return R_K for the cells that a Dirichlet facet, a pin, c or α holds, and else ∞."""
+    def _path_ends(self) -> FloatArray:
+        """Return an R with v̄² ≤ R |||v|||²_K, for the mean of v on K and on each of its facets.
+
+        At a Dirichlet facet or a pin that is W_K. With a coefficient k = c or α on K or on a facet,
+
+            |v̄_K| ∫k ≤ (∫k)^½ ‖k^½ v‖ + ‖k‖ ‖v − v̄_K‖,
+
+        and Poincaré's inequality bounds the last norm. On all other cells R is infinite.
+        """
         squares = np.where(self._frozen.dirichlet.any(axis=1) | self.pins, self.resistance, np.inf)
         for term in self._mass_terms:
             domain, k = term.domain, term.coefficient

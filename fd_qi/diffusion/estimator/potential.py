@@ -1,4 +1,10 @@
-"""A conforming function s near u_h, with the right Dirichlet values."""
+"""The potential s: a function in H¹ with the trace g, as near to u_h as is cheap to find.
+
+|||u_h − s||| is the term of the theorem for the jumps of u_h and for its wrong boundary values. In
+general s = L + J(u_h − L) + z, where L has the nodal values of g, J is the quasi-interpolation
+operator of degree p + 1, and z lifts what L leaves of g. If g is constant and u_h all but
+conforms, s is u_h with its nodal values set right.
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -6,9 +12,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from firedrake.petsc import PETSc
 
+from fd_qi.arithmetic import rounding
 from fd_qi.arithmetic.intervals import Interval, exactly
 from fd_qi.arithmetic.norms import root_of_sum
-from fd_qi.diffusion.dirichlet.lifting import Lifting, unlifted
+from fd_qi.diffusion.dirichlet.lifting import Lifting, negligible_remainder
 from fd_qi.diffusion.dirichlet.values import BoundaryValues, greatest
 from fd_qi.diffusion.forms.frozen import FrozenForm
 from fd_qi.elements.lagrange import LagrangeElement
@@ -20,7 +27,7 @@ from fd_qi.runtime.types import FloatArray
 
 _SMALL = 1e-3  # of the rest of the bound: a gap below this is not worth degree p + 1
 _LARGE = 0.3  # likewise: a gap above this is worth a global solve
-_ROUNDING = 1e-11  # of its size: u_h counts as continuous if it jumps by less
+_NO_JUMP = 10 * rounding.RELATIVE  # of its size: u_h counts as continuous if it jumps by less
 
 
 @dataclass(frozen=True)
@@ -36,8 +43,8 @@ class Potential:
 
     @property
     def continuous(self) -> bool:
-        """Whether u_h is so, to rounding."""
-        return self.jump <= _ROUNDING
+        """Whether u_h is continuous, up to rounding."""
+        return self.jump <= _NO_JUMP
 
 
 @PETSc.Log.EventDecorator("fd_qi.potential")
@@ -63,9 +70,9 @@ def potential_of(
 
     best = _in_higher_degree(g, element, values, jump, scale)
     if best.continuous and not g.constant and _has_layers(frozen):
-        # The nodes of degree p + 1 spread a boundary value over a cell, and a cone does not.
+        # A polynomial spreads a boundary value over its cell, and a conical lifting does not.
         with suppress(TargetError):
-            energies = Lifting(g, space, scale).distance(gap, by_cones=True)
+            energies = Lifting(g, space, scale).conical_distance(gap)
             if root_of_sum(comm, energies.upper) < root_of_sum(comm, best.energies.upper):
                 return Potential(element, gap, energies, noise, jump)
     return best
@@ -78,13 +85,12 @@ def _rounding_of_g(g: BoundaryValues, space: StarSpace, values: FloatArray) -> F
     """
     frozen, noise = g.form.frozen, np.zeros(len(values))
     if not g.constant:
-        nodes, same = space.nodes[frozen.own], unlifted(g, space)
+        nodes, negligible = space.nodes[frozen.own], negligible_remainder(g, space)
         cells = np.flatnonzero(np.isfinite(g.at_nodes(space))[nodes].any(axis=1))
         errors = g.nodal_errors(space)[nodes[cells]].max(axis=1)
         errors += g.form.energy.distortion[cells] * np.ptp(values[cells], axis=1)
-        noise[cells] = ((space.element.degree + 1) * errors + same) * np.sqrt(
-            frozen.diagonal()[cells]
-        )
+        sizes = (space.element.degree + 1) * errors + negligible
+        noise[cells] = sizes * np.sqrt(frozen.diagonal()[cells])
     return noise
 
 
@@ -98,8 +104,8 @@ def _has_layers(frozen: FrozenForm) -> bool:
 def _in_higher_degree(
     g: BoundaryValues, lower: LagrangeElement, values: FloatArray, jump: float, scale: float
 ) -> Potential:
-    """Take s_h = L + J(u_h − L), where L has the nodal values of g, and J is weighted by Ā."""
-    frozen, comm, continuous = g.form.frozen, g.form.comm, jump <= _ROUNDING
+    """Take s_h = L + J(u_h − L), one degree above the ``lower`` of u_h. J is weighted by Ā."""
+    frozen, comm, continuous = g.form.frozen, g.form.comm, jump <= _NO_JUMP
     space = frozen.space(lower.degree + 1)
     g.check(space)
     element, nodes = space.element, space.nodes[frozen.own]
@@ -107,9 +113,8 @@ def _in_higher_degree(
     # J reproduces conforming functions, so the values of L inside are free to choose.
     inside = greatest(space, nodes, raised) if continuous else 0
     gap = raised - np.where(np.isfinite(nodal), nodal, inside)[nodes]
-    gap -= _quasi_interpolant(
-        frozen, element, gap, np.spacing(np.abs(values).max(axis=1, keepdims=True))
-    )
+    negligible = 4 * rounding.FEW_OPERATIONS * np.abs(values).max(axis=1, keepdims=True)
+    gap -= _quasi_interpolant(frozen, element, gap, negligible)
     if root_of_sum(comm, frozen.energies(element, gap)) > _LARGE * scale:
         # Patches do not see a smooth gap, nor reach far in from wrong boundary values.
         gap -= _nearest(frozen, element, gap, element.degree if continuous else 1)
@@ -124,11 +129,11 @@ def _in_higher_degree(
 
 
 def _quasi_interpolant(
-    frozen: FrozenForm, element: LagrangeElement, values: FloatArray, rounding: FloatArray
+    frozen: FrozenForm, element: LagrangeElement, values: FloatArray, negligible: FloatArray
 ) -> FloatArray:
-    """Return J of ``values``, without the patches on which they are mere ``rounding``."""
+    """Return J of ``values`` (cells, nodes), less the patches where they are ``negligible``."""
     stars, space = frozen.stars, frozen.space(element.degree)
-    counts = stars.cell_halo.extend((np.abs(values) > 32 * rounding).sum(axis=1))
+    counts = stars.cell_halo.extend((np.abs(values) > negligible).sum(axis=1))
     near = np.flatnonzero(stars.over_stars(np.add, counts)).astype(np.int32)
     broken, engine = stars.cell_halo.extend(values[:, None]), BatchedEngine(space, frozen.metric)
     with collective(stars.comm):

@@ -1,7 +1,12 @@
-"""The energy that the patches minimize, when the flux need not balance its residual everywhere.
+"""Relaxed equilibration: the energy that the flux minimizes where c or α is strong.
 
-Where c or α is strong, what the divergence or the trace of σ lacks *leaks*, at the cost of its
-square over c or α. Elsewhere it must be zero.
+An exact balance costs ‖A^-½ (A∇u_h + σ)‖, which grows without bound with c h² / a or α h / a. So
+there the flux may leave the imbalances
+
+    ρ = f − c u_h − div σ  in a cell,      τ = h − α u_h + σ·n  on a Robin facet,
+
+at the cost of ‖ρ‖² / c and ‖τ‖² / α. That keeps the bound tight for any c and α. Elsewhere ρ and τ
+must be zero.
 """
 
 from math import factorial
@@ -9,38 +14,47 @@ from math import factorial
 import numpy as np
 
 from fd_qi.diffusion.data.domains import FacetDomain, IntegrationDomain, facet_inverse_mass
-from fd_qi.diffusion.forms.frozen import FrozenForm, FrozenMass
+from fd_qi.diffusion.forms.frozen import FrozenForm, FrozenMass, Metric
 from fd_qi.elements.flux_moments import FluxMoments
 from fd_qi.patches.batched import BatchedEngine, Relaxation
 from fd_qi.runtime.parallel import collective, global_any, slices
-from fd_qi.runtime.types import FloatArray
+from fd_qi.runtime.types import FloatArray, IntArray
 
-_SHUT = 1e30  # the resistance of a cell that does not leak, over that of its conduction
+# The weight of ρ in a cell that must balance, over that of the flux. It is as good as infinite.
+_PENALTY = 1e30
 _CHUNK_VALUES = 2**20
 
 
 class FluxEnergy:
-    """‖Ā^-½ w‖² + ‖c^-½ ρ‖² + ‖α^-½ τ‖², for a flux w that leaves ρ and τ of a residual.
+    """‖Ā^-½ w‖² + ‖c^-½ ρ‖² + ‖α^-½ τ‖², for w = G + σ and the imbalances that it leaves.
 
-    A flux is given by its ports and by the residual's divergence. Each cell takes its best ρ.
+    A flux is an array (cells, FluxMoments), with the normal moments of w and the divergence of the
+    residual. The rest of w, and with it ρ, follows by minimizing on each cell.
+
+    Attributes
+    ----------
+    is_relaxed
+        Whether any cell or facet, on any rank, may have an imbalance.
     """
 
     def __init__(self, frozen: FrozenForm, basis: FluxMoments) -> None:
         self._frozen, self._basis, stars = frozen, basis, frozen.stars
-        self._totals = basis.to_nodes.sum(axis=1)
-        leaky = [mass for mass in frozen.masses if global_any(stars.comm, mass.relaxed)]
-        self._robin = next((m for m in leaky if isinstance(m.domain, FacetDomain)), None)
-        self._reaction = next((m for m in leaky if m is not self._robin), None)
-        self.is_relaxed, self._form, self._metric = bool(leaky), basis.energy, frozen.metric
-        if leaky:
+        self._to_integral = basis.to_nodes.sum(axis=1)  # from a flux to ∫_K ρ
+        relaxed = [mass for mass in frozen.masses if global_any(stars.comm, mass.relaxed)]
+        self._robin = next((m for m in relaxed if isinstance(m.domain, FacetDomain)), None)
+        self._reaction = next((m for m in relaxed if m is not self._robin), None)
+        self.is_relaxed, self._form, self._metric = bool(relaxed), basis.energy, frozen.metric
+        if relaxed:
             self._resistance = stars.cell_halo.extend(self._resistances())
         if self._reaction:
             self._form, self._metric = basis.reacting_energy, frozen.metric.copy()
-            shut = _SHUT * self._metric[:, self._metric.shape[1] // 2 : -1].max(axis=1)
-            self._metric[:, -1] = np.where(self._resistance[:, -1], self._resistance[:, -1], shut)
+            metric, in_cells = Metric.of(self._metric), self._resistance[:, -1]
+            penalty = _PENALTY * metric.flux_mass.max(axis=1)
+            metric.reaction[:] = np.where(in_cells, in_cells, penalty)
         self._engine = BatchedEngine(frozen.space(basis.element.degree), self._metric, self._form)
 
     def _resistances(self) -> FloatArray:
+        """Return the weights of τ and of ρ on the owned cells, as in ``Relaxation``."""
         resistance = np.zeros((len(self._frozen.determinant), self._frozen.stars.dim + 2))
         if self._reaction:
             resistance[:, -1] = _over(self._reaction, 1 / self._frozen.determinant)
@@ -50,30 +64,30 @@ class FluxEnergy:
         return resistance
 
     def patch_sum(self, given: FloatArray, residual: FloatArray, localize: bool) -> FloatArray:
-        """Return the ports of ``BatchedEngine.sum_fluxes``, on the owned cells."""
+        """Return ``BatchedEngine.sum_fluxes`` for this energy, on the owned cells. Collective."""
         halo, relaxation = self._frozen.stars.cell_halo, None
         if self.is_relaxed:
             wanted = halo.extend(np.ascontiguousarray(residual[:, self._basis.normal_moments]))
             relaxation = Relaxation(
                 self._resistance, facet_inverse_mass(self._basis.element), wanted
             )
-        given = halo.extend(given)
+        given, weights = halo.extend(given), self._frozen.stiffness.weights
         with collective(self._frozen.stars.comm):
-            total = self._engine.sum_fluxes(given, localize, relaxation)
+            total = self._engine.sum_fluxes(given, localize, weights, relaxation)
         return halo.reduce(total)
 
     def products(
         self, flux: FloatArray, step: FloatArray | None, residual: FloatArray
     ) -> FloatArray:
-        """Return flux·flux, flux·step and step·step in this energy, with shape (3, cells)."""
-        basis, degree, step = (
-            self._basis,
-            self._basis.element.degree,
-            flux if step is None else step,
-        )
+        """Return flux·flux, flux·step and step·step in this energy, with shape (3, cells).
+
+        A ``step`` is the difference of two fluxes. Without one, only the first row has a meaning.
+        """
+        basis, degree = self._basis, self._basis.element.degree
+        step = flux if step is None else step
         products = self._form.products(self._metric, flux, step)
-        if self._reaction:
-            x, y = flux @ self._totals, step @ self._totals
+        if self._reaction:  # The form has ρ less its mean, and the mean adds (∫ρ)² / (c |K|).
+            x, y = flux @ self._to_integral, step @ self._to_integral
             cost = self._resistance[self._frozen.own, -1] * factorial(basis.element.dim)
             products += cost * np.array([x * x, x * y, y * y])
         if self._robin:
@@ -85,34 +99,42 @@ class FluxEnergy:
         np.maximum(products[0], 0, out=products[0])
         return products
 
-    def settle(self, flux: FloatArray, residual: FloatArray) -> dict[IntegrationDomain, FloatArray]:
-        """Give ``flux`` its true divergence, in place. Return the moments of ρ and τ."""
-        basis, leaked = self._basis, {}
+    def split_off_imbalances(
+        self, flux: FloatArray, residual: FloatArray
+    ) -> dict[IntegrationDomain, FloatArray]:
+        """Return the moments (items, nodes) of ρ and τ, and take ρ from ``flux`` in place.
+
+        After that, ``flux`` has the true divergence of w.
+        """
+        basis, imbalances = self._basis, {}
         if self._robin:
             facets = self._robin.domain
-            imbalances = facets.load_in(basis, residual) - facets.load_in(basis, flux)
-            leaked[facets] = imbalances * (self._robin.relaxed > 0)[:, None]
+            tau = facets.load_in(basis, residual) - facets.load_in(basis, flux)
+            imbalances[facets] = tau * (self._robin.relaxed > 0)[:, None]
         if self._reaction:
-            cells, modes = np.flatnonzero(self._reaction.relaxed), basis.mean_free
-            imbalances = np.zeros((len(flux), basis.element.size))
-            for rows in (
-                cells[part] for part in slices(len(cells), _CHUNK_VALUES // basis.size**2)
-            ):
-                form = (
-                    modes
-                    @ basis.energy(self._frozen.metric, rows, 0 * rows)[
-                        :, -1 - basis.element.size : -1, :-1
-                    ]
-                )
-                own = form[:, :, basis.divergence] @ modes.T
-                own += self._resistance[rows, -1, None, None] * np.eye(len(modes))
-                imbalances[rows] = np.linalg.solve(own, form @ flux[rows, :, None])[..., 0] @ modes
-                imbalances[rows] += np.outer(flux[rows] @ self._totals, basis.element.means)
-            flux[:, basis.divergence] -= imbalances
-            leaked[self._reaction.domain] = imbalances
-        return leaked
+            cells = np.flatnonzero(self._reaction.relaxed)
+            rho = np.zeros((len(flux), basis.element.size))
+            for part in slices(len(cells), _CHUNK_VALUES // basis.size**2):
+                rho[cells[part]] = self._best_imbalance(flux, cells[part])
+            flux[:, basis.divergence] -= rho
+            imbalances[self._reaction.domain] = rho
+        return imbalances
+
+    def _best_imbalance(self, flux: FloatArray, cells: IntArray) -> FloatArray:
+        """Return the moments (cells, nodes) of the ρ that minimizes the energy on some ``cells``.
+
+        The normal moments fix its mean. With the flux's mass matrix E and the orthonormal modes P
+        of mean zero, the rest is Pᵀy, where (P E Pᵀ + I / (c |det B|)) y = P E w.
+        """
+        basis, modes = self._basis, self._basis.mean_free
+        mass = basis.energy(self._frozen.metric, cells, 0 * cells)[:, :-1, :-1]
+        coupling = modes @ mass[:, -basis.element.size :]
+        matrix = coupling[:, :, basis.divergence] @ modes.T
+        matrix += self._resistance[cells, -1, None, None] * np.eye(len(modes))
+        mean_free = np.linalg.solve(matrix, coupling @ flux[cells, :, None])[..., 0] @ modes
+        return mean_free + np.outer(flux[cells] @ self._to_integral, basis.element.means)
 
 
 def _over(mass: FrozenMass, values: FloatArray) -> FloatArray:
-    """Divide by c or α where it leaks, and return zero elsewhere."""
+    """Divide by c or α where the equilibration is relaxed, and return zero elsewhere."""
     return np.divide(values, mass.relaxed, np.zeros(len(values)), where=mass.relaxed > 0)

@@ -8,11 +8,13 @@ a facet, it is the energy itself.
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
+from typing import NamedTuple
 
 import numpy as np
 from firedrake.mesh import MeshGeometry
 
 from fd_qi.diffusion.data.domains import IntegrationDomain
+from fd_qi.diffusion.forms.breakdown import likely_cause
 from fd_qi.diffusion.forms.null_space import NullSpace, null_space_of
 from fd_qi.diffusion.forms.system import System
 from fd_qi.elements import reference
@@ -23,8 +25,24 @@ from fd_qi.elements.layout import StarSpace, lay_out
 from fd_qi.errors import LimitError
 from fd_qi.meshes.markers import WHOLE_BOUNDARY, Markers, marked_facets
 from fd_qi.meshes.stars import Stars, stars_of
-from fd_qi.runtime.parallel import global_any, global_max, global_sum
+from fd_qi.runtime.parallel import global_any, global_max
 from fd_qi.runtime.types import FloatArray, IntArray
+
+_LEAST_WEIGHT = 1e-60  # keeps the weights from underflowing at any contrast
+
+
+class Metric(NamedTuple):
+    """Views of the columns of a metric, for cells x = B x̂ + b. Cell matrices are linear in them."""
+
+    stiffness: FloatArray  # (cells, d (d + 1) / 2): the upper triangle of |det B| B⁻¹ĀB⁻ᵀ
+    flux_mass: FloatArray  # the same of its inverse, BᵀĀ⁻¹B / |det B|
+    reaction: FloatArray  # (cells,): one, or 1 / (c |det B|) for a relaxed equilibration
+
+    @classmethod
+    def of(cls, numbers: FloatArray) -> "Metric":
+        """Name the columns of an array (cells, d (d + 1) + 1)."""
+        half = numbers.shape[1] // 2
+        return cls(numbers[:, :half], numbers[:, half:-1], numbers[:, -1])
 
 
 def edges_of(stars: Stars, cells: IntArray | None = None) -> FloatArray:
@@ -44,7 +62,7 @@ class FrozenStiffness:
     Attributes
     ----------
     metric : (local cells, d (d + 1) + 1)
-        That of the stars, with Ā in its first half and the inverse of Ā in its second.
+        The geometry of the cells, weighted by Ā. ``Metric`` names its columns.
     """
 
     def __init__(self, stars: Stars, tensor: FloatArray) -> None:
@@ -55,18 +73,21 @@ class FrozenStiffness:
 
     def _weighted_metric(self) -> FloatArray:
         stars, tensor, (i, j) = self._stars, self.tensor, np.triu_indices(self._stars.dim)
-        metric = stars.metric[stars.own_cells].copy()
+        numbers = stars.metric[stars.own_cells].copy()
+        metric = Metric.of(numbers)
         if tensor.ndim == 1:
-            metric[:, : len(i)] *= tensor[:, None]
-            metric[:, len(i) : -1] /= tensor[:, None]
-            return metric
+            metric.stiffness[:] *= tensor[:, None]
+            metric.flux_mass[:] /= tensor[:, None]
+            return numbers
         inverse, edges = stars.inverse_jacobian[stars.own_cells], edges_of(stars)
         size = np.abs(stars.determinant[stars.own_cells, None])
-        metric[:, : len(i)] = (inverse @ tensor @ inverse.swapaxes(1, 2))[:, i, j] * size
-        metric[:, len(i) : -1] = (edges @ np.linalg.inv(tensor) @ edges.swapaxes(1, 2))[
-            :, i, j
-        ] / size
-        return metric
+        metric.stiffness[:] = (inverse @ tensor @ inverse.swapaxes(1, 2))[:, i, j] * size
+        metric.flux_mass[:] = (edges @ np.linalg.inv(tensor) @ edges.swapaxes(1, 2))[:, i, j] / size
+        return numbers
+
+    def _trace(self, triangles: FloatArray) -> FloatArray:
+        """Return the traces of symmetric matrices, from their upper ``triangles``."""
+        return triangles @ np.eye(self._stars.dim)[np.triu_indices(self._stars.dim)]
 
     def energies(self, element: LagrangeElement, values: FloatArray) -> FloatArray:
         """Return (Ā∇v, ∇v) on each cell, for the nodal ``values`` (cells, nodes)."""
@@ -74,8 +95,19 @@ class FrozenStiffness:
 
     def diagonal(self) -> FloatArray:
         """Return about the energy of a basis function on each cell: tr |det B| B⁻¹ĀB⁻ᵀ."""
-        dim = self._stars.dim
-        return self._own @ np.pad(np.eye(dim)[np.triu_indices(dim)], (0, dim * (dim + 1) // 2 + 1))
+        return self._trace(Metric.of(self._own).stiffness)
+
+    @cached_property
+    def eigenvalues(self) -> FloatArray:
+        """Those of Ā in ascending order, with shape (cells, d), or (cells, 1) for a scalar."""
+        return np.linalg.eigvalsh(self.tensor) if self.tensor.ndim > 1 else self.tensor[:, None]
+
+    @cached_property
+    def weights(self) -> FloatArray:
+        """|K| times Ā's least eigenvalue on the local cells, up to a common factor. Collective."""
+        stars, least = self._stars, self.eigenvalues[:, 0]
+        relative = np.maximum(least / global_max(stars.comm, least), _LEAST_WEIGHT)
+        return stars.cell_halo.extend(stars.volume[stars.own_cells] * relative)
 
     @cached_property
     def term_size(self) -> FloatArray:
@@ -89,16 +121,16 @@ class FrozenStiffness:
     @cached_property
     def condition(self) -> FloatArray:
         """About the ratio of Ā's eigenvalues on the reference cell, which magnifies rounding."""
-        stars, mask = self._stars, np.eye(self._stars.dim)[np.triu_indices(self._stars.dim)]
+        stars = self._stars
         if self.tensor.ndim == 1:
-            return self.term_size * (self._own @ np.pad(mask, (len(mask), 1)))
+            return self.term_size * self._trace(Metric.of(self._own).flux_mass)
         inverse = _trace_of_sizes(edges_of(stars), np.linalg.inv(self.tensor))
         return self.term_size * inverse / np.abs(stars.determinant[stars.own_cells])
 
     def add_action(self, element: LagrangeElement, values: FloatArray, loads: FloatArray) -> None:
         """Add the products of the cell matrices with ``values`` (cells, nodes) to ``loads``."""
-        rises = values - values[:, :1]
-        for weight, matrix in zip(self._own.T, reference.stiffness(element), strict=False):
+        rises, weights = values - values[:, :1], Metric.of(self._own).stiffness.T
+        for weight, matrix in zip(weights, reference.stiffness(element), strict=True):
             loads += weight[:, None] * (rises @ matrix)
 
     def matrices(self, element: LagrangeElement) -> FloatArray:
@@ -117,10 +149,11 @@ class FrozenMass:
     """The term (k̄ u, v) on a ``domain``, for k̄ = c̄ on the cells or k̄ = ᾱ on facets."""
 
     domain: IntegrationDomain
-    weight: FloatArray  # k̄
-    relaxed: FloatArray  # a lower bound on k where the flux need not balance, and else zero
+    weight: FloatArray  # (items,): k̄
+    relaxed: FloatArray  # (items,): a lower bound on k where the equilibration is relaxed, or 0
 
     def energies(self, element: LagrangeElement, values: FloatArray) -> FloatArray:
+        """Return (k̄ v, v) on each cell or its facets, for the nodal ``values`` (cells, nodes)."""
         squares = self.domain.squares(self.domain.trace(element, values), element.degree)
         return self.domain.gather(self.weight * squares)
 
@@ -130,6 +163,7 @@ class FrozenMass:
         return self.domain.gather(self.domain.squares(values, degree) / weights)
 
     def diagonal(self) -> FloatArray:
+        """Return about the energy of a basis function on each cell."""
         return self.domain.gather(self.weight * self.domain.region.determinant)
 
     def moments(self, element: LagrangeElement, values: FloatArray, degree: int) -> FloatArray:
@@ -138,15 +172,18 @@ class FrozenMass:
         return self.weight[:, None] * self.domain.moments(trace, element.degree, degree)
 
     def add_action(self, element: LagrangeElement, values: FloatArray, loads: FloatArray) -> None:
+        """Add the products of the cell matrices with ``values`` (cells, nodes) to ``loads``."""
         self.domain.add_to_nodes(element, loads, self.moments(element, values, element.degree))
 
     def add_matrices(self, element: LagrangeElement, matrices: FloatArray) -> None:
+        """Add the mass matrices to the cell ``matrices`` (cells, nodes, nodes)."""
         weights = (self.weight * self.domain.region.determinant)[:, None, None]
         self.domain.add_to_matrices(element, matrices, weights * self.domain.mass(element.degree))
 
     def add_residual(
         self, basis: FluxMoments, element: LagrangeElement, values: FloatArray, residual: FloatArray
     ) -> None:
+        """Add the load −k̄ v to a ``residual`` (cells, FluxMoments)."""
         self.domain.add_load(basis, residual, -self.moments(element, values, basis.element.degree))
 
 
@@ -156,7 +193,9 @@ class FrozenForm:
     Attributes
     ----------
     dirichlet : (owned cells, d + 1)
-        Flags for the facets.
+        Flags the Dirichlet facets.
+    own, determinant
+        The owned cells among the local ones, and their |det B|.
     enclosed
         Whether the whole boundary is Dirichlet.
     """
@@ -240,23 +279,7 @@ class FrozenForm:
 
     def breakdown(self, what: str) -> LimitError:
         """Return the refusal for ``what`` rounding has done, with its likely cause. Collective."""
-        stars, comm, tensor = self.stars, self.stars.comm, self.stiffness.tensor
-        sizes = np.linalg.eigvalsh(tensor) if tensor.ndim > 1 else tensor
-        contrast = global_max(comm, sizes) * global_max(comm, 1 / sizes)
-        stretch = global_max(comm, (stars.diameter / stars.least_height)[self.own])
-        causes = {
-            f"The coefficient has a contrast of {contrast:.1e}. Lower it, or give each stiff part "
-            "Dirichlet facets.": contrast,
-            f"Some cells are stretched {stretch:.1e} times. Remesh.": stretch**2,
-        }
-        if self.masses and not global_any(comm, self.dirichlet):
-            hold = sum(global_sum(comm, mass.diagonal()) for mass in self.masses)
-            weakness = global_sum(comm, self.stiffness.diagonal()) / (hold or np.inf)
-            causes[
-                f"Only reaction or robin holds the solution, and is {weakness:.1e} times weaker "
-                "than the diffusion. Raise it, or leave it out."
-            ] = weakness
-        cause = max(causes, key=causes.__getitem__)
-        if causes[cause] < 1e6:
-            cause = "The sizes of the data, of u_h or of the mesh are extreme. Change the units."
+        stiffness, held = self.stiffness, self.dirichlet.any(axis=1)
+        mass = sum((term.diagonal() for term in self.masses), np.zeros(len(held)))
+        cause = likely_cause(self.stars, stiffness.eigenvalues, stiffness.diagonal(), mass, held)
         return LimitError(f"{what} in double precision. {cause}")

@@ -35,15 +35,18 @@ static bool falls_apart(const Star *star)
 }
 
 /* Find a flux whose divergence and jumps are those of psi_a times the residual. Without a ground,
- * what the residual has too much is left over, evenly. */
-static void balance(const Space *space, const double (*localize)[KEPT][KEPT], Star *star,
+ * what the residual has too much is left over. The cells share that, and each jump, in proportion
+ * to their `weight`, so that the rounding errors of a good conductor stay out of a poor one. */
+static void balance(const double (*localize)[KEPT][KEPT], const double *weight, Star *star,
                     const double (*residual)[KEPT])
 {
     const int cells = star->patch.cells;
     const Slot *slots = star->graph.slots;
     double(*const x)[KEPT] = star->moments;
+    double share[cells], supply[cells], excess = 0, whole = 0;
     for (int k = 0; k < cells; k++) {
         const int32_t corner = star->patch.corners[k];
+        share[k] = weight[corner / CORNERS];
         double sum[KEPT] = {0};
         for (int i = 0; i < KEPT; i++)
             for (int j = 0; j < KEPT; j++)
@@ -52,19 +55,24 @@ static void balance(const Space *space, const double (*localize)[KEPT][KEPT], St
         memcpy(star->wanted[k], sum, sizeof *star->wanted);
     }
     for (const Edge *e = star->graph.edges; e < star->graph.edges + star->graph.edge_count; e++) {
-        if (e->to == cells) x[e->from][e->leave] = 0;
-        else x[e->from][e->leave] = x[e->to][e->arrive] = (x[e->from][e->leave] + x[e->to][e->arrive]) / 2;
+        double *here = &x[e->from][e->leave];
+        if (e->to == cells) {
+            *here = 0;
+            continue;
+        }
+        double *there = &x[e->to][e->arrive];
+        const double jump = (*here + *there) / (share[e->from] + share[e->to]);
+        *here = jump * share[e->from], *there = jump * share[e->to];
     }
 
-    double supply[cells], volume[cells], excess = 0, whole = 0;
     for (int k = 0; k < cells; k++) {
-        supply[k] = 0, volume[k] = fabs(space->determinant[star->patch.corners[k] / CORNERS]);
+        supply[k] = 0;
         for (int i = 0; i < KEPT; i++) supply[k] += i < NORMAL_MOMENTS ? -x[k][i] : x[k][i];
-        excess += supply[k], whole += volume[k];
+        excess += supply[k], whole += share[k];
     }
     const double density = slots[0].root == cells ? 0 : excess / whole;
     for (int k = 0; k < cells; k++) {
-        const double flow = supply[k] - density * volume[k];
+        const double flow = supply[k] - density * share[k];
         for (int32_t s = k; slots[s].depth > 0 && slots[s].up != NO_MOMENT; s = slots[s].parent) {
             x[s][slots[s].up] += flow;
             if (slots[s].parent < cells) x[slots[s].parent][slots[s].down] -= flow;
@@ -148,11 +156,13 @@ static Matrix zero_envelope(Buffer *buffer, const Star *stars, int filled, int s
 }
 
 /* With `localize`, add the normal moments of each patch's flux for the residual `given` to `sum`.
- * Without, add those of the cycles that most lower the energy of the flux `given`. A vertex whose
- * patch is pinched goes to `pinched`. `relaxation` may be NULL. Nonzero means out of memory. */
+ * Without, add those of the cycles that most lower the energy of the flux `given`. `weight` is
+ * positive on each cell, and in proportion to its volume and its coefficient. A vertex whose patch
+ * is pinched goes to `pinched`. `relaxation` may be NULL. Nonzero means out of memory. */
 int fluxes(const Space *space, int64_t count, const int32_t *vertices, const double *tensor,
-           const double (*localize)[KEPT][KEPT], const Relaxation *relaxation,
-           const double (*given)[KEPT], double (*sum)[KEPT], int32_t *pinched)
+           const double (*localize)[KEPT][KEPT], const double *weight,
+           const Relaxation *relaxation, const double (*given)[KEPT], double (*sum)[KEPT],
+           int32_t *pinched)
 {
     Star stars[LANES] = {0};
     Buffer buffer[3] = {{0}};
@@ -165,6 +175,7 @@ int fluxes(const Space *space, int64_t count, const int32_t *vertices, const dou
             const int32_t vertex = vertices[first + (star - stars)];
             Patch *patch = &star->patch;
             find_cells(space, vertex, patch);
+            star->graph.weight = weight;
             star->moments =
                 reserve(&patch->buffer, patch->cells * (KEPT + NORMAL_MOMENTS) * sizeof(double));
             if (!star->moments || !find_jumps(space, patch, NULL, &star->graph)) goto finish;
@@ -173,7 +184,7 @@ int fluxes(const Space *space, int64_t count, const int32_t *vertices, const dou
             if (relaxation && is_relaxed(relaxation, patch) &&
                 !find_jumps(space, patch, relaxation->resistance, &star->graph))
                 goto finish;
-            if (localize) balance(space, localize, star, given);
+            if (localize) balance(localize, weight, star, given);
             for (int k = 0; !localize && k < patch->cells; k++) {
                 const int32_t cell = patch->corners[k] / CORNERS;
                 memcpy(star->moments[k], given[cell], sizeof *given);

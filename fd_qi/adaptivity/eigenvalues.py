@@ -122,7 +122,11 @@ class Spectrum(Goal[EigenvalueStep, list[Function]]):
             upper=tuple(found.upper.tolist()),
         )
         width = Criterion(
-            size=step.width, indicators=indicators, at_rounding=found.at_rounding, squared=True
+            size=step.width,
+            indicators=indicators,
+            at_rounding=found.at_rounding,
+            rounding=found.rounding,
+            squared=True,
         )
         return Measured(
             V=V,

@@ -1,56 +1,36 @@
-"""How many eigenvalues can lie below a number, by the enriched Crouzeix–Raviart element.
+"""How many eigenvalues can lie below a number ρ, by the enriched Crouzeix–Raviart element.
 
-a(v, v) − ρ b(v, v) exceeds a quadratic form in the means of v on the facets. So no more eigenvalues
-lie below ρ than that form has pivots that are not positive.
+This proves that the eigensolver has skipped none. a(v, v) − ρ b(v, v) is at least a quadratic form
+Q in the means v̄_F on the facets. So no more eigenvalues lie below ρ than the matrix of Q has pivots
+that are not positive. With constants k_K ≥ ρw − c and k_F ≥ ρβ − α, the part of Q on a cell is
+
+    θ ‖A_K^½ ∇Πv‖² − k_K |K| θγ / (θγ − k_K |K|) m² − Σ_F k_F |F| v̄_F².
+
+cell_constants.py has the other symbols.
 """
 
 from functools import cache
 
 import numpy as np
 
+from fd_qi.arithmetic import rounding
 from fd_qi.diffusion.data.domains import FacetDomain, IntegrationDomain
-from fd_qi.diffusion.forms.bilinear import BilinearForm
 from fd_qi.diffusion.forms.frozen import FrozenStiffness
 from fd_qi.elements.lagrange import LagrangeElement, facet_points, polynomials, quadrature_rule
 from fd_qi.meshes.facets import number_facets
-from fd_qi.quadrature.lower_bounds import lower_bound_of
 from fd_qi.runtime.eigenvalues import count_nonpositive
 from fd_qi.runtime.matrices import assembled
-from fd_qi.runtime.parallel import global_any, global_sum
+from fd_qi.runtime.parallel import global_any, global_max, global_sum
 from fd_qi.runtime.types import BoolArray, FloatArray
+from fd_qi.spectra import cell_constants
 from fd_qi.spectra.modes import Modes
 from fd_qi.spectra.pencil import Pencil
 
-# κ, with ‖v − v̄‖ ≤ κ ‖∇v‖ on the regular simplex with edges of length one.
-KAPPA = {1: 1 / np.pi, 2: 3 / (4 * np.pi), 3: 0.1934}
-_SLACK = 2.0**-44  # of the diagonal: it outweighs the rounding of the matrix and its factors
-_SAFE = 1 - 1e-9  # for the rounding of the cells' constants
-_LEAST_SHARE = 0.01  # of a cell's energy, which the constants must leave over
-_COARSE = 0.5  # a cell that keeps less is refined before all others
-_EVEN = 0.3  # the part of the indicators that ignores the modes, in case one is missing
+_LEAST_THETA = 0.01  # a cell with a smaller θ is too large to have a matrix
+_COARSE_THETA = 0.5  # one with a smaller θ than this is refined before all others
+_UNIFORM_SHARE = 0.3  # the part of the indicators that ignores the modes, in case one is missing
 
-
-def _conduction_floor(form: BilinearForm) -> FloatArray:
-    """Return a constant matrix below A on each cell, which tends to A as the cell shrinks."""
-    A, integrals, eye = (
-        form.energy.diffusion.coefficient,
-        form.integrals,
-        np.eye(form.stars.dim),
-    )
-    isotropic = A.least[:, None, None] * eye
-    if not A.nodes.shape:
-        return isotropic
-    if not A.varies:
-        return A.mean
-    values, axes = np.linalg.eigh(A.mean)
-    root = integrals.constants(axes / np.sqrt(values)[:, None])
-    change = root.T @ (A.nodes - integrals.constants(A.mean)) @ root
-    target = integrals.target(A.name, -sum(entry**2 for entry in change.flat))
-    share = 1 - np.sqrt(np.abs(lower_bound_of(target, form.cells.region).bound))
-    better = share > A.least / values.mean(axis=1)
-    return np.where(
-        better[:, None, None], np.where(better, share, 0)[:, None, None] * A.mean, isotropic
-    )
+Excess = dict[IntegrationDomain, FloatArray]  # k_K and k_F, on the items of each domain
 
 
 @cache
@@ -61,64 +41,85 @@ def _facet_means(element: LagrangeElement) -> FloatArray:
 
 
 class Counter:
-    """The form in the facets' means, for any ρ."""
+    """The form Q of a ``pencil``, for any ρ. All methods are collective.
+
+    Rounding enters in three places. The bounds on w, β, c and α allow for it. The diffusion loses
+    the share by which the cell's geometry, A and the cell's constants may be wrong. And the
+    diagonal is lowered, for the errors of the entries and of their factorization.
+    """
 
     def __init__(self, pencil: Pencil) -> None:
         self._pencil, self._form, form = pencil, pencil.form, pencil.form
-        stars, own, dim = form.stars, form.frozen.own, form.stars.dim
-        tensor, linear = _conduction_floor(form), polynomials(dim, 1)
+        stars, dim = form.stars, form.stars.dim
+        tensor, least = cell_constants.diffusion_below(form)
+        diffusion = FrozenStiffness(stars, tensor)
         # The basis function of the facet opposite a corner is 1 − d times that corner's hat.
-        self._stiffness = dim**2 * FrozenStiffness(stars, tensor).matrices(linear)
+        self._stiffness = dim**2 * diffusion.matrices(polynomials(dim, 1))
+        self._entry_error = rounding.of_sum(dim**2 * diffusion.term_size, 1)
+        self._relative_error = np.maximum(
+            form.energy.distortion
+            + form.energy.diffusion.relative_error
+            + rounding.of_energy(diffusion.condition, 1),
+            rounding.RELATIVE,
+        )
 
-        corners = stars.points[stars.cells[own]]
-        arms = corners - corners[:, :1]
-        arms = (arms - arms.mean(axis=1, keepdims=True)).swapaxes(1, 2)
-        arms = np.linalg.solve(np.linalg.cholesky(tensor), arms)
-        spreads = np.linalg.eigvalsh(arms @ arms.swapaxes(1, 2))
-        self._bubble = dim**2 * (dim + 1) * (dim + 2) * stars.volume[own] / spreads.sum(axis=1)
-
-        # For each support, the C² with ‖v − its mean on an item‖² ≤ C² ‖A^½ ∇v‖²_K.
-        self._constants = {form.cells: 2 * KAPPA[dim] ** 2 * spreads[:, -1]}
-        least = np.linalg.eigvalsh(tensor)[:, 0]
-        for term in *form.energy.mass_terms.values(), *pencil.weights:
-            if isinstance(domain := term.domain, FacetDomain):
-                self._constants[domain] = (dim > 1) * domain.poincare**2 / least[domain.cells]
+        moments = cell_constants.second_moments(stars, tensor)
+        self._gamma = cell_constants.bubble_energy(moments, form.cells.region.measure)
+        self._squared_constants = {form.cells: cell_constants.poincare_squared(moments)}
+        for domain in *pencil.masses_below, *pencil.weights_above:
+            if isinstance(domain, FacetDomain):
+                self._squared_constants[domain] = cell_constants.trace_squared(domain, least)
 
         self._halo, self._facets = number_facets(stars)
-        self._left_out = form.frozen.dirichlet | pencil.idle[:, None]
+        self._left_out = form.frozen.dirichlet | (pencil.weightless.part >= 0)[:, None]
         flags = np.bincount(self._facets[self._left_out], minlength=self._halo.size)
         self._fixed = self._halo.combine(flags) > 0
 
-    def _excess(self, rho: float) -> dict[IntegrationDomain, FloatArray]:
-        """Return upper bounds on ρ times the weight, less c or α."""
-        excess = {domain: np.zeros(len(domain.region)) for domain in self._constants}
-        for term, most in self._pencil.weights.items():
-            excess[term.domain] += rho * most * (1 + _SLACK)
-        for domain, term in self._form.energy.mass_terms.items():
-            excess[domain] -= term.coefficient.least * (1 - _SLACK)
-        return excess
+    def _excess(self, rho: float) -> Excess:
+        """Return k_K ≥ ρw − c, and k_F ≥ ρβ − α."""
+        above, below = self._pencil.weights_above, self._pencil.masses_below
+        return {
+            domain: np.zeros(len(domain.region)) + rho * above.get(domain, 0) - below.get(domain, 0)
+            for domain in self._squared_constants
+        }
 
-    def _shares(self, excess: dict[IntegrationDomain, FloatArray]) -> tuple[FloatArray, FloatArray]:
-        """Return θ on each cell, and what the cell's own mean leaves of that."""
-        cells = self._form.cells
-        theta = np.full(len(cells.region), _SAFE)
-        for domain, constant in self._constants.items():
+    def _theta(self, excess: Excess) -> FloatArray:
+        """Return θ = 1 − max(k_K, 0) C_K² − Σ_F max(k_F, 0) C_F², less its allowance."""
+        theta = 1 - self._relative_error
+        for domain, constant in self._squared_constants.items():
             theta -= domain.gather(np.maximum(excess[domain], 0) * constant)
-        return theta, theta - excess[cells] * cells.region.measure / self._bubble
+        return theta
+
+    def _bubble_pivot(self, excess: Excess, theta: FloatArray) -> FloatArray:
+        """Return θ − k_K |K| / γ. Only if that is positive can the mean v̄_K be eliminated."""
+        cells = self._form.cells
+        return theta - excess[cells] * cells.region.measure / self._gamma
+
+    def _facet_term(self, excess: Excess) -> FloatArray:
+        """Return k_F |F|, with shape (cells, d + 1)."""
+        term = np.zeros(self._facets.shape)
+        for domain, k in excess.items():
+            if isinstance(domain, FacetDomain):
+                term.flat[domain.region.sides] += k * domain.region.measure
+        return term
+
+    def _diagonal_allowance(self, mass: FloatArray | float = 0.0) -> FloatArray:
+        """Return by how much to lower the diagonals (cells, d + 1), beside a ``mass`` on them."""
+        diagonal = np.einsum("kii->ki", self._stiffness)
+        return rounding.of_pivots(diagonal + mass) + self._entry_error[:, None]
 
     def _matrices(self, rho: float) -> tuple[FloatArray, BoolArray]:
-        """Return the cell matrices, and flag the cells that are too large to have one."""
-        excess, cells = self._excess(rho), self._form.cells
-        theta, left = self._shares(excess)
-        too_large = ~(np.minimum(theta, left) > _LEAST_SHARE)
-        corners = np.arange(self._facets.shape[1])
-        pull = excess.pop(cells) * cells.region.measure * theta / np.where(too_large, 1, left)
-        matrices = theta[:, None, None] * self._stiffness - pull[:, None, None] / len(corners) ** 2
-        diagonal = -_SLACK * (self._stiffness[:, corners, corners] + np.abs(pull)[:, None])
-        for domain, values in excess.items():
-            assert isinstance(domain, FacetDomain)
-            diagonal.flat[domain.region.sides] -= values * domain.region.measure
-        matrices[:, corners, corners] += diagonal
+        """Return the cell matrices of Q, and flag the cells that are too large to have one."""
+        excess, cells, corners = self._excess(rho), self._form.cells, self._facets.shape[1]
+        theta = self._theta(excess)
+        pivot = self._bubble_pivot(excess, theta)
+        too_large = ~(np.minimum(theta, pivot) > _LEAST_THETA)
+        on_mean = excess[cells] * cells.region.measure * theta / np.where(too_large, 1, pivot)
+        on_facets = self._facet_term(excess)
+        allowance = self._diagonal_allowance(np.abs(on_mean)[:, None] + np.abs(on_facets))
+
+        matrices = theta[:, None, None] * self._stiffness - on_mean[:, None, None] / corners**2
+        matrices[:, range(corners), range(corners)] -= on_facets + allowance
         return matrices, too_large
 
     def at_most(self, rho: float) -> float:
@@ -134,17 +135,34 @@ class Counter:
         finally:
             matrix.destroy()
 
-    def squares(self, rho: float, modes: Modes) -> FloatArray:
-        """Return squared indicators of where the count at ρ needs smaller cells."""
+    def rounding(self, modes: Modes) -> float:
+        """Return about the share of an eigenvalue that the allowances take from the count.
+
+        It is that of the last of the ``modes``, or that of the worst cell if this is more.
+        """
+        comm, share = self._pencil.comm, 0.0
+        if len(modes.ritz):
+            means = modes.values[-1] @ _facet_means(modes.element)
+            lowered = global_sum(comm, (self._diagonal_allowance() * means**2).sum(axis=1))
+            share = lowered / (modes.ritz[-1] + modes.shift)
+        return float(max(share, global_max(comm, self._relative_error)))
+
+    def squared_indicators(self, rho: float, modes: Modes) -> FloatArray:
+        """Return where the count at ρ needs smaller cells, with shape (cells,).
+
+        Cells with a small θ come first. Otherwise it is what Q loses against a − ρb on the modes.
+        """
         form, comm, element = self._form, self._pencil.comm, modes.element
-        kept = np.minimum(*self._shares(self._excess(rho)))
-        if global_any(comm, kept < _COARSE):
-            return (kept < _COARSE).astype(float)
-        matrices, lost = self._matrices(rho)[0], np.zeros(len(kept))
+        theta = self._theta(excess := self._excess(rho))
+        least = np.minimum(theta, self._bubble_pivot(excess, theta))
+        if global_any(comm, coarse := least < _COARSE_THETA * (1 - self._relative_error)):
+            return coarse.astype(float)
+        matrices, loss = self._matrices(rho)[0], np.zeros(len(theta))
         for mode in modes.values:
             means = mode @ _facet_means(element)
-            lost += form.frozen.energies(element, mode)
-            lost -= rho * sum(term.frozen.energies(element, mode) for term in self._pencil.weights)
-            lost -= np.einsum("ki,kij,kj->k", means, matrices, means)
-        lost, even = np.abs(lost), form.cells.region.measure * form.cells.depth
-        return lost / (global_sum(comm, lost) or 1) + _EVEN * even / global_sum(comm, even)
+            loss += form.frozen.energies(element, mode)
+            loss -= rho * sum(term.frozen.energies(element, mode) for term in self._pencil.weights)
+            loss -= np.einsum("ki,kij,kj->k", means, matrices, means)
+        loss, uniform = np.abs(loss), form.cells.region.measure * form.cells.depth
+        uniform *= _UNIFORM_SHARE / global_sum(comm, uniform)
+        return loss / (global_sum(comm, loss) or 1) + uniform

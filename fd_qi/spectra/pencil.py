@@ -1,4 +1,9 @@
-"""The two forms of a(u, v) = λ b(u, v) on one mesh, and the constants that have no energy."""
+"""The two forms of a(u, v) = λ b(u, v) on one mesh, with the hypotheses on them checked.
+
+a is the energy of a diffusion problem, and b(u, v) = (w u, v) + (β u, v)_facets. The lower bounds
+need w and β from above, and c and α from below, so those bounds are found here, once. So are the
+eigenvalues that need no computation: a zero for each floating part that has weight.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -8,6 +13,7 @@ import numpy as np
 from firedrake.mesh import MeshGeometry
 from mpi4py import MPI
 
+from fd_qi.arithmetic import rounding
 from fd_qi.arithmetic.intervals import Interval, around, mapped
 from fd_qi.diffusion.data.binding import DataBinding, FacetKind, called
 from fd_qi.diffusion.forms.bilinear import BilinearForm, Statement
@@ -25,7 +31,7 @@ _FACET_WEIGHT = keyword("facet_weight")
 
 @dataclass(frozen=True)
 class Eigenproblem:
-    """The data as the user gave them."""
+    """The data as the user gave them: a ``problem`` with no load, and the w and β of b."""
 
     problem: Statement
     weight: object
@@ -33,34 +39,46 @@ class Eigenproblem:
 
 
 class Pencil:
-    """The operator's form a, and b(u, v) = (weight u, v) + (facet_weight u, v)_facets.
+    """The forms a and b of some ``data`` on a ``mesh``, which we may have ``refined``. Collective.
 
     Attributes
     ----------
-    weights : dict
-        The terms of b, each with an upper bound on its coefficient on each item.
+    form : BilinearForm
+        a.
+    weights : list of MassTerm
+        The terms of b.
+    weights_above : dict of (items,)
+        An upper bound on w or β, by integration domain. It allows for rounding.
+    masses_below : dict of (items,)
+        A lower bound on c or α, likewise.
     null_space : NullSpace
         The constants on the floating parts that have weight. Each has the eigenvalue zero.
-    idle : (cells,)
-        Flags the floating parts with no weight, which have no eigenvalue.
-    masses : Interval of (null_space.dim,)
-        b(1, 1) on each part that has weight.
+    weightless : NullSpace
+        Those on the other floating parts. Both forms vanish on them, so they are left out.
+    part_weights : Interval of (null_space.dim,)
+        b(1, 1) on each part of ``null_space``.
     """
 
     def __init__(self, data: Eigenproblem, mesh: MeshGeometry, refined: bool = False) -> None:
         self.form = form = BilinearForm(data.problem, mesh, refined=refined)
-        self.comm = form.comm
+        self.comm, self.refined = form.comm, refined
         _check_homogeneous(data.problem, form.binding)
-        self.weights = {term: _most(form, term) for term in _weights(form, data)}
+        self.weights = _weights(form, data)
         if not self.weights:
             raise OptionError(
                 f"weight and {_FACET_WEIGHT} vanish everywhere, so there is no eigenvalue. Make "
                 "one of them positive somewhere off the Dirichlet facets."
             )
+        self.weights_above = {term.domain: _upper_bound(form, term) for term in self.weights}
+        self.masses_below = {
+            domain: term.coefficient.least * (1 - _relative_error(form, term)).clip(min=0)
+            for domain, term in form.energy.mass_terms.items()
+        }
         floating = form.frozen.null_space
-        self.null_space = floating.subspace(floating.sums(self.integrals.upper) > 0)
-        self.masses = mapped(self.null_space.sums, self.integrals)
-        self.idle = (floating.part >= 0) & (self.null_space.part < 0)
+        has_weight = floating.sums(self.cell_weights.upper) > 0
+        self.null_space = floating.subspace(has_weight)
+        self.weightless = floating.subspace(~has_weight)
+        self.part_weights = mapped(self.null_space.sums, self.cell_weights)
         self._check_zeros()
         if not SMALLEST < self.scale < 1 / SMALLEST:
             raise LimitError(
@@ -70,12 +88,12 @@ class Pencil:
 
     def _check_zeros(self) -> None:
         """Refuse a floating part of which the quadrature leaves open whether it has a zero."""
-        doubtful = {"the weight": self.null_space.on_cells(self.masses.lower <= 0) > 0}
+        undecided = {"the weight": self.null_space.on_cells(self.part_weights.lower <= 0) > 0}
         for domain, term in self.form.energy.mass_terms.items():
-            unseen = domain.gather(term.coefficient.integral_error + term.coefficient.spread) > 0
-            doubtful[term.coefficient.name] = unseen & (self.null_space.part >= 0)
+            errors = domain.gather(term.coefficient.integral_error + term.coefficient.spread)
+            undecided[term.coefficient.name] = (errors > 0) & (self.null_space.part >= 0)
         with collective(self.comm):
-            for name, flags in doubtful.items():
+            for name, flags in undecided.items():
                 for cell in np.flatnonzero(flags)[:1]:
                     raise TargetError(
                         f"The quadrature cannot tell whether {name} vanishes on the part of the "
@@ -84,47 +102,45 @@ class Pencil:
                     )
 
     @cached_property
-    def integrals(self) -> Interval[FloatArray]:
-        """b(1, 1) on each cell, with its facets."""
+    def cell_weights(self) -> Interval[FloatArray]:
+        """b(1, 1) on each cell with its facets, with shape (cells,)."""
         computed, errors = np.zeros((2, len(self.form.cells.region)))
         for term in self.weights:
-            integrals = term.coefficient.mean * term.domain.region.measure
-            computed += term.domain.gather(integrals)
+            computed += term.domain.gather(term.coefficient.mean * term.domain.region.measure)
             errors += term.domain.gather(term.coefficient.integral_error)
         return around(computed, errors)
 
     @cached_property
-    def floor(self) -> float:
-        """The least ratio of c or α to the weight in its place. No eigenvalue is smaller."""
+    def reaction_bound(self) -> float:
+        """min(c / w, α / β) over all cells and facets. No eigenvalue is smaller."""
         least = np.inf
-        for term, most in self.weights.items():
-            own = self.form.energy.mass_terms.get(term.domain)
-            strength = own.coefficient.least if own else np.zeros(len(most))
-            least = min(least, (strength[most > 0] / most[most > 0]).min(initial=np.inf))
+        for domain, weight in self.weights_above.items():
+            mass = self.masses_below.get(domain, np.zeros(len(weight)))
+            least = min(least, (mass[weight > 0] / weight[weight > 0]).min(initial=np.inf))
         return self.comm.allreduce(float(least), MPI.MIN)
 
     @cached_property
     def scale(self) -> float:
-        """About the eigenvalue that conduction alone gives to a mode as wide as the domain."""
+        """∫A / (b(1, 1) |Ω|^(2/d)): about the eigenvalue of a mode as wide as the domain."""
         volumes, dim = self.form.cells.region.measure, self.form.stars.dim
         diffusion = global_sum(self.comm, self.form.energy.diffusion.coefficient.least * volumes)
-        mass = global_sum(self.comm, self.integrals.upper)
-        return diffusion / mass / global_sum(self.comm, volumes) ** (2 / dim)
+        weight = global_sum(self.comm, self.cell_weights.upper)
+        return diffusion / weight / global_sum(self.comm, volumes) ** (2 / dim)
 
     @cached_property
     def size(self) -> float:
-        """The number of eigenvalues. It is finite only if b sees nothing but points."""
-        if any(term.domain.region.dim > 0 for term in self.weights):
+        """The number of eigenvalues. It is finite only if all weight lies at points."""
+        if any(domain.region.dim > 0 for domain in self.weights_above):
             return np.inf
         stars, points = self.form.stars, set()
-        for term, most in self.weights.items():
-            corners = term.domain.region.corners()[:, 0]
-            vertices = stars.cells[term.domain.region.cells, corners][most > 0]
+        for domain, weight in self.weights_above.items():
+            vertices = stars.cells[domain.region.cells, domain.region.corners()[:, 0]][weight > 0]
             points |= {*stars.vertex_halo.global_numbers()[vertices].tolist()}
         return len(set().union(*self.comm.allgather(points)))
 
 
 def _check_homogeneous(problem: Statement, binding: DataBinding) -> None:
+    """Refuse a problem that has a source or boundary data."""
     for name in *LOADS, "flux_source":
         datum = getattr(problem, name)
         try:
@@ -159,7 +175,7 @@ def _weights(form: BilinearForm, data: Eigenproblem) -> list[MassTerm]:
     return terms
 
 
-def _most(form: BilinearForm, term: MassTerm) -> FloatArray:
+def _upper_bound(form: BilinearForm, term: MassTerm) -> FloatArray:
     """Return an upper bound on a weight on each item, or refuse one that has none."""
     weight, region = term.coefficient, term.domain.region
     with called(weight.name):
@@ -171,4 +187,9 @@ def _most(form: BilinearForm, term: MassTerm) -> FloatArray:
                 f"{form.stars.cell_place(cell)}, so no lower bound would hold. Pass a bounded "
                 "one."
             )
-    return most.clip(min=0)
+    return most.clip(min=0) * (1 + _relative_error(form, term))
+
+
+def _relative_error(form: BilinearForm, term: MassTerm) -> FloatArray:
+    """Return the share by which rounding may have changed (k v, v) on each item."""
+    return rounding.of_mass(form.energy.distortion[term.domain.cells], 0) + term.relative_error

@@ -1,48 +1,73 @@
-"""The residuals R_i(v) = Λ_i b(u_i − ū_i, v) − a(u_i, v) of the modes, by their reconstructions."""
+"""The residuals R_i(v) = Λ_i b(u_i, v) − a(u_i, v) of the modes, in the dual norm of a + σb.
+
+The lower bounds need the products of the R_i in that norm. R_i is the residual of u_i in the source
+problem of a + σb with the load (Λ_i + σ) b(u_i, ·), so the estimator of diffusion/ bounds them:
+
+    |||Σ c_i R_i|||_* ≤ ‖Σ c_i X_i‖ + Σ |c_i| o_i,
+
+with the polynomial fields X_i and the rests o_i of diffusion/estimator/products.py.
+"""
 
 from dataclasses import dataclass
-from itertools import combinations_with_replacement
 
 import numpy as np
 
-from fd_qi.arithmetic.intervals import Interval, around
+from fd_qi.arithmetic import rounding
+from fd_qi.arithmetic.intervals import around
 from fd_qi.arithmetic.norms import root_of_sum, sum_of_norms
 from fd_qi.diffusion.data.projections import exact_projection
 from fd_qi.diffusion.dirichlet.values import BoundaryValues
 from fd_qi.diffusion.estimator.means import mean_bounds
-from fd_qi.diffusion.estimator.products import field_product, rest_term
+from fd_qi.diffusion.estimator.products import (
+    coordinates_of,
+    field_product,
+    field_products,
+    rest_term,
+)
 from fd_qi.diffusion.estimator.reconstruction import reconstruct
+from fd_qi.diffusion.forms.bilinear import BilinearForm
 from fd_qi.diffusion.forms.load import Density, Load
+from fd_qi.diffusion.forms.terms import MassTerm
+from fd_qi.elements.flux_moments import flux_moments
 from fd_qi.elements.lagrange import LagrangeElement, polynomials
 from fd_qi.runtime.parallel import global_max
 from fd_qi.runtime.types import FloatArray
+from fd_qi.spectra.lehmann import above
 from fd_qi.spectra.modes import Modes
 from fd_qi.spectra.pencil import Pencil
+from fd_qi.spectra.shift import shifted_form
 
-_PLUMP = 6  # the diameter of a cell over its least height, times the contrast of A
-_ROUNDING = 1e-9  # of the product of two fields, which is itself of the size of the widths
+_NEARLY_REGULAR = 6  # the diameter of a cell over its least height, times the contrast of A
 
 
 @dataclass(frozen=True)
 class Residuals:
-    """The dual norm of Σ c_i R_i is at most ‖Σ c_i X_i‖ + Σ |c_i| o_i."""
+    """The terms of the bound on the dual norm of Σ c_i R_i."""
 
-    products: FloatArray  # (X_i, X_j)
-    beyond: FloatArray  # o_i
-    squares: FloatArray  # (modes, cells): where the bound on each R_i comes from
-    rounding: float  # the share by which ‖X_i‖ may be wrong
+    products: FloatArray  # (modes, modes): (X_i, X_j)
+    rests: FloatArray  # (modes,): o_i
+    rounding: FloatArray  # (modes,): the part of o_i that allows for rounding
+    squares: FloatArray  # (modes, cells): the squared indicators of each R_i
 
-    def matrix(self, more: FloatArray) -> Interval[FloatArray]:
-        """Return E with ‖Σ c_i R_i‖² ≤ cᵀ E c + |c|ᵀ radius |c|, after adding ``more`` to o."""
-        fields = np.sqrt(np.abs(np.diag(self.products)))
-        whole = fields * (1 + self.rounding) + self.beyond + more
-        return around(self.products, np.outer(whole, whole) - np.outer(fields, fields))
+    def matrix(self, ritz: FloatArray, more: FloatArray, with_rounding: bool = True) -> FloatArray:
+        """Return an r with |||Σ c_i R_i|||²_* ≤ cᵀrc, after adding ``more`` to the o_i.
+
+        The terms with o are moved to the diagonal. The padding keeps a mode whose residual is all
+        rounding from doubling the entries of the others.
+        """
+        norms, allowances = np.sqrt(np.abs(np.diag(self.products))), self.rounding + more
+        rests = self.rests + more if with_rounding else (self.rests - self.rounding).clip(min=0)
+        whole, roots = norms + rests, np.sqrt(ritz)
+        radii = np.outer(whole, whole) - np.outer(norms, norms)
+        return above(around(self.products, radii), allowances * roots * (whole / roots).max())
 
 
-def _load(pencil: Pencil, element: LagrangeElement, values: FloatArray) -> Load:
+def _load(
+    form: BilinearForm, weights: list[MassTerm], element: LagrangeElement, values: FloatArray
+) -> Load:
     """Return b(u, ·) for the nodal ``values`` of u. A constant weight needs no quadrature."""
-    u, densities = pencil.form.integrals.scalar(element, values), {}
-    for term in pencil.weights:
+    u, densities = form.integrals.scalar(element, values), {}
+    for term in weights:
         region, exact = term.domain.region, None
         if not term.varies:
             trace = term.coefficient.mean[:, None] * term.domain.trace(element, values)
@@ -50,48 +75,61 @@ def _load(pencil: Pencil, element: LagrangeElement, values: FloatArray) -> Load:
             errors = term.relative_error * term.domain.largest(trace, element.degree)
             exact = exact_projection(region, own, trace[:, None], errors)
         densities[term.domain] = Density(term.coefficient.name, term.node * u, polynomial=exact)
-    return Load(pencil.form, densities)
+    return Load(form, densities)
 
 
-def _is_plain(pencil: Pencil) -> bool:
-    """Tell whether this is the Laplacian on plump cells, whose first flux is all but the best."""
-    form, stars = pencil.form, pencil.form.stars
-    A, stretch = form.energy.diffusion.coefficient, stars.diameter / stars.least_height
-    contrast = global_max(pencil.comm, A.largest_of_mean) * global_max(pencil.comm, 1 / A.least)
-    return not form.energy.mass_terms and global_max(pencil.comm, stretch) * contrast < _PLUMP
+def _first_flux_suffices(form: BilinearForm) -> bool:
+    """Tell whether this is the Laplacian on nearly regular cells, where no pass improves a flux."""
+    comm, A = form.comm, form.energy.diffusion.coefficient
+    stretching = global_max(comm, form.stars.diameter / form.stars.least_height)
+    contrast = global_max(comm, A.largest_of_mean) * global_max(comm, 1 / A.least)
+    return not form.energy.mass_terms and stretching * contrast < _NEARLY_REGULAR
 
 
 def residuals_of(pencil: Pencil, modes: Modes) -> Residuals:
-    """Reconstruct each mode. On a floating part, its load loses its plain mean."""
-    comm, element, count, fields = pencil.comm, modes.element, len(modes.ritz), []
-    improve, g = not _is_plain(pencil), BoundaryValues(pencil.form)
-    for ritz, mode in zip(modes.ritz, modes.values, strict=True):
-        fields.append(reconstruct(_load(pencil, element, ritz * mode), g, element, mode, improve))
+    """Reconstruct one mode after the other, and keep only its X_i. Collective.
 
-    squares = np.array([*map(rest_term, fields)])
-    beyond, products = np.sqrt(comm.allreduce(squares.sum(axis=1))), np.zeros((count, count))
-    for i, j in combinations_with_replacement(range(count), 2):
-        on_cells = field_product(fields[i], fields[j])
-        products[i, j] = products[j, i] = on_cells.sum()
-        if i == j:
-            squares[i] = sum_of_norms(comm, np.maximum(on_cells, 0), squares[i])
-    rounding = max(_ROUNDING, global_max(comm, fields[0].relative_rounding))
-    return Residuals(comm.allreduce(products), beyond, squares, rounding)
+    On a floating part of a + σb, each load loses its plain mean. See ``distance_of_means``.
+    """
+    form, comm, element = shifted_form(pencil, modes.shift), pencil.comm, modes.element
+    improve, g = not _first_flux_suffices(form), BoundaryValues(form)
+    (rests, allowances), squares = np.empty((2, len(modes.ritz))), np.empty(modes.values.shape[:2])
+    coordinates = []
+    for i, mode in enumerate(modes.values):
+        with form.integrals.temporary_fields():
+            load = _load(form, pencil.weights, element, (modes.ritz[i] + modes.shift) * mode)
+            fields = reconstruct(load, g, element, mode, improve)
+            rest = rest_term(fields)
+        squares[i] = sum_of_norms(comm, np.maximum(field_product(fields, fields), 0), rest)
+        rests[i], allowances[i] = root_of_sum(comm, rest), fields.flux.rounding
+        coordinates.append(coordinates_of(fields))
+
+    products = field_products(form, flux_moments(element), coordinates)
+    share = rounding.margin(comm, form.energy.relative_rounding(element.degree))
+    margins = share * (np.sqrt(np.abs(np.diag(products))) + rests)
+    return Residuals(products, rests + margins, allowances + margins, squares)
 
 
 def distance_of_means(pencil: Pencil) -> float:
-    """Return a C with Σ |mean of v by b − plain mean of v| ≤ C |||v|||, over the floating parts."""
-    if not pencil.null_space.dim:
+    """Return a C with Σ |mean of v by b − plain mean of v| ≤ C |||v|||, over the floating parts.
+
+    R_i belongs to u_i less its mean by b. So it differs from the residual that is reconstructed
+    by at most C Λ_i |b(u_i, 1)|. Each mean is split into one of cell means, and the rest, for which
+    each cell has Poincaré's inequality. Collective.
+    """
+    form, null_space = pencil.form, pencil.null_space
+    if not null_space.dim:
         return 0.0
-    form, volumes = pencil.form, pencil.form.cells.region.measure
-    by_mass = pencil.null_space.on_cells(1 / pencil.masses.lower)
-    masses = by_mass * pencil.integrals.upper
-    masses += pencil.null_space.on_cells(1 / pencil.null_space.sums(volumes)) * volumes
+    volumes, over_weight = (
+        form.cells.region.measure,
+        null_space.on_cells(1 / pencil.part_weights.lower),
+    )
+    shares = over_weight * pencil.cell_weights.upper
+    shares += null_space.on_cells(1 / null_space.sums(volumes)) * volumes
+    of_cell_means = mean_bounds(form.energy).bound(shares)
     within = sum(
-        term.domain.gather(most * np.sqrt(term.domain.region.measure) * term.domain.poincare)
-        for term, most in pencil.weights.items()
+        domain.gather(weight * np.sqrt(domain.region.measure) * domain.poincare)
+        for domain, weight in pencil.weights_above.items()
     )
-    squares = (by_mass * within) ** 2 / form.energy.diffusion.coefficient.least
-    return root_of_sum(pencil.comm, mean_bounds(form.energy).bound(masses)) + root_of_sum(
-        pencil.comm, squares
-    )
+    within_cells = (over_weight * within) ** 2 / form.energy.diffusion.coefficient.least
+    return root_of_sum(pencil.comm, of_cell_means) + root_of_sum(pencil.comm, within_cells)

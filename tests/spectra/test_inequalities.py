@@ -9,7 +9,7 @@ from samples import CG, HEXAGON, coordinates, mesh_of, unit_box
 
 import fd_qi
 from fd_qi.meshes.arrays import MeshArrays, build_mesh
-from fd_qi.spectra.counting import KAPPA
+from fd_qi.spectra.cell_constants import KAPPA
 
 QUICK = {"tolerance": 1e-4, "degree": 3}
 

@@ -32,7 +32,6 @@ ROOT = Path(__file__).parents[2]
         ({}, {"weight": "-log(abs(x-0.3))"}, fd_qi.TargetError, r"bounded in the cell at \(0.16"),
         ({}, {"weight": "1e-170*(1+x)"}, fd_qi.LimitError, "weight is only .* units"),
         ({}, {"weight": 1e300}, fd_qi.LimitError, "eigenvalues of about 1e-300"),
-        ({"reaction": 1e-12, "dirichlet": None}, {"count": 3}, fd_qi.LimitError, "times weaker"),
         ({}, {"weight": 0}, fd_qi.OptionError, "vanish everywhere"),
         ({}, {"weight": 0, "facet_weight": 1}, fd_qi.OptionError, "vanish everywhere"),
         ({}, {"count": 101}, fd_qi.LimitError, "limit of 100"),

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from pyadjoint import no_annotations
 
 from fd_qi.diffusion.dirichlet.values import boundary_values_of
+from fd_qi.diffusion.estimator.coercivity import coercivity_of
 from fd_qi.diffusion.estimator.lower import lower_bound
 from fd_qi.diffusion.estimator.reconstruction import Reconstruction, nodal_values, reconstruct
 from fd_qi.diffusion.estimator.upper import UpperBound, upper_bound
@@ -140,6 +141,7 @@ def reconstruction_of(u_h: Function, problem: Diffusion, tolerance: float) -> Re
     form = BilinearForm(problem, u_h.function_space().mesh(), tolerance)
     load, g = load_of(form, problem), boundary_values_of(form, problem)
     element, values = nodal_values(form, u_h)
+    coercivity_of(form)  # refuses a velocity for which no bound holds
     check_balance(load, element)
     return reconstruct(load, g, element, values)
 

@@ -8,6 +8,7 @@ from pyadjoint import no_annotations
 
 from fd_qi.arithmetic.norms import root_of_sum
 from fd_qi.diffusion.dirichlet.values import BoundaryValues, boundary_values_of
+from fd_qi.diffusion.estimator.coercivity import coercivity_of
 from fd_qi.diffusion.estimator.reconstruction import least_mean_term, oscillation_of
 from fd_qi.diffusion.forms.balance import check_balance
 from fd_qi.diffusion.forms.bilinear import BilinearForm, Statement
@@ -27,22 +28,25 @@ _SERIOUS = 0.25
 
 
 @PETSc.Log.EventDecorator("fd_qi.galerkin")
-def galerkin(load: ProjectedLoad, g: BoundaryValues, accuracy: float = 0.0) -> FloatArray:
+def galerkin(
+    load: ProjectedLoad, g: BoundaryValues, accuracy: float = 0.0, adjoint: bool = False
+) -> FloatArray:
     """Return the nodal values (cells, nodes) of u_h, in the element of the ``load``. Collective.
 
     The system is solved to rounding, or to an ``accuracy`` in the energy norm. u_h interpolates g,
-    and has mean zero on each floating part.
+    and has mean zero on each floating part. The ``adjoint`` problem has the transposed matrix.
     """
     form, frozen, element = load.form, load.form.frozen, load.element
+    coercivity_of(form)  # refuses a velocity with which there may be no solution
     space, loads = frozen.space(element.degree), load.on_nodes()
     values = np.nan_to_num(g.at_nodes(space), neginf=0)[space.nodes[frozen.own]]
     if global_any(form.comm, values):
-        matrices = form.matrices(element)
+        matrices = form.matrices(element, adjoint)
         if matrices is None:
             loads -= frozen.action(element, values)
         else:
             loads -= np.einsum("kij,kj->ki", matrices, values)
-    values += space.on_cells(form.system(element.degree).solve(loads, absolute=accuracy))
+    values += space.on_cells(form.system(element.degree, adjoint).solve(loads, absolute=accuracy))
     if frozen.null_space.dim:
         one = form.geometry.density(form.binding.inputs.graph.lift(1.0), form.cells.region)
         found = form.integrals.project("the volume", one, element.degree, form.cells.region)

@@ -19,7 +19,7 @@ def kept(given: object) -> object:
 
 @dataclass(repr=False, eq=False)
 class Diffusion:
-    """The problem −∇·(A∇u + F) + cu = f, with its boundary conditions.
+    """The problem −∇·(A∇u + F) + b·∇u + cu = f, with its boundary conditions.
 
     On the Dirichlet facets u = g. On the rest of the boundary (A∇u + F)·n = h + α (u_∞ − u).
 
@@ -47,6 +47,9 @@ class Diffusion:
         α, which is nowhere negative, and u_∞. Like h, they may contain the facet normal.
     flux_source : vector datum, default 0
         F, in L². It states a magnetization, gravity in groundwater, or the warping of a section.
+    velocity : vector datum, default 0
+        b, which is bounded with its divergence. The form must be coercive: c − ½∇·b and, off the
+        Dirichlet facets, α + ½ b·n may be negative only by as much as diffusion makes up for.
 
     See Also
     --------
@@ -73,6 +76,7 @@ class Diffusion:
     robin: object = 0
     ambient: object = 0
     flux_source: object = 0
+    velocity: object = 0
 
     def __post_init__(self) -> None:
         if not isinstance(values := self.dirichlet, Mapping):

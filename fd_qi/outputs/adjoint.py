@@ -15,6 +15,7 @@ from fd_qi.diffusion.data.binding import FacetKind, Part
 from fd_qi.diffusion.data.domains import FacetDomain, IntegrationDomain
 from fd_qi.diffusion.dirichlet.values import NAME, BoundaryValues, polynomial
 from fd_qi.diffusion.forms.bilinear import BilinearForm
+from fd_qi.diffusion.forms.convection import NAME as VELOCITY
 from fd_qi.diffusion.forms.load import (
     Density,
     FluxSource,
@@ -73,9 +74,12 @@ def adjoint_of(output: Output, load: Load, g: BoundaryValues, degree: int) -> Ad
 
 
 def _data(
-    form: BilinearForm, densities: Mapping[IntegrationDomain, Density], values: Sequence[Part] = ()
+    form: BilinearForm,
+    densities: Mapping[IntegrationDomain, Density],
+    values: Sequence[Part] = (),
+    flux: FluxSource | None = None,
 ) -> tuple[Load, BoundaryValues]:
-    return Load(form, densities), BoundaryValues(form, values)
+    return Load(form, densities, flux, adjoint=True), BoundaryValues(form, values)
 
 
 def _outer(form: BilinearForm) -> BoolArray:
@@ -117,7 +121,7 @@ def _flow(output: Flow, form: BilinearForm) -> Adjoint:
     one, through = form.binding.inputs.graph.lift(1.0), np.flatnonzero(facets & form.is_natural)
     values = [Part(held, one)] if global_any(form.comm, len(held)) else []
     densities: dict[IntegrationDomain, Density] = {}
-    robin = form.energy.mass_terms.get(form.boundary)
+    robin = form.mass_terms.get(form.boundary)
     if robin and global_any(form.comm, len(through)):
         alpha = form.binding.joined("robin", [Part(through, robin.node)])
         densities[form.boundary] = Density("robin", alpha)
@@ -185,7 +189,7 @@ def _weighted(
             size = form.integrals.project(_FACET_WEIGHT, factor, 1, region).size
             error += global_sum(form.comm, size) * errors
             known.append(KnownIntegral(_FACET_WEIGHT, factor * values, region))
-    load = Load(form, densities, flux_source(form, _GRADIENT_WEIGHT, flux))
+    load = Load(form, densities, flux_source(form, _GRADIENT_WEIGHT, flux), adjoint=True)
     return Adjoint(load, BoundaryValues(form), known, around(0.0, error))
 
 
@@ -221,11 +225,14 @@ def _point_value(output: PointValue, load: Load, g: BoundaryValues, degree: int)
         cells=ball.cells,
     )
     densities = {form.cells: weight}
-    for domain, term in form.energy.mass_terms.items():
+    for domain, term in form.mass_terms.items():
         given = densities.get(domain, Density(term.coefficient.name, form.binding.zero))
         node = given.node - term.node * ball.green
         densities[domain] = Density(given.name, node, finite=not term.varies, cells=ball.cells)
-    return Adjoint(*_data(form, densities), ball=ball)
+    flux = None
+    if form.convection:  # The formula also has −(b·∇u, G).
+        flux = FluxSource(VELOCITY, form.convection.velocity * np.asarray(ball.green))
+    return Adjoint(*_data(form, densities, flux=flux), ball=ball)
 
 
 def _check_flux_at(location: Location, flux: FluxSource, form: BilinearForm) -> None:
@@ -242,7 +249,7 @@ def _check_flux_at(location: Location, flux: FluxSource, form: BilinearForm) -> 
 def _check_facets_at(location: Location, load: Load) -> None:
     """In 3D, G is not in L² on a facet that holds the point. So α must vanish, and h be bounded."""
     form = load.form
-    if robin := form.energy.mass_terms.get(form.boundary):
+    if robin := form.mass_terms.get(form.boundary):
         sides = form.boundary.region.sides[robin.coefficient.mean + robin.coefficient.spread > 0]
         _refuse_facets(
             form,

@@ -13,7 +13,6 @@ from pyadjoint import no_annotations
 
 from fd_qi.arithmetic import rounding
 from fd_qi.arithmetic.intervals import Interval
-from fd_qi.diffusion.dirichlet.values import greatest
 from fd_qi.diffusion.estimate import Estimate, reconstruction_of
 from fd_qi.diffusion.estimator.flux import tolerated_error
 from fd_qi.diffusion.estimator.pairing import Contribution, size_of
@@ -78,8 +77,7 @@ class Encloser:
     """Encloses any outputs of one solution. They share its form and its ``fields``."""
 
     def __init__(self, fields: Reconstruction) -> None:
-        if fields.potential.jump:
-            fields = _of_potential(fields)
+        fields = fields.conforming
         self._primal, self._form = SplitResidual(fields), fields.form
         self._residual, self._comm = fields.residual, fields.form.comm
         self._primal.check_underflow("u_h and the data")
@@ -92,7 +90,10 @@ class Encloser:
         _check_determined(adjoint.load, element, output)
         load = adjoint.load.projected(element, before.adjoint_integral_error if before else np.inf)
         z_h = galerkin(
-            load, adjoint.g, tolerated_error(form, before.adjoint_bound if before else 0)
+            load,
+            adjoint.g,
+            tolerated_error(form, before.adjoint_bound if before else 0),
+            adjoint=True,
         )
         second = SplitResidual(reconstruct(adjoint.load, adjoint.g, element, z_h))
         second.check_underflow("the output's weights")
@@ -166,16 +167,6 @@ class Encloser:
         where = self._form.stars.place_of_largest(shares[0] + shares[1])
         share = total.quadrature / radius
         return Miss("the integrals of an output", share, _QUADRATURE_SHARE, where)
-
-
-def _of_potential(fields: Reconstruction) -> Reconstruction:
-    """Return the fields of s_h, which is continuous, in the place of those of u_h."""
-    given, potential, frozen = fields.residual, fields.potential, fields.form.frozen
-    space = frozen.space(potential.element.degree)
-    values = given.values @ given.element.at_nodes_of(potential.element) - potential.gap
-    nodes = space.nodes[frozen.own]
-    joined = greatest(space, nodes, values)[nodes]
-    return reconstruct(given.load, fields.g, potential.element, joined)
 
 
 def _check_determined(load: Load, element: LagrangeElement, output: Output) -> None:

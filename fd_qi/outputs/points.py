@@ -66,7 +66,7 @@ def _flux_oscillation(residual: Residual, ball: Ball, accuracy: float) -> Contri
     cells = ball.cells & (found.oscillation.upper > found.rounding**2)
     if not global_any(form.comm, cells):
         return Contribution.of(0.0, 0.0)
-    flux = residual.load.flux
+    flux = residual.reduced.flux
     whole = flux.nodes if flux and not form.energy.diffusion.varies else residual.integrand()
     rest = form.integrals.field(found.element, found.values) - whole
     region = form.cells.region.subset(np.flatnonzero(cells))

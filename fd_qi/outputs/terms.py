@@ -14,10 +14,12 @@ import numpy as np
 
 from fd_qi.arithmetic import rounding
 from fd_qi.arithmetic.intervals import Interval, around
-from fd_qi.arithmetic.norms import root_of_sum
+from fd_qi.arithmetic.norms import root_of_sum, sum_of_norms
 from fd_qi.diffusion.data.projections import Projection
-from fd_qi.diffusion.estimator.lower import mismatch
+from fd_qi.diffusion.estimator.coercivity import coercivity_of
+from fd_qi.diffusion.estimator.convective import lifting_terms
 from fd_qi.diffusion.estimator.means import mean_bounds
+from fd_qi.diffusion.estimator.mismatch import mismatch
 from fd_qi.diffusion.estimator.pairing import Contribution, paired
 from fd_qi.diffusion.estimator.products import field_product, rest_term
 from fd_qi.diffusion.estimator.reconstruction import Reconstruction
@@ -48,8 +50,11 @@ class SplitResidual:
 
     @cached_property
     def rest(self) -> FloatArray:
-        """The cell contributions to o²."""
-        return rest_term(self.fields)
+        """The cell contributions to o². A velocity adds ζ, for inexact boundary values."""
+        rest, fields = rest_term(self.fields), self.fields
+        if fields.form.convection and not fields.residual.load.adjoint:
+            return sum_of_norms(fields.form.comm, rest, lifting_terms(fields).carried)
+        return rest
 
     @cached_property
     def norms(self) -> tuple[float, float]:
@@ -105,7 +110,8 @@ def weighted_residual(
 def product_of_errors(primal: SplitResidual, adjoint: SplitResidual) -> Contribution:
     """Enclose R*(e) = ¼ |||t e + e*/t|||² − ¼ |||t e − e*/t|||², by a bound on each square.
 
-    With t² = η*/η, the interval is about η η* wide.
+    With t² = η*/η, the interval is about η η* wide. A velocity leaves no second form to expand,
+    but the same bounds follow from a(e, e) ≥ (1 − δ) |||e|||², over 1 − δ.
     """
     (x, o), (y, p) = primal.norms, adjoint.norms
     if x + o == 0 or y + p == 0:
@@ -115,6 +121,7 @@ def product_of_errors(primal: SplitResidual, adjoint: SplitResidual) -> Contribu
     mixed = global_sum(comm, field_product(primal.fields, adjoint.fields))
     own = ((t * x) ** 2 + (y / t) ** 2) * margin
     above, below = ((np.sqrt(max(own + s * mixed, 0)) + t * o + p / t) ** 2 / 4 for s in (2, -2))
+    margin /= coercivity_of(primal.fields.form)
     allowance = primal.fields.flux.rounding * (y + p) + adjoint.fields.flux.rounding * (x + o)
     return Contribution(Interval(-float(below * margin), float(above * margin)), allowance)
 

@@ -13,16 +13,18 @@ _NO_MEMORY = -5, -7, -13, -19
 _NO_WORKSPACE = -8, -9, -11, -14, -15, -17, -20
 
 
-def use_cholesky(solver: PETSc.KSP, matrix: PETSc.Mat, minimum_fill: bool = False) -> None:
+def use_cholesky(
+    solver: PETSc.KSP, matrix: PETSc.Mat, minimum_fill: bool = False, symmetric: bool = True
+) -> None:
     """Make ``solver``, which has its options prefix, a factorization of ``matrix``.
 
     In 2D, ordering by ``minimum_fill`` saves far more time than a nested dissection would, which
     takes longer to find than the factors. MUMPS learns how much memory is free, so that it gives up
-    where the system would otherwise kill the process.
+    where the system would otherwise kill the process. A matrix that is not ``symmetric`` gets LU.
     """
     solver.setOperators(matrix)
     solver.setType("preonly")
-    solver.getPC().setType("cholesky")
+    solver.getPC().setType("cholesky" if symmetric else "lu")
     if not PETSc.Sys.hasExternalPackage("mumps"):
         return
     solver.getPC().setFactorSolverType("mumps")

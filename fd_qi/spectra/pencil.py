@@ -63,6 +63,11 @@ class Pencil:
         self.form = form = BilinearForm(data.problem, mesh, refined=refined)
         self.comm, self.refined = form.comm, refined
         _check_homogeneous(data.problem, form.binding)
+        if form.convection:
+            raise OptionError(
+                f"With a {keyword('velocity')} the form is not symmetric, and no bound on its "
+                "eigenvalues holds. Leave it out."
+            )
         self.weights = _weights(form, data)
         if not self.weights:
             raise OptionError(

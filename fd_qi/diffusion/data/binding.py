@@ -23,6 +23,7 @@ from fd_qi.meshes.markers import (
     marked_facets,
     resolve_markers,
 )
+from fd_qi.meshes.selections import Selection
 from fd_qi.meshes.stars import stars_of
 from fd_qi.quadrature.layers import conducts_or_insulates, holds_mass
 from fd_qi.quadrature.regions import Cells, Facets
@@ -107,6 +108,8 @@ class DataBinding:
 
     def cells_of(self, name: str, key: object, way_out: str) -> BoolArray:
         """Flag the owned cells of a marker or a group, or of a tuple of them."""
+        if isinstance(key, Selection):
+            return key.cells(self._mesh, name)
         items = key if isinstance(key, tuple | list) else [key]
         markers = [
             m for item in items for m in look_up(self._mesh, item, CELL_LABEL, name, way_out)
@@ -192,8 +195,12 @@ class DataBinding:
 
         parts, taken = [], np.zeros_like(kind.usual)
         for key, value in datum.items():
-            markers = resolve_markers(self._mesh, key, name)
-            marked = marked_facets(self._mesh, markers)
+            markers = () if isinstance(key, Selection) else resolve_markers(self._mesh, key, name)
+            marked = (
+                key.facets(self._mesh, name)
+                if isinstance(key, Selection)
+                else marked_facets(self._mesh, markers)
+            )
             facets = marked & kind.by_marker
             if not global_any(comm, facets):
                 outer = marked_facets(self._mesh, (WHOLE_BOUNDARY,))

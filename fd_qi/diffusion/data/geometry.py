@@ -9,7 +9,8 @@ and with f like c and h like α. All energies and integrals keep their values, s
 On a straight mesh each method here returns what it is given. docs/curved.md has more.
 """
 
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 
 import numpy as np
 import ufl
@@ -19,7 +20,7 @@ from fd_qi.arithmetic.intervals import Interval, around
 from fd_qi.diffusion.data.jacobian import Jacobian, KnownRange
 from fd_qi.elements.curved import curved_cells
 from fd_qi.expressions.graph import Node, Op, replaced
-from fd_qi.expressions.translation import translate
+from fd_qi.expressions.translation import gradient, translate
 from fd_qi.meshes.stars import stars_of
 from fd_qi.quadrature.regions import Cells
 from fd_qi.runtime.types import FloatArray
@@ -61,10 +62,29 @@ class Geometry(Inputs):
         """Translate UFL whose coordinates, derivatives and normal are those of the true cells."""
         if not self.curved:
             return translate(expression, self)
-        nodes = translate(expression, _TrueCells(self))
-        for x, moved in zip(self._straight, self.coordinates, strict=True):
-            nodes = np.asarray(np.frompyfunc(replaced, 3, 1)(nodes, x, moved))
-        return nodes
+        return _substituted(
+            translate(expression, _TrueCells(self)), self._straight, self.coordinates
+        )
+
+    def divergence(self, vector: np.ndarray) -> Node:
+        """Return the true divergence of what ``read`` has returned, within the cells."""
+        if not self.curved:
+            return reduce(add, gradient(vector, self).diagonal())
+        plain = _substituted(vector, self.coordinates, self._straight)
+        total = reduce(add, gradient(plain, _TrueCells(self)).diagonal())
+        return _substituted(np.asarray(total), self._straight, self.coordinates).item()
+
+    @property
+    def true_normal(self) -> np.ndarray:
+        """The expression for the outward unit normal of the true cells, on their facets."""
+        if not self.curved:
+            return self.field(self.normal)
+        scaled = self.jacobian.adjugate.T @ self.field(self.normal)
+        return scaled * np.asarray((scaled @ scaled) ** -0.5)
+
+    def normal_component(self, vector: np.ndarray) -> Node:
+        """Return ``vector``·n on the facets."""
+        return reduce(add, map(Node.chain, vector, self.true_normal))
 
     def density(self, node: Node, region: Cells) -> Node:
         """Pull back what is given per true volume, or per true area of the facets of a region."""
@@ -98,6 +118,13 @@ class Geometry(Inputs):
         return self.curved.measures if self.curved else self.stars.volume[self.stars.own_cells]
 
 
+def _substituted(nodes: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
+    """Return ``nodes`` with each of the ``new`` ones in the place of its ``old`` one."""
+    for first, second in zip(old, new, strict=True):
+        nodes = np.asarray(np.frompyfunc(replaced, 3, 1)(nodes, first, second))
+    return nodes
+
+
 class _TrueCells:
     """The terminals of UFL on curved cells. The graph's coordinates stand for the true ones."""
 
@@ -106,10 +133,7 @@ class _TrueCells:
 
     def terminal(self, terminal: ufl.core.terminal.Terminal) -> np.ndarray:
         nodes = self._geometry.terminal(terminal)
-        if not isinstance(terminal, ufl.FacetNormal):
-            return nodes
-        scaled = self._geometry.jacobian.adjugate.T @ nodes
-        return scaled * np.asarray((scaled @ scaled) ** -0.5)
+        return self._geometry.true_normal if isinstance(terminal, ufl.FacetNormal) else nodes
 
     def derivative(self, node: Node, axis: int) -> Node:
         geometry = self._geometry

@@ -8,84 +8,42 @@ The first part is the dual norm of the residual, and the second is a dual norm t
 function bounds each from below. docs/estimates.md has the details.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 from firedrake.petsc import PETSc
 
 from fd_qi.arithmetic import rounding
 from fd_qi.arithmetic.norms import root_of_sum
-from fd_qi.diffusion.data.domains import FacetDomain
-from fd_qi.diffusion.dirichlet.values import NAME, BoundaryValues, polynomial
+from fd_qi.diffusion.estimator.coercivity import carrying_weight, peclet_bound
+from fd_qi.diffusion.estimator.convective import lifting_terms, weighted_squares, weights_of
 from fd_qi.diffusion.estimator.flux import equilibrate
 from fd_qi.diffusion.estimator.means import mean_bounds
-from fd_qi.diffusion.estimator.pairing import Contribution, paired
+from fd_qi.diffusion.estimator.mismatch import mismatch
+from fd_qi.diffusion.estimator.pairing import paired
 from fd_qi.diffusion.estimator.reconstruction import Reconstruction
 from fd_qi.diffusion.estimator.residual import residual_of
 from fd_qi.diffusion.estimator.upper import UpperBound
 from fd_qi.elements import reference
-from fd_qi.elements.flux_moments import FluxMoments
-from fd_qi.elements.lagrange import LagrangeElement, along_last
-from fd_qi.runtime.parallel import global_max, global_sum
-from fd_qi.runtime.types import FloatArray
+from fd_qi.elements.lagrange import along_last
+from fd_qi.runtime.parallel import global_sum
 from fd_qi.targets.piecewise import Piecewise
 
 _ACCURACY = 0.02  # of the upper bound: what the quadrature's error may take from the lower
 _SMALL = 1e-3  # of the upper bound: a distance from s below this adds nothing
 
 
-class Mismatch(NamedTuple):
-    """What is known of g − v on the Dirichlet facets."""
-
-    paired: Contribution  # ⟨σ·n, g − v⟩
-    largest_mean: float  # the largest size of its mean on a facet
-
-
-def mismatch(
-    g: BoundaryValues,
-    element: LagrangeElement,
-    values: FloatArray,
-    basis: FluxMoments,
-    sigma: FloatArray,
-    accuracy: float,
-) -> Mismatch:
-    """Measure it for the nodal ``values`` of v, and the moments (cells, FluxMoments) of σ.
-
-    The quadrature aims at an error of ``accuracy`` in the pairing. Collective.
-    """
-    form, comm, degree = g.form, g.form.comm, basis.element.degree
-    v, total, largest = form.integrals.scalar(element, values), Contribution.of(0.0, 0.0), 0.0
-    space = form.frozen.space(element.degree)
-    # At a point, g may have nothing but a limit. Its rounding is then no part of the integral's.
-    shift = g.largest_join(space) + (
-        global_max(comm, g.nodal_errors(space)) if element.dim == 1 else 0
-    )
-    for part in g.parts:
-        facets = FacetDomain(form.stars, part.facets)
-        normal = facets.values(-facets.load_in(basis, sigma), degree)
-        sizes, measure = facets.largest(normal, degree), facets.region.measure
-        allowed = accuracy / len(g.parts) / (global_max(comm, sizes) or 1)
-        node = part.node if element.dim > 1 else polynomial(form, space, g.at_nodes(space))
-        found = form.integrals.project(NAME, node - v, degree, facets.region, allowed)
-        products = (facets.moments_of(found, degree) * normal).sum(axis=1)
-        # A distorted facet has its points elsewhere, where g is another.
-        moved = form.energy.distortion[facets.cells] * np.ptp(values[facets.cells], axis=1)
-        errors = found.integral_rounding + (shift + moved) * measure
-        terms = products, errors * sizes, found.integral_error * sizes
-        total += Contribution.of(*(global_sum(comm, term) for term in terms))
-        means = np.abs(found.means[:, 0]) + (errors + found.integral_error) / measure
-        largest = max(largest, global_max(comm, means))
-    return Mismatch(total, largest)
-
-
 @PETSc.Log.EventDecorator("fd_qi.lower_bound")
 def lower_bound(upper: UpperBound) -> float:
     """Return a number that |||u − u_h||| is no less than. Collective."""
     fields, comm, accuracy = upper.fields, upper.fields.form.comm, _ACCURACY * upper.value
-    conforming, nonconforming = residual_part(fields, accuracy), 0.0
+    convective, nonconforming = fields.form.convection is not None, 0.0
+    conforming = residual_part(fields.conforming if convective else fields, accuracy)
+    if convective and fields.potential.jump:
+        gap = fields.form.energy.squares(fields.potential.element, fields.potential.gap)
+        conforming -= root_of_sum(comm, gap.upper)
     if root_of_sum(comm, fields.potential.energies.upper) > _SMALL * upper.value:
         nonconforming = nonconforming_part(fields, accuracy)
-    size = float(np.hypot(max(conforming, 0), max(nonconforming, 0)))
+    parts = max(conforming, 0), max(nonconforming, 0)
+    size = float(max(parts) if convective else np.hypot(*parts))  # each then bounds the whole
     return max(size * (1 - rounding.margin(comm, fields.relative_rounding)) - upper.rounding, 0.0)
 
 
@@ -99,7 +57,24 @@ def residual_part(fields: Reconstruction, accuracy: float) -> float:
     w = system.space.on_cells(system.solve(residual.moments @ residual.basis.to_nodes, 1e-4))
     form.release()
     norm = root_of_sum(form.comm, form.energy.squares(element, w).upper)
-    return paired(residual, w, accuracy * norm).interval.lower / norm if norm > 0 else 0.0
+    if not norm > 0:
+        return 0.0
+    value = paired(residual, w, accuracy * norm).interval.lower
+    if not form.convection:
+        return value / norm
+    # R(w) = E(u − u_h, w) + Z(u − u_h, w), and the last term is bounded as in docs/convection.md.
+    carried, surplus = (
+        root_of_sum(form.comm, weighted_squares(weights, element, w))
+        for weights in ({form.cells: carrying_weight(form)}, weights_of(form, "surplus"))
+    )
+    if surplus:
+        value -= lifting_terms(fields).surplus * surplus
+        carried += peclet_bound(form) * surplus
+    masses = sum(
+        root_of_sum(form.comm, t.energies(element, w, norm**2).upper)
+        for t in form.energy.mass_terms.values()
+    )
+    return value / (norm + carried + masses * (form.energy.mass_terms is not form.mass_terms))
 
 
 def nonconforming_part(fields: Reconstruction, accuracy: float) -> float:

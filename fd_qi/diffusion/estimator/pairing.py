@@ -56,7 +56,7 @@ def size_of(residual: Residual, v: FloatArray, less_one: BoolArray | None = None
     """Return about the integral of |v| times the size of the load. See ``paired``. Collective."""
     traces, projections = _traces(residual, v, less_one), residual.projected.projections
     sizes = [found.size @ np.abs(traces[d]).max(axis=1) for d, found in projections.items()]
-    if residual.load.flux and (G := residual.weighted_gradient):
+    if residual.reduced.flux and (G := residual.weighted_gradient):
         sizes.append(G.size @ (_slopes(residual, v) / np.sqrt(G.region.measure)))
     return global_sum(residual.form.comm, sizes)
 

@@ -11,7 +11,7 @@ from firedrake import Function
 from fd_qi.arithmetic.intervals import Interval, exactly
 from fd_qi.arithmetic.norms import root_of_sum
 from fd_qi.diffusion.data.projections import Projection
-from fd_qi.diffusion.dirichlet.values import BoundaryValues
+from fd_qi.diffusion.dirichlet.values import BoundaryValues, greatest
 from fd_qi.diffusion.estimator.flux import Flux, equilibrate
 from fd_qi.diffusion.estimator.means import mean_bounds
 from fd_qi.diffusion.estimator.perturbation import Perturbation, perturbation_of
@@ -53,6 +53,21 @@ class Reconstruction:
     def flux_squares(self) -> Interval[FloatArray]:
         """‖A^-½ (A∇u_h + F + σ)‖² on each cell. Unless A varies, F stands for its projection."""
         return self.scaled_flux.squares() if self.scaled_flux else exactly(self.flux.energies)
+
+    @cached_property
+    def _of_potential(self) -> "Reconstruction":
+        given, potential, frozen = self.residual, self.potential, self.form.frozen
+        space = frozen.space(potential.element.degree)
+        values = given.values @ given.element.at_nodes_of(potential.element) - potential.gap
+        nodes = space.nodes[frozen.own]
+        return reconstruct(
+            given.load, self.g, potential.element, greatest(space, nodes, values)[nodes]
+        )
+
+    @property
+    def conforming(self) -> "Reconstruction":
+        """The same for s_h in the place of a u_h with jumps. The first use is collective."""
+        return self._of_potential if self.potential.jump else self
 
     @cached_property
     def relative_rounding(self) -> FloatArray:
@@ -136,7 +151,7 @@ def _equilibrated(residual: Residual, rounding: Perturbation, improve: bool) -> 
     flux = equilibrate(form.frozen, means, *given, noise, rounding.imbalance, improve)
     scale = root_of_sum(comm, np.maximum(flux.energies, flux.corrected)) + flux.rounding
     scale += oscillation_of(residual.projected)
-    if residual.load.flux and (G := residual.weighted_gradient):
+    if residual.reduced.flux and (G := residual.weighted_gradient):
         scale += root_of_sum(comm, G.oscillation.midpoint / form.energy.diffusion.coefficient.least)
     share = _JUMP_SHARE if residual.load.has_conditionals else _SMOOTH_SHARE
     allowed = share * form.integrals.tolerance * scale + flux.rounding

@@ -33,7 +33,7 @@ class Residual:
     load: Load
     element: LagrangeElement
     values: FloatArray  # (cells, nodes): u_h
-    reduced: Load  # the load, less c u_h and α u_h where those coefficients vary
+    reduced: Load  # the load, less any convection of u_h, and less c u_h and α u_h if they vary
     projected: ProjectedLoad  # its projection
     gradient_integral: DataIntegral | None = None  # of the part of G that needs quadrature
     weighted_gradient: Projection | None = (
@@ -94,7 +94,7 @@ class Residual:
 
     def integrand(self) -> np.ndarray:
         """Return the expression for A∇u_h + F."""
-        form, F = self.form, self.load.flux
+        form, F = self.form, self.reduced.flux
         nodes = form.energy.diffusion.weighted_gradient(self.u_h)
         return nodes + F.nodes if F else nodes
 
@@ -108,7 +108,7 @@ class Residual:
         if integral is None:
             return self
         G, energy = integral.within(), self.form.energy
-        if self.load.flux:
+        if self.reduced.flux:
             share = growth(self.element.degree) * np.sqrt(energy.frozen.stiffness.condition)
             norms = np.sqrt(np.abs(G.squares().midpoint))
             G = replace(G, rounding=G.rounding + (share + energy.distortion) * norms)
@@ -138,13 +138,14 @@ def residual_of(
 
     If possible, the quadrature's errors in the integrals of d add up to at most ``allowed``.
     """
+    given, load = load, load.less_convection(element, values)
     form, energy, reduced = load.form, load.form.energy, load
     if varying := [term for term in energy.mass_terms.values() if term.varies]:
         u_h = form.integrals.scalar(element, values)
         reduced = load.plus(
             {t.domain: Density(t.coefficient.name, -(t.node * u_h)) for t in varying}
         )
-    residual = Residual(load, element, values, reduced, reduced.projected(element, allowed))
+    residual = Residual(given, element, values, reduced, reduced.projected(element, allowed))
     if not energy.diffusion.varies:
         return residual._with_gradient(load.flux_integral(element.degree))
     name = f"coefficient or {load.flux.name}" if load.flux else "coefficient"

@@ -9,6 +9,13 @@ import numpy as np
 
 from fd_qi.arithmetic import rounding
 from fd_qi.arithmetic.norms import root_of_sum, sum_of_norms
+from fd_qi.diffusion.estimator.coercivity import coercivity_of
+from fd_qi.diffusion.estimator.convective import (
+    LiftingTerms,
+    lifting_terms,
+    weighted_squares,
+    weights_of,
+)
 from fd_qi.diffusion.estimator.reconstruction import Reconstruction
 from fd_qi.diffusion.estimator.terms import (
     MIDPOINT,
@@ -40,31 +47,61 @@ class UpperBound:
 
 
 def squared_indicators(
-    fields: Reconstruction, eta: LocalTerms, M: MeanTerms, distance: FloatArray
+    fields: Reconstruction,
+    eta: LocalTerms,
+    M: MeanTerms,
+    distance: FloatArray,
+    lifting: LiftingTerms,
 ) -> FloatArray:
-    """Share ((Σ η_K²)^½ + M)² + |||u_h − s|||² out among the cells, with a margin for rounding."""
-    squares = sum_of_norms(fields.form.comm, eta.squares(), *M) + distance
+    """Share ((Σ η_K²)^½ + M)² + |||u_h − s|||² out among the cells, with a margin for rounding.
+
+    With a velocity, the first bracket becomes ((Σ η_K²)^½ + M + ζ) / (1 − δ), plus a norm of the
+    lifting. See docs/convection.md.
+    """
+    comm = fields.form.comm
+    squares = sum_of_norms(comm, eta.squares(), *M)
+    if fields.form.convection:
+        squares = sum_of_norms(comm, squares, lifting.carried) / coercivity_of(fields.form) ** 2
+        squares = sum_of_norms(comm, squares, lifting.dropped)
+    squares = squares + distance
     return squares * (1 + np.maximum(fields.relative_rounding, rounding.RELATIVE)) ** 2
 
 
 def upper_bound(fields: Reconstruction) -> UpperBound:
     """Return the bound on |||u − u_h|||, with its parts. Collective."""
     comm = fields.form.comm
+    if fields.form.convection and fields.potential.jump:
+        return _through_potential(fields)
+    lifting = lifting_terms(fields)
     eta, M, distance = estimator(fields), mean_terms(fields), nonconformity_term(fields)
-    squares = squared_indicators(fields, eta, M, distance)
+    squares = squared_indicators(fields, eta, M, distance, lifting)
     value = root_of_sum(comm, squares)
     _check_range(fields, value)
 
     zero = np.zeros(len(squares))
     as_computed = estimator(fields, MIDPOINT), M._replace(load=zero, coefficients=zero)
-    plain = squared_indicators(fields, *as_computed, nonconformity_term(fields, MIDPOINT))
+    plain = squared_indicators(fields, *as_computed, nonconformity_term(fields, MIDPOINT), lifting)
     share = max(1 - root_of_sum(comm, plain) / value, 0.0) if value else 0.0
     parts = _parts(fields, eta, M)
+    parts["boundary"] += sum(root_of_sum(comm, x) for x in (lifting.carried, lifting.dropped))
+    parts = {name: part / coercivity_of(fields.form) for name, part in parts.items()}
     margins = 1 + np.maximum(fields.relative_rounding, rounding.RELATIVE)
     margin = value - root_of_sum(comm, squares / margins**2)
     parts["solver"] += margin
     allowance = fields.flux.rounding + root_of_sum(comm, fields.potential.noise**2)
     return UpperBound(fields, value, squares, parts, allowance, share, _miss(fields, value, share))
+
+
+def _through_potential(fields: Reconstruction) -> UpperBound:
+    """Bound the error of a u_h with jumps by that of s_h, and the norm of u_h − s_h."""
+    form, potential, inner = fields.form, fields.potential, upper_bound(fields.conforming)
+    gap = form.energy.squares(potential.element, potential.gap).upper
+    gap = gap + weighted_squares(weights_of(form, "dropped"), potential.element, potential.gap)
+    gap = gap * (1 + rounding.margin(form.comm, fields.relative_rounding)) ** 2
+    squares = sum_of_norms(form.comm, inner.squares, gap)
+    parts = inner.parts | {"nonconformity": root_of_sum(form.comm, gap)}
+    value = root_of_sum(form.comm, squares)
+    return replace(inner, fields=fields, value=value, squares=squares, parts=parts)
 
 
 def _check_range(fields: Reconstruction, value: float) -> None:

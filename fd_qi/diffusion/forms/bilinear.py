@@ -10,10 +10,14 @@ from fd_qi.diffusion.data.binding import DataBinding, FacetKind
 from fd_qi.diffusion.data.domains import FacetDomain, IntegrationDomain
 from fd_qi.diffusion.data.integrals import Integrals
 from fd_qi.diffusion.forms.coefficients import diffusion_coefficient, mass_coefficient
+from fd_qi.diffusion.forms.convection import NAME as VELOCITY
+from fd_qi.diffusion.forms.convection import Convection
 from fd_qi.diffusion.forms.energy import EnergyNorm
+from fd_qi.diffusion.forms.normal_jumps import negative_jumps
 from fd_qi.diffusion.forms.system import System
 from fd_qi.diffusion.forms.terms import DiffusionTerm, MassTerm, RobinTerm
 from fd_qi.elements.lagrange import LagrangeElement
+from fd_qi.expressions.graph import Node
 from fd_qi.meshes.checks import check_mesh
 from fd_qi.meshes.markers import WHOLE_BOUNDARY, marked_facets, resolve_markers
 from fd_qi.meshes.stars import stars_of
@@ -36,10 +40,11 @@ class Statement(Protocol):
     robin: object
     ambient: object
     flux_source: object
+    velocity: object
 
 
 class BilinearForm:
-    """a(u, v) = (A∇u, ∇v) + (c u, v) + (α u, v)_∂ for a ``problem``, with checked coefficients.
+    """a(u, v) = (A∇u, ∇v) + (b·∇u + c u, v) + (α u, v)_∂ for a ``problem``, with checked data.
 
     The values of Constants and Functions are read once. Integrals aim at the relative
     ``tolerance``. If the ``mesh`` has been ``refined`` from the user's, the bounds are for the
@@ -58,8 +63,12 @@ class BilinearForm:
         facets.
     is_natural : (cells, d + 1)
         Flags the facets of ``boundary``.
+    mass_terms : dict of MassTerm
+        The terms with c and α by their integration domain, unless they are zero.
+    convection : Convection or None
+        The term with b. ``normal_jumps`` has the weights on inner facets where b·n may jump.
     energy : EnergyNorm
-        The norm of the symmetric part, with its terms.
+        The norm of the symmetric part. With a velocity, it has other mass terms than the form.
     frozen : FrozenForm
         That part with constant coefficients on each cell and facet. It also has the spaces.
     """
@@ -88,48 +97,72 @@ class BilinearForm:
         A = diffusion_coefficient(tensor, self.integrals, self.cells.region)
         check_underflow("the coefficient", global_max(self.comm, A.least))
         diffusion = DiffusionTerm(A, self.cells, self.integrals)
-        mass_terms = {
-            term.domain: term
-            for term in self._mass_terms(problem, diffusion)
-            if term.varies or global_any(self.comm, term.coefficient.mean)
-        }
-        self.energy = EnergyNorm(mesh, markers, diffusion, mass_terms, refined)
+        given = self._given(problem)
+        self.mass_terms = energy_terms = self._mass_terms(given, diffusion)
+        self.convection = self.normal_jumps = None
+        if (b := self.binding.vector(VELOCITY, problem.velocity)) is not None:
+            self.convection = Convection(b, given, self.binding, self.integrals)
+            inner = ~marked_facets(mesh, (*markers, WHOLE_BOUNDARY))
+            speed = global_max(self.comm, self.convection.speed_squared) ** 0.5
+            self.normal_jumps = negative_jumps(b, self.integrals, inner, speed, refined)
+            kept = {domain: split.kept for domain, split in self.convection.splits.items()}
+            energy_terms = self.mass_terms if kept == given else self._mass_terms(kept, diffusion)
+        self.energy = EnergyNorm(mesh, markers, diffusion, energy_terms, refined)
         self.frozen = self.energy.frozen
-        self._systems: dict[int, System] = {}
+        self._systems: dict[tuple[int, bool], System] = {}
 
-    def _mass_terms(self, problem: Statement, diffusion: DiffusionTerm) -> list[MassTerm]:
-        binding, integrals, A = self.binding, self.integrals, diffusion.coefficient
+    def _given(self, problem: Statement) -> dict[IntegrationDomain, Node]:
+        """Read c and α, on the true cells."""
+        binding = self.binding
         c = binding.on_cells("reaction", problem.reaction).item()
         alpha = binding.joined("robin", binding.parts("robin", problem.robin, self.natural_facets))
-        terms = []
-        if not c.equals(0):
+        return {self.cells: c, self.boundary: alpha}
+
+    def _mass_terms(
+        self, nodes: dict[IntegrationDomain, Node], diffusion: DiffusionTerm
+    ) -> dict[IntegrationDomain, MassTerm]:
+        """Check the coefficients on the cells and on the boundary. Leave out what is zero."""
+        integrals, A, terms = self.integrals, diffusion.coefficient, []
+        if not (c := nodes[self.cells]).equals(0):
             reaction = mass_coefficient("reaction", c, integrals, self.cells.region)
             terms.append(MassTerm(reaction, self.cells, integrals, A))
-        if not alpha.equals(0):
+        if not (alpha := nodes[self.boundary]).equals(0):
             robin = mass_coefficient("robin", alpha, integrals, self.boundary.region)
-            terms.append(RobinTerm(robin, self.boundary, integrals, A, binding))
-        return terms
+            terms.append(RobinTerm(robin, self.boundary, integrals, A, self.binding))
+        return {t.domain: t for t in terms if t.varies or global_any(self.comm, t.coefficient.mean)}
 
     @property
     def natural_facets(self) -> FacetKind:
         """Where α and the ambient value have a meaning."""
         return FacetKind("Neumann", self.is_natural, self.is_natural)
 
-    def matrices(self, element: LagrangeElement) -> FloatArray | None:
-        """Return the cell matrices (cells, nodes, nodes), or None if they are the frozen form's."""
-        if not self.energy.varies:
+    def matrices(self, element: LagrangeElement, adjoint: bool = False) -> FloatArray | None:
+        """Return the cell matrices (cells, test, trial), or None if they are the frozen form's.
+
+        The ``adjoint`` form has its two arguments exchanged.
+        """
+        if not (self.energy.varies or self.convection):
             return None
         matrices = self.energy.diffusion.matrices(element)
         for term in self.energy.mass_terms.values():
             term.add_matrices(element, matrices)
-        return matrices
+        if self.convection:
+            self.convection.add_matrices(element, matrices)
+        return matrices.swapaxes(1, 2) if adjoint and self.convection else matrices
 
-    def system(self, degree: int) -> System:
-        """Return the Galerkin system of ``degree``. It is kept until ``release``."""
-        if degree not in self._systems:
-            matrices = self.matrices(self.frozen.space(degree).element)
-            self._systems[degree] = self.frozen.system(degree, matrices)
-        return self._systems[degree]
+    def system(self, degree: int, adjoint: bool = False) -> System:
+        """Return the Galerkin system of ``degree``, or its transpose, kept until ``release``."""
+        key, frozen = (degree, adjoint and self.convection is not None), self.frozen
+        if key in self._systems:
+            return self._systems[key]
+        space = frozen.space(degree)
+        matrices = self.matrices(space.element, adjoint)
+        if self.convection and matrices is not None:
+            given = space, matrices, frozen.null_space, frozen.breakdown
+            self._systems[key] = System(*given, lambda: self.system(1, adjoint), symmetric=False)
+        else:
+            self._systems[key] = frozen.system(degree, matrices)
+        return self._systems[key]
 
     def release(self) -> None:
         """Free the systems and their factorizations."""

@@ -16,6 +16,7 @@ from fd_qi.diffusion.data.binding import FacetKind, Part
 from fd_qi.diffusion.data.domains import FacetDomain, IntegrationDomain
 from fd_qi.diffusion.data.projections import DataIntegral, Projection
 from fd_qi.diffusion.forms.bilinear import BilinearForm, Statement
+from fd_qi.diffusion.forms.convection import NAME as VELOCITY
 from fd_qi.elements.flux_moments import flux_moments
 from fd_qi.elements.lagrange import LagrangeElement, along_last
 from fd_qi.errors import keyword
@@ -114,7 +115,8 @@ def _by_cell(
 class Load:
     """The ``densities`` on their integration domains and a ``flux`` source, for one ``form``.
 
-    All are expressions on the straight cells: see ``cell_density`` and ``flux_source``.
+    All are expressions on the straight cells: see ``cell_density`` and ``flux_source``. The load of
+    an ``adjoint`` problem belongs to the form with its arguments exchanged.
 
     On each floating part, the constant that would leave no solution is taken from the source.
     """
@@ -124,8 +126,9 @@ class Load:
         form: BilinearForm,
         densities: Mapping[IntegrationDomain, Density],
         flux: FluxSource | None = None,
+        adjoint: bool = False,
     ) -> None:
-        self.form, self.flux = form, flux
+        self.form, self.flux, self.adjoint = form, flux, adjoint
         self._flux_integrals: dict[int, DataIntegral] = {}
         self.densities = {s: d for s, d in densities.items() if not d.node.equals(0)}
         self._integrals: dict[tuple[IntegrationDomain, int], DataIntegral] = {}
@@ -145,8 +148,23 @@ class Load:
         for domain, other in others.items():
             own = densities.get(domain)
             densities[domain] = Density(own.name, other.node + own.node) if own else other
-        load = Load(self.form, densities, self.flux)
+        load = Load(self.form, densities, self.flux, self.adjoint)
         load._integrals = {key: x for key, x in self._integrals.items() if key[0] not in others}
+        return load
+
+    def less_convection(self, element: LagrangeElement, values: FloatArray) -> "Load":
+        """Return ℓ − Z(u_h, ·), or ℓ − Z(·, u_h) if adjoint, for the nodal ``values`` of u_h.
+
+        Its residual for the energy E is that of this load for the whole form.
+        """
+        if not (convection := self.form.convection):
+            return self
+        u_h = self.form.integrals.scalar(element, values)
+        nodes = convection.densities(u_h, self.adjoint)
+        load = self.plus({domain: Density(VELOCITY, -node) for domain, node in nodes.items()})
+        if self.adjoint:
+            carried = convection.velocity * np.asarray(u_h)
+            load.flux = FluxSource(VELOCITY, carried + self.flux.nodes if self.flux else carried)
         return load
 
     def projected(self, element: LagrangeElement, allowed: float = np.inf) -> ProjectedLoad:
@@ -171,7 +189,9 @@ class Load:
         """Return the projection of F onto ``degree``, if there is an F. Collective."""
         if self.flux and degree not in self._flux_integrals:
             cells = self.form.cells.region
-            self._flux_integrals[degree] = self.form.integrals.start(*self.flux, degree, cells)
+            self._flux_integrals[degree] = self.form.integrals.start(
+                self.flux.name, self.flux.nodes, degree, cells
+            )
         return self._flux_integrals.get(degree)
 
     def refined(self, earlier: ProjectedLoad, factor: float) -> ProjectedLoad | None:
@@ -235,7 +255,7 @@ def facet_densities(
 
 def _ambient(form: BilinearForm, problem: Statement) -> Node:
     """Return α times the ambient value."""
-    binding, robin = form.binding, form.energy.mass_terms.get(form.boundary)
+    binding, robin = form.binding, form.mass_terms.get(form.boundary)
     parts = binding.parts("ambient", problem.ambient, form.natural_facets)
     acts = np.zeros(form.is_natural.size, bool)
     if robin:

@@ -1,4 +1,4 @@
-"""A symmetric positive definite system from cell matrices, with a solver that suits its size."""
+"""A positive definite system from cell matrices, with a solver that suits its size."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -36,7 +36,7 @@ class System:
     """The unknowns are zero on the Dirichlet facets, and at one node of each floating part.
 
     ``breakdown`` makes the error for a failure. From degree two, ``coarse`` returns a system of
-    degree one that serves as a coarse level.
+    degree one that serves as a coarse level. One that is not ``symmetric`` takes GMRES or LU.
     """
 
     @PETSc.Log.EventDecorator("fd_qi.assemble")
@@ -47,8 +47,9 @@ class System:
         null_space: NullSpace,
         breakdown: Callable[[str], LimitError],
         coarse: Callable[[], "System"] | None = None,
+        symmetric: bool = True,
     ) -> None:
-        self._breakdown = breakdown
+        self._breakdown, self._symmetric = breakdown, symmetric
         self.space, self._coarse = space, coarse if space.element.degree > 1 else None
         stars, halo, nodes = space.stars, space.node_halo, space.nodes[space.stars.own_cells]
         self.fixed = space.all_fixed()
@@ -57,6 +58,9 @@ class System:
             self.fixed |= np.isin(numbers, null_space.least(numbers[nodes].min(axis=1)))
 
         self.matrix = assembled(matrices, nodes, halo, self.fixed, stars.comm)
+        if not symmetric:
+            for option in PETSc.Mat.Option.SPD, PETSc.Mat.Option.SYMMETRIC:
+                self.matrix.setOption(option, False)
         size = self.matrix.getSize()[0]
         self._direct = size <= _DIRECT[stars.dim] * space.element.degree
         # Many loads, or a slow iteration, make a factorization pay after all.
@@ -72,7 +76,7 @@ class System:
         solver = PETSc.KSP().create(self.matrix.comm)
         solver.setOptionsPrefix(PREFIX)
         if self._direct:
-            use_cholesky(solver, self.matrix, minimum_fill=self.space.stars.dim < 3)
+            use_cholesky(solver, self.matrix, self.space.stars.dim < 3, self._symmetric)
         else:
             self._use_multigrid(solver)
         if not (self._direct and self._chosen):
@@ -82,21 +86,23 @@ class System:
         return solver
 
     def _use_multigrid(self, solver: PETSc.KSP) -> None:
-        """Make ``solver`` conjugate gradients, with algebraic multigrid or with two levels."""
+        """Make ``solver`` a Krylov method, with algebraic multigrid or with two levels."""
         solver.setOperators(self.matrix)
-        solver.setType("cg")
+        solver.setType("cg" if self._symmetric else "gmres")
         multigrid = solver.getPC()
         if self._coarse is None:
-            multigrid.setType("gamg")
+            # The smoothers of GAMG assume real eigenvalues.
+            classical = not self._symmetric and PETSc.Sys.hasExternalPackage("hypre")
+            multigrid.setType("hypre" if classical else "gamg")
             return
         coarse = self._coarse()
         multigrid.setType("mg")
         multigrid.setMGLevels(2)
         multigrid.setMGInterpolation(1, self._embedding(coarse))
-        smoother = multigrid.getMGSmoother(1)  # one symmetric sweep of Gauss and Seidel
+        smoother = multigrid.getMGSmoother(1)  # symmetric Gauss–Seidel, or else ILU
         smoother.setType("richardson")
         smoother.setTolerances(max_it=1)
-        smoother.getPC().setType("sor")
+        smoother.getPC().setType("sor" if self._symmetric else "bjacobi")
         bottom = multigrid.getMGCoarseSolve()
         bottom.setOperators(coarse.matrix)
         bottom.getPC().setType("python")
@@ -128,7 +134,8 @@ class System:
         if not np.isfinite(right.norm()):
             raise self._breakdown("The load overflows")
         most = int(np.clip(self._iterations_left, 1, _MAX_ITERATIONS))
-        self._solver.setTolerances(relative, absolute, max_it=most)
+        # GMRES measures no energy, so it has the relative tolerance alone.
+        self._solver.setTolerances(relative, absolute * self._symmetric, max_it=most)
         with uninterrupted():
             self._solver.solve(right, solution)
         self._iterations_left -= self._solver.getIterationNumber()

@@ -1,0 +1,49 @@
+"""The jumps of a velocity's normal component, which act like a divergence on facets.
+
+Green's formula on each cell leaves ½ (b·n + b′·n′) v² on each inner facet. So b must be continuous,
+or else a polynomial on each cell, for which that term can be bounded.
+"""
+
+import numpy as np
+
+from fd_qi.arithmetic.rounding import RELATIVE
+from fd_qi.diffusion.data.binding import called
+from fd_qi.diffusion.data.domains import FacetDomain
+from fd_qi.diffusion.data.integrals import Integrals
+from fd_qi.diffusion.forms.convection import NAME
+from fd_qi.errors import TargetError
+from fd_qi.meshes.facets import number_facets
+from fd_qi.quadrature.hypotheses import check_continuity
+from fd_qi.quadrature.regions import Cells
+from fd_qi.runtime.types import BoolArray, FloatArray
+
+
+def negative_jumps(
+    b: np.ndarray, integrals: Integrals, inner: BoolArray, speed: float, nested: bool
+) -> tuple[FacetDomain, FloatArray] | None:
+    """Bound ¼ |b·n + b′·n′| on each side of the ``inner`` facets (cells, d + 1). Collective.
+
+    Return None if b is continuous, to a rounding of its largest ``speed``. If the mesh is
+    ``nested`` in those of its Functions, these have no jump within a cell.
+    """
+    stars, target = integrals.stars, integrals.target(NAME, b)
+    if target.continuous and not target.may_break and not target.overlays:
+        return None
+    if target.degree is None or integrals.inputs.curved or (target.overlays and not nested):
+        try:
+            with called(NAME):
+                check_continuity(target, Cells(stars), RELATIVE * speed)
+        except TargetError as error:
+            raise TargetError(
+                f"{error.marked} Or pass a polynomial on each straight cell of this mesh."
+            ) from None
+        return None
+    sides, degree = FacetDomain(stars, np.flatnonzero(inner)), max(target.degree, 1)
+    found = integrals.project(NAME, integrals.inputs.normal_component(b), degree, sides.region)
+    # Firedrake orders the vertices of a facet alike on both sides, and so its nodes.
+    halo, numbers = number_facets(stars)
+    numbers, values = numbers.flat[sides.region.sides], found.values[:, 0]
+    sums = np.zeros((halo.size, values.shape[1]))
+    np.add.at(sums, numbers, values)
+    jumps = sides.largest(halo.combine(sums)[numbers], found.element.degree)
+    return sides, (jumps + 2 * found.rounding / np.sqrt(sides.region.measure)) / 4

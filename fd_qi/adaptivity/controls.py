@@ -10,6 +10,7 @@ from firedrake.mesh import MeshGeometry
 
 from fd_qi.adaptivity.marking import Marking, check_marking
 from fd_qi.errors import OptionError, check_choice, keyword
+from fd_qi.meshes.checks import order_of
 from fd_qi.runtime.files import as_folder
 from fd_qi.targets.dispatch import is_plain_callable
 
@@ -74,6 +75,12 @@ class Controls:
         if self.strategy == "mmg" and (mesh.comm.size > 1 or mesh.topological_dimension == 1):
             raise OptionError(
                 "mmg works in serial, in 2D and 3D. Use " + keyword('strategy="refine"') + "."
+            )
+        if self.strategy == "mmg" and order_of(mesh) > 1:
+            raise OptionError(
+                "mmg cannot remesh curved cells. Use "
+                + keyword('strategy="refine"')
+                + f", or read the mesh with {keyword('order=1')}."
             )
         if self.strategy == "mmg" and self.marking != "bulk":
             raise OptionError(

@@ -18,6 +18,7 @@ from fd_qi.adaptivity.store import Store
 from fd_qi.elements.spaces import cell_function
 from fd_qi.errors import OptionError
 from fd_qi.quadrature.resolved import Miss
+from fd_qi.refinement.needles import thin_parts_of_needles
 from fd_qi.refinement.refine import Refinement
 from fd_qi.refinement.snapping import follow, geometry_of
 from fd_qi.reporting.tables import say
@@ -203,10 +204,12 @@ class Loop(Generic[StepType, ResultType]):
             from fd_qi.adaptivity.remeshing import remesh_by  # deferred: it loads mmg
 
             mesh = remesh_by(self._indicators(), self.goal.order)
-        elif (refinement := Refinement(mesh, marked)).dofs(degree) <= most:
-            mesh = refinement.build()
         else:
-            return None
+            halved = self.controls.marking != "uniform" and thin_parts_of_needles(self.first, mesh)
+            refinement = Refinement(mesh, marked, halved)
+            if refinement.dofs(degree) > most:
+                return None
+            mesh = refinement.build()
         V = self._space(follow(mesh, self._geometry))
         return V if V.dim() <= most else None
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from samples import mesh_of
 
+import fd_qi
 from fd_qi.meshes.stars import stars_of
 from fd_qi.refinement.needles import thin_parts_of_needles
 from fd_qi.refinement.refine import Refinement
@@ -28,6 +29,14 @@ def test_shapes_improve_where_needles_are_refined():
     stars = stars_of(mesh)
     bottom = (stars.points[stars.cells, 1] == 0).sum(axis=1) == 2
     assert (stars.diameter / stars.least_height)[bottom].max() < 8
+
+
+def test_the_adaptive_loop_lets_them_improve():
+    first = fan()
+    run = fd_qi.adapt("exp(-30 * y)", first, dirichlet=None, tolerance=0, max_steps=2)
+    # Quartering would have cut the bottom.
+    assert (stars_of(run.mesh).points[:, 1] == 0).sum() == 65
+    assert run.mesh.cell_set.size > first.cell_set.size
 
 
 @pytest.mark.parametrize("dim", [2, 3])

@@ -32,12 +32,17 @@ def discrete_point_value(
     cells = IntegrationDomain(form.cells.region.subset(np.flatnonzero(ball.cells)))
     sides = FacetDomain(form.stars, np.flatnonzero(ball.cells[:, None] & ~form.frozen.dirichlet))
     greens = _projected_green(residual, ball, cells, sides, accuracy / 2)
-    heights = np.zeros(len(ball.cells))
-    for domain, green in zip((cells, sides), greens, strict=True):
-        largest = domain.largest(green.values[:, 0], green.element.degree)
-        np.maximum.at(heights, green.region.cells, largest)
-    domains = form.cells, *residual.projected.projections, *form.energy.mass_terms
-    peaks = {domain: heights[domain.cells] for domain in domains}
+    heights, on_sides = np.zeros(len(ball.cells)), np.zeros(form.is_natural.shape)
+    heights[cells.region.cells], on_sides.flat[sides.region.sides] = (
+        domain.largest(green.values[:, 0], green.element.degree)
+        for domain, green in zip((cells, sides), greens, strict=True)
+    )
+    heights = np.maximum(heights, on_sides.max(axis=1))
+    # A facet has G's own height there. That is zero beyond the ball, however large α is.
+    peaks = {
+        domain: heights if domain is form.cells else on_sides.flat[domain.region.sides]
+        for domain in (form.cells, *residual.projected.projections, *form.energy.mass_terms)
+    }
     residual = refine_until(
         residual, lambda r: ratio(quadrature_in(r, peaks), accuracy), Residual.refined
     )

@@ -133,7 +133,7 @@ def boundary_term(primal: Reconstruction, adjoint: Reconstruction, accuracy: flo
     zero although d is not, where d is a constant.
     """
     form, comm, given, g = primal.form, primal.form.comm, primal.residual, primal.g
-    if g.constant and not global_any(comm, primal.potential.gap):
+    if g.exact and not global_any(comm, primal.potential.gap):
         return Contribution.of(0.0, 0.0)
     sigma = adjoint.flux.moments - adjoint.residual.moments
     found = mismatch(g, given.element, given.values, adjoint.residual.basis, sigma, accuracy)

@@ -101,6 +101,7 @@ def _on_leaves(integrand: Integrand, leaves: Pieces) -> FloatArray:
         errors[some], unbounded[some] = _at_samples(integrand, target, leaves[some])
 
     lost = np.bincount(leaves.cells, shares * unbounded, len(region)) > _MOST_UNBOUNDED
+    lost &= not target.finite  # Its poles are known to be harmless, even if a rule hits one.
     for row in np.flatnonzero(lost[leaves.cells] & (unbounded > 0))[:1]:
         raise TargetError(
             f"{target.name} is lost to rounding near {integrand.place(leaves[row : row + 1])}: a "

@@ -83,7 +83,7 @@ def values_at(
 ) -> tuple[FloatArray, FloatArray]:
     """Return the limits of g at ``points`` from the barycentric ``centres``, and their errors."""
     if g.op is Op.CONSTANT:
-        return np.full(len(points), g.number), np.zeros(len(points))
+        return np.full(len(points), g.number), np.full(len(points), g.error)
     stars, inputs = form.stars, form.binding.inputs
     target, step = form.integrals.target(NAME, g), INSET * stars.blur[points.cells]
     shift = step[:, None, None] * (centres - points.each)
@@ -115,8 +115,8 @@ class BoundaryValues:
         Each of those, split so that its conditionals take one branch on each part.
     parts : list of Part
         All the ``decided`` ones.
-    constant
-        Whether g is a constant on each of the ``parts``.
+    constant, exact
+        Whether g is a constant on each of the ``parts``, and whether those have no rounding error.
     """
 
     def __init__(self, form: BilinearForm, given: Sequence[Part] = ()) -> None:
@@ -136,6 +136,7 @@ class BoundaryValues:
         self.decided = [self.form.binding.decided(NAME, part, ties) for part in self.given]
         self.parts = [part for parts in self.decided for part in parts]
         self.constant = all(part.node.op is Op.CONSTANT for part in self.parts)
+        self.exact = self.constant and not any(part.node.error for part in self.parts)
         self._nodal: dict[StarSpace, list[Nodal]] = {}
 
     def at_nodes(self, space: StarSpace) -> FloatArray:
@@ -158,7 +159,7 @@ class BoundaryValues:
     def nodal_errors(self, space: StarSpace) -> FloatArray:
         """Bound the rounding error of g at each local node. It is zero off the Dirichlet facets."""
         errors = np.zeros(space.node_halo.size)
-        if self.constant:
+        if self.exact:
             return errors
         for values, at_least, _ in self._by_marker(space):
             own = np.isfinite(values)

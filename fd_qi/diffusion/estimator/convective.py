@@ -48,7 +48,7 @@ def lifting_terms(fields: Reconstruction) -> LiftingTerms:
     """Return them, with ζ = (1 + Λ) E(d, d)^½ + Λ (w d, d)^½ for the surplus w. Collective."""
     form, given, zero = fields.form, fields.residual, np.zeros(len(fields.noise))
     if form.convection is None or (
-        fields.g.constant and not global_any(form.comm, fields.potential.gap)
+        fields.g.exact and not global_any(form.comm, fields.potential.gap)
     ):
         return LiftingTerms(zero, zero, 0.0)
     squares = nonconformity_term(fields)

@@ -84,7 +84,7 @@ def _rounding_of_g(g: BoundaryValues, space: StarSpace, values: FloatArray) -> F
     On a distorted cell, g is read at other points. The ``values`` of u_h tell its slope.
     """
     frozen, noise = g.form.frozen, np.zeros(len(values))
-    if not g.constant:
+    if not g.exact:
         nodes, negligible = space.nodes[frozen.own], negligible_remainder(g, space)
         cells = np.flatnonzero(np.isfinite(g.at_nodes(space))[nodes].any(axis=1))
         errors = g.nodal_errors(space)[nodes[cells]].max(axis=1)

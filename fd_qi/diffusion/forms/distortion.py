@@ -12,6 +12,7 @@ from fd_qi.arithmetic import rounding
 from fd_qi.diffusion.forms.frozen import FrozenStiffness, edges_of
 from fd_qi.elements.curved import curved_cells
 from fd_qi.elements.displacement import ROUNDING as STRAIGHT
+from fd_qi.meshes.arrays import row_classes
 from fd_qi.meshes.markers import (
     CELL_LABEL,
     FACET_LABEL,
@@ -22,7 +23,7 @@ from fd_qi.meshes.markers import (
 )
 from fd_qi.meshes.stars import Stars, stars_of
 from fd_qi.runtime.parallel import global_any, global_max
-from fd_qi.runtime.types import BoolArray, FloatArray
+from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
 
 
 def distortion_of(mesh: MeshGeometry, stiffness: FrozenStiffness, refined: bool) -> FloatArray:
@@ -60,7 +61,29 @@ def _on_fixed_sides(mesh: MeshGeometry, slanted_only: bool) -> BoolArray:
     vertices = stars.facet_vertices(np.concatenate(facets))
     slanted = (np.ptp(stars.points[vertices], axis=1) > 0).all(axis=1) | (not slanted_only)
     counts = np.bincount(vertices[slanted].ravel(), minlength=len(stars.points))
+    if stars.dim == 3:
+        counts[_slanted_rims(mesh)] += 1
     return stars.vertex_halo.combine(counts) > 0
+
+
+def _slanted_rims(mesh: MeshGeometry) -> IntArray:
+    """Return the ends of the edges at which a marked surface ends, unless they follow an axis.
+
+    Their midpoints are rounded within the surface, even if that is normal to an axis.
+    """
+    stars, ends = stars_of(mesh), [np.empty(0, int)]
+    outer = marked_facets(mesh, (WHOLE_BOUNDARY,))
+    for marker in label_values(mesh, FACET_LABEL):
+        # An inner facet is there twice. So the weights at an edge within the surface add up to 4.
+        weights = stars.cell_halo.extend(marked_facets(mesh, (marker,)) * (1.0 + outer)).ravel()
+        facets = np.flatnonzero(weights)
+        edges = np.sort(stars.facet_vertices(facets)[:, [[0, 1], [0, 2], [1, 2]]], axis=2)
+        slanted = (np.ptp(stars.points[edges], axis=2) > 0).sum(axis=2) > 1
+        slanted &= edges[..., 0] < stars.vertex_halo.owned  # Only then are all its cells local.
+        first, classes = row_classes(edges[slanted])
+        totals = np.bincount(classes, weights[facets[np.nonzero(slanted)[0]]], len(first))
+        ends.append(edges[slanted][first[totals != 4]].ravel())
+    return np.concatenate(ends)
 
 
 def _shifts(stars: Stars, moved: BoolArray) -> FloatArray:

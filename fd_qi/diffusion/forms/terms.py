@@ -181,7 +181,7 @@ class MassTerm(Term):
 
     def add_matrices(self, element: LagrangeElement, matrices: FloatArray) -> None:
         """Add to the cell matrices. If k varies, one rule gives their shape, and k̄ their size."""
-        if not self.varies:
+        if not (self.varies and self.domain.region.dim):
             return self.frozen.add_matrices(element, matrices)
         region, mean = self.domain.region, self.coefficient.mean
         own = polynomials(region.dim, element.degree)

@@ -23,8 +23,9 @@ from fd_qi.errors import (
 
 if TYPE_CHECKING:
     from fd_qi.adaptivity.adapt import Adaptation, Step, adapt
-    from fd_qi.adaptivity.eigenvalues import Eigenvalues, EigenvalueStep, eigenvalues
+    from fd_qi.adaptivity.eigenvalues import Eigenvalues, eigenvalues
     from fd_qi.adaptivity.goals.energy import SolveStep
+    from fd_qi.adaptivity.goals.spectrum import EigenvalueStep
     from fd_qi.adaptivity.inequalities import InequalityConstant, poincare_constant, trace_constant
     from fd_qi.adaptivity.marking import mark
     from fd_qi.adaptivity.solve import Solution, solve
@@ -119,7 +120,7 @@ _MODULES = {
     "Case": "studies.cases",
     "Certificate": "interpolation.bounds.certificate",
     "Diffusion": "diffusion.problem",
-    "EigenvalueStep": "adaptivity.eigenvalues",
+    "EigenvalueStep": "adaptivity.goals.spectrum",
     "Eigenvalues": "adaptivity.eigenvalues",
     "Estimate": "diffusion.estimate",
     "Flow": "outputs.kinds",

@@ -8,7 +8,8 @@ from firedrake.mesh import MeshGeometry
 from pyadjoint import no_annotations
 
 from fd_qi.adaptivity.controls import LoopOptions
-from fd_qi.adaptivity.eigenvalues import DEFAULT_TOLERANCE, Eigenvalues, Spectrum, loop_for
+from fd_qi.adaptivity.eigenvalues import DEFAULT_TOLERANCE, Eigenvalues, loop_for
+from fd_qi.adaptivity.goals.spectrum import Spectrum
 from fd_qi.arithmetic.intervals import Interval
 from fd_qi.diffusion.problem import Diffusion
 from fd_qi.elements.spaces import check_degree

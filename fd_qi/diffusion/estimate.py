@@ -30,7 +30,7 @@ from fd_qi.reporting.pictures import cell_figure
 from fd_qi.reporting.saving import Fields, Files, mesh_figure, save_files, vertex_means
 from fd_qi.reporting.tables import summary
 from fd_qi.runtime.calls import entry_point
-from fd_qi.runtime.files import write_json
+from fd_qi.runtime.files import as_folder, write_json
 from fd_qi.runtime.parallel import global_any
 from fd_qi.targets.inputs import is_parameter
 
@@ -100,6 +100,7 @@ class Estimate:
     @entry_point
     def save(self, directory: str | PathLike) -> list[Path]:
         """Write estimate.json, three pictures and result.vtu, and return their paths."""
+        directory = as_folder("directory", directory)
         path, names = Path(directory, "estimate.json"), ("upper", "lower", "quadrature_error")
         record = {name: getattr(self, name) for name in (*names, "parts")}
         write_json(path, record, self._mesh.comm)

@@ -30,9 +30,9 @@ def scalar_element(V: WithGeometry) -> FiniteElementBase:
 
 def check_degree(dim: int, degree: int) -> None:
     """Raise a LimitError if ``degree`` is beyond the supported range."""
-    if degree not in range(1, MAX_DEGREE[dim] + 1):
+    if np.ndim(degree) or degree not in range(1, MAX_DEGREE[dim] + 1):
         raise LimitError(
-            f"Degree {degree} is out of range. In {dim}D, choose one from 1 to {MAX_DEGREE[dim]}."
+            f"Degree {degree!r} is out of range. In {dim}D, choose one from 1 to {MAX_DEGREE[dim]}."
         )
 
 

@@ -41,6 +41,7 @@ from fd_qi.mesh_files.options import Options, Paths, checked_options
 from fd_qi.meshes.arrays import build_mesh
 from fd_qi.meshes.checks import MAX_ORDER, check_mesh, order_of
 from fd_qi.meshes.identity import with_origin
+from fd_qi.runtime.calls import entry_point, user_level
 from fd_qi.runtime.parallel import collective, on_root
 
 CHECKPOINTS = (".h5", ".hdf5")
@@ -72,6 +73,7 @@ _READERS: dict[str, Callable[[Path], RawMesh]] = {
 }
 
 
+@entry_point
 @PETSc.Log.EventDecorator("fd_qi.read_mesh")
 def read_mesh(
     path: str | PathLike,
@@ -155,7 +157,7 @@ def read_mesh(
             "cannot bend them further. For that, read the geometry from which the mesh was made."
         )
     for note in facts.notes:
-        warnings.warn(MeshWarning(f"{path}: {note}"), stacklevel=3)
+        warnings.warn(MeshWarning(f"{path}: {note}"), stacklevel=user_level())
     digest = on_root(comm, lambda: _digest(path))
     return with_origin(mesh, str(path), digest, facts.derived, facts.distance)
 

@@ -40,7 +40,7 @@ def discrete_point_value(
     heights = np.maximum(heights, on_sides.max(axis=1))
     # A facet has G's own height there. That is zero beyond the ball, however large α is.
     peaks = {
-        domain: heights if domain is form.cells else on_sides.flat[domain.region.sides]
+        domain: on_sides.flat[domain.region.sides] if isinstance(domain, FacetDomain) else heights
         for domain in (form.cells, *residual.projected.projections, *form.energy.mass_terms)
     }
     residual = refine_until(

@@ -15,7 +15,7 @@ from fd_qi.interpolation.constants.weights import BOUNDS, LOCAL_BOUNDS
 from fd_qi.reporting.graphs import curve, save_figure, slope_triangle
 from fd_qi.reporting.tables import NORMS, aligned, number, summary
 from fd_qi.runtime.calls import entry_point
-from fd_qi.runtime.files import write_csv
+from fd_qi.runtime.files import as_folder, write_csv
 from fd_qi.runtime.types import FloatArray
 
 APPROXIMATIONS = {
@@ -155,6 +155,7 @@ class Study:
     @entry_point
     def save(self, directory: str | PathLike, bound: str | None = None) -> list[Path]:
         """Write study.csv, and the figure as study.png and study.pdf. Return their paths."""
+        directory = as_folder("directory", directory)
         paths = [Path(directory, f"study.{suffix}") for suffix in ("csv", "png", "pdf")]
         figure = self.plot(bound)
         columns = {name: values.tolist() for name, values in self.columns.items()}

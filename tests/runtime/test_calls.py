@@ -38,7 +38,7 @@ def test_every_public_function_is_an_entry_point():
     wrapper = entry_point(print).__code__
     functions = {name: getattr(fd_qi, name) for name in fd_qi.__all__ if name.islower()}
     bare = {name for name, f in functions.items() if getattr(f, "__code__", 0) is not wrapper}
-    assert bare <= {"case", "read_mesh"}
+    assert bare <= {"case"}
 
 
 def test_a_sweep_over_numpy_integers(tmp_path):

@@ -17,7 +17,7 @@ from fd_qi.reporting.pictures import cell_figure
 from fd_qi.reporting.saving import Fields, Files, mesh_figure, save_files
 from fd_qi.reporting.tables import NORMS, summary
 from fd_qi.runtime.calls import entry_point
-from fd_qi.runtime.files import write_json
+from fd_qi.runtime.files import as_folder, write_json
 from fd_qi.runtime.types import Dirichlet
 
 
@@ -82,6 +82,7 @@ class Certificate:
     @entry_point
     def save(self, directory: str | PathLike, norm: str = "h1") -> list[Path]:
         """Write certificate.json, result.vtu and three pictures, and return their paths."""
+        directory = as_folder("directory", directory)
         path = Path(directory, "certificate.json")
         numbers = {k: v for k, v in vars(self).items() if isinstance(v, float | str | bool)}
         write_json(path, numbers, self.interpolant.comm)

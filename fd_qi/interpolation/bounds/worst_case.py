@@ -1,7 +1,7 @@
 """The function that J approximates worst, relative to the local best."""
 
 from dataclasses import dataclass
-from numbers import Integral
+from numbers import Integral, Real
 
 import numpy as np
 from firedrake import Function, FunctionSpace
@@ -109,7 +109,7 @@ def worst_case(
     """
     if not (isinstance(extra_degree, Integral) and 1 <= extra_degree <= _MAX_EXTRA_DEGREE):
         raise OptionError(f"extra_degree={extra_degree!r} must be from 1 to {_MAX_EXTRA_DEGREE}.")
-    if not 0 < tolerance < 1:
+    if not (isinstance(tolerance, Real) and 0 < tolerance < 1):
         raise OptionError(f"tolerance={tolerance!r} must lie between 0 and 1.")
     return attain(V, star_space(V, dirichlet), extra_degree, tolerance)
 

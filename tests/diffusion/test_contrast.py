@@ -50,7 +50,7 @@ def test_the_bound_stays_tight_where_the_copper_has_an_error(dim):
         ({"coefficient": {11: 1e-15, 12: 1}, "dirichlet": 2}, "Change the units"),
         ({"coefficient": {11: 1e-15, 12: 1}, "dirichlet": 1, "robin": {2: 1}}, "Change the units"),
         ({"coefficient": {11: 1e-30, 12: 1}, "dirichlet": 2}, "contrast of 1.0e+30. Lower it."),
-        ({"coefficient": [[1, 0], [0, 1e-12]]}, "eigenvalues differ by a factor of 1.0e+12"),
+        ({"coefficient": [[1, 0], [0, 1e-12]]}, "1.0e+12 within a cell. Lower that anisotropy"),
         ({"coefficient": {11: 1e-9, 12: 1}, "reaction": 1e-20, "dirichlet": None}, "times weaker"),
     ],
 )

@@ -50,8 +50,8 @@ def likely_cause(
         ),
         _Cause(
             anisotropy,
-            f"The coefficient's eigenvalues differ by a factor of {anisotropy:.1e} within a cell. "
-            "Lower that, or rescale the coordinates.",
+            f"The coefficient's eigenvalues have a contrast of {anisotropy:.1e} within a cell. "
+            "Lower that anisotropy, or rescale the coordinates.",
         ),
         _Cause(stretch**2, f"Some cells are stretched {stretch:.1e} times. Remesh."),
     ]

@@ -144,6 +144,13 @@ class MeshWarning(FdQiWarning):
     """
 
 
+class PolygonWarning(MeshWarning):
+    """Straight cells seem to stand for a round shape, and the intervals hold for their polygon.
+
+    docs/curved.md shows how to get curved cells. If the corners are meant, filter this warning.
+    """
+
+
 def place(point: Iterable[float]) -> str:
     """Format coordinates for a message."""
     return "(" + ", ".join(f"{coordinate + 0.0:.9g}" for coordinate in point) + ")"

@@ -17,6 +17,7 @@ from fd_qi.mesh_files.read import read_mesh
 from fd_qi.meshes.checks import order_of
 from fd_qi.meshes.identity import origin_of
 from fd_qi.meshes.markers import WHOLE_BOUNDARY, Markers, group_names, resolve_markers
+from fd_qi.meshes.polygons import polygon_caveat
 from fd_qi.reporting.tables import say
 from fd_qi.studies.cases import CASES
 from fd_qi.studies.problems import PROBLEMS
@@ -76,6 +77,10 @@ class GivenMesh:
             f"{text}\nThe mesh's boundary and interfaces are up to {distance:.1e} from the "
             "geometry. This figure is sampled, and results hold for the domain of the mesh."
         )
+
+    def with_caveat(self, table: str) -> str:
+        """Return a ``table`` of intervals, and say below it if they hold only for a polygon."""
+        return "\n\n".join(filter(None, [f"\n{table}", polygon_caveat(self.mesh)]))
 
 
 class Problem(GivenMesh):

@@ -37,5 +37,5 @@ def run(arguments: Namespace) -> int:
         [str(k), *interval.rounded(), bound_entry(interval.relative_width, ".1e")]
         for k, interval in enumerate(result.intervals)
     ]
-    say("\n" + aligned([["eigenvalue", "lower", "upper", "relative width"], *rows]))
+    say(given.with_caveat(aligned([["eigenvalue", "lower", "upper", "relative width"], *rows])))
     return finish_run(result, given.output, uniform=False)

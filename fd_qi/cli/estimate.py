@@ -49,6 +49,6 @@ def run(arguments: Namespace) -> int:
     say(f"{given.describe()}\n\n{bracket}\n\nParts of the upper bound:\n{parts}")
     paths = result.save(given.output)
     if intervals:
-        say(f"\n{table_of(intervals, case)}")
+        say(given.with_caveat(table_of(intervals, case)))
     report_files(paths + save_intervals(given.output, intervals, given.mesh.comm))
     return 0

@@ -29,6 +29,6 @@ def run(arguments: Namespace) -> int:
         **options,
     )
     if outputs:
-        say(f"\n{table_of(result.outputs, case)}")
+        say(given.with_caveat(table_of(result.outputs, case)))
     uniform = arguments.compare_uniform or (given.case is not None and not outputs)
     return finish_run(result, given.output, uniform)

@@ -9,6 +9,7 @@ from collections.abc import Iterable
 
 import numpy as np
 from firedrake.mesh import MeshGeometry
+from numpy.typing import ArrayLike
 
 from fd_qi.errors import MeshError, MeshWarning, place
 from fd_qi.meshes.stars import stars_of
@@ -59,11 +60,12 @@ def _stays_inside(geometry: MeshGeometry, x: FloatArray) -> bool:
     return False
 
 
-def check_clearance(mesh: MeshGeometry, sources: Iterable[MeshGeometry], x: FloatArray) -> None:
-    """Refuse a point x that the boundary would reach, as it follows a geometry. Collective.
+def check_clearance(mesh: MeshGeometry, sources: Iterable[MeshGeometry], point: ArrayLike) -> None:
+    """Refuse a ``point`` that the boundary would reach, as it follows a geometry. Collective.
 
     ``mesh`` and ``sources`` are as in ``geometry_of``.
     """
+    x = np.array(point, float).ravel()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", MeshWarning)  # The run itself will give them.
         if geometry_of(mesh, sources) is None or _stays_inside(mesh, x):

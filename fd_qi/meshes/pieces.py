@@ -54,12 +54,15 @@ class Pieces:
     @property
     def each(self) -> FloatArray:
         """The corners, with a row for each piece."""
+        if len(self.corners) == len(self):
+            return self.corners
         return np.broadcast_to(self.corners, (len(self), *self.corners.shape[1:]))
 
     @property
     def size(self) -> FloatArray:
         """The extent of each piece, as a part of its cell's."""
-        return np.broadcast_to(np.ptp(self.corners, axis=1).max(axis=1), len(self))
+        sizes = (self.corners.max(axis=1) - self.corners.min(axis=1)).max(axis=1)
+        return sizes if len(sizes) == len(self) else np.broadcast_to(sizes, len(self))
 
     @cached_property
     def share(self) -> FloatArray:

@@ -11,7 +11,7 @@ from time import process_time
 from firedrake.petsc import PETSc
 from mpi4py import MPI
 
-_SHARE = 0.04  # of our own time: the most that goes into collecting
+_SHARE = 0.02  # of our own time: the most that goes into collecting
 
 
 class _Collector:

@@ -67,7 +67,8 @@ def on_root(comm: MPI.Comm, action: Callable[[], T]) -> T:
 
 def global_sum(comm: MPI.Comm, values: ArrayLike) -> float:
     """Add up ``values`` over all ranks."""
-    return comm.allreduce(float(np.asarray(values).sum()))
+    total = float(np.asarray(values).sum())
+    return total if comm.size == 1 else comm.allreduce(total)
 
 
 def global_max(comm: MPI.Comm, values: ArrayLike) -> float:

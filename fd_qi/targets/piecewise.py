@@ -137,7 +137,9 @@ class Piecewise(Target):
         # Going through the nodal basis of each piece tabulates fewer points.
         last = np.minimum(np.arange(element.dim + 1), count - 1)
         nodal = self._at(values, pieces, element.hat @ np.eye(count)[last])
-        return along_last(nodal, element.values(np.pad(points, [(0, 0), (0, len(last) - count)])).T)
+        padded = np.zeros((len(points), len(last)))
+        padded[:, :count] = points
+        return along_last(nodal, element.values(padded).T)
 
     def evaluate(self, pieces: Pieces, points: FloatArray, order: int) -> FloatArray:
         if self.overlays and pieces.hosts is None and len(points) > 1:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from firedrake.petsc import PETSc
 
-from fd_qi.arithmetic.rounding import RELATIVE
+from fd_qi.arithmetic.rounding import RELATIVE, at_floor
 from fd_qi.elements.lagrange import LagrangeElement
 from fd_qi.runtime.types import FloatArray
 from fd_qi.spectra import lehmann
@@ -112,6 +112,8 @@ def sharp_bounds(pencil: Pencil, modes: Modes, count: int, separator: float) -> 
     quadrature = len(ritz) * max(gram.a.quadrature_error, gram.b.quadrature_error)
     removable = (gains * errors).max() + quadrature
     at_rounding = removable < _REMOVABLE * min(widths[worst] + 2 * RELATIVE, _CRUDE_ACCURACY)
+    if widths[worst] == np.inf:  # The eigenvalue may be smaller than the rounding of its residual.
+        at_rounding = at_floor(np.sqrt(errors[worst] * ritz[worst]), residuals.rounding[worst])
     squares = (gains / ritz) @ residuals.squares
     return _Bounds(lower[:count], upper[:count], squares, rounding, bool(at_rounding))
 

@@ -60,6 +60,9 @@ def test_the_bounds_hold_for_any_matrix_in_the_intervals(wrong, shift):
         exact = getattr(small, wrong).midpoint
         for signs in np.ones((4, 4)), -np.ones((4, 4)), 1 - np.eye(4), np.eye(4) - 1:
             moved = small._replace(**{wrong: around(exact + 1e-4 * signs, 1e-4 * np.abs(signs))})
+            for form, sign in (lehmann.numerator, 1), (lehmann.denominator, -1):
+                gain = sign * (form(moved, SPECTRUM[-1]) - form(small, SPECTRUM[-1]))
+                assert np.linalg.eigvalsh(gain).min() > -1e-12
             lower = lehmann.lower_bounds(moved, SPECTRUM[-1], range(4))
             assert (lower <= SPECTRUM[:4]).all() and (lower > 0.9 * SPECTRUM[:4]).all()
             assert (lehmann.upper_bounds(moved.a, moved.b, range(4)) >= SPECTRUM[:4]).all()

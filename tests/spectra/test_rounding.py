@@ -13,6 +13,7 @@ from fd_qi.elements.lagrange import polynomials
 from fd_qi.meshes.arrays import MeshArrays, build_mesh
 from fd_qi.spectra.counting import Counter
 from fd_qi.spectra.enclosure import enclosure_of
+from fd_qi.spectra.modes import Modes
 from fd_qi.spectra.pencil import Eigenproblem, Pencil
 
 
@@ -41,6 +42,11 @@ def check(problem, mesh, exact, count, degree=4, tolerance=1e-8, **options):
 @pytest.mark.parametrize("biot, count", [(1e-5, 2), (1e-8, 1), (1e-12, 1), (1e-12, 6)])
 def test_a_weak_robin_coefficient(biot, count):
     check(Diffusion(dirichlet=None, robin=biot), unit_box(1, 4), cooled_rod(biot, count), count)
+
+
+def test_an_eigenvalue_that_is_lost_in_rounding_ends_the_run():
+    run = fd_qi.eigenvalues(Diffusion(dirichlet=None, robin=1e-40), unit_box(1, 4), max_steps=4)
+    assert run.reason == "rounding" and 2e-40 in run.intervals[0]
 
 
 def test_a_weakly_held_square():
@@ -86,11 +92,11 @@ def test_a_conductor_that_is_held_through_an_insulator():
 
 
 def inexact_tenth(offset):
-    """Return 0.1, as a sum that rounds it up or down by about 1e-10 of itself."""
+    """Return 0.1, as a sum that rounds it up or down by more than 1e-11 of itself."""
     return (fd.Constant(offset) + 0.1) - fd.Constant(offset)
 
 
-@pytest.mark.parametrize("offset", [1e5, 5e5])
+@pytest.mark.parametrize("offset", [1e5, 4e4])
 @pytest.mark.parametrize("datum", ["coefficient", "reaction", "weight"])
 def test_the_count_allows_for_the_rounding_of_the_data(datum, offset):
     tenth, mesh = inexact_tenth(offset), unit_box(1, 1)
@@ -122,6 +128,14 @@ def test_the_count_allows_for_vertices_that_refinement_has_rounded():
     distortion = refined.form.energy.distortion.max()
     assert distortion > 1e-7 and refined.reaction_bound < 1 - distortion < given.reaction_bound
     assert Counter(refined).at_most(1 - distortion) > Counter(given).at_most(1 - distortion) == 0
+
+
+def test_the_diffusion_in_the_count_loses_what_the_cells_may_be_wrong_by():
+    none = Modes(polynomials(2, 1), np.empty(0), np.empty((0, 2, 3)))
+    data = Eigenproblem(Diffusion(dirichlet=None), 1, 0)
+    moved = Counter(Pencil(data, turned_strip(2**-4, 2**23), refined=True))
+    assert moved.rounding(none) > 2**-53 * 2**23 / 2**-4  # a midpoint's error over the height
+    assert Counter(Pencil(data, turned_strip(2**-16, 0))).rounding(none) > 2**-53 * 2**32
 
 
 @pytest.mark.parametrize("thickness, origin", [(2**-4, 2**23), (2**-10, 2**23), (2**-22, 0)])

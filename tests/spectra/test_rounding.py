@@ -3,6 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
+from curved_meshes import mapped
 from exact_spectra import assert_encloses, sines, sums
 from samples import mesh_of, unit_box
 from scipy.optimize import brentq
@@ -59,6 +60,11 @@ def test_a_weak_reaction_with_varying_data():
     # With s = log(1 + x), this is −u″ + 1e-10 u = λu on (0, log 2).
     problem = Diffusion(coefficient="1+x", reaction="1e-10/(1+x)", dirichlet=None)
     check(problem, unit_box(1, 3), sines(np.log(2), first=0) + 1e-10, 3, weight="1/(1+x)")
+
+
+def test_a_weak_reaction_on_curved_cells():
+    mesh = mapped(unit_box(1, 3), lambda x: [x + x * (1 - x) / 2], 2)
+    check(Diffusion(dirichlet=None, reaction=1e-12), mesh, sines(first=0) + 1e-12, 2, 4, 1e-6)
 
 
 def test_weak_parts_beside_one_that_floats():

@@ -18,6 +18,7 @@ from fd_qi.diffusion.estimator.upper import UpperBound, upper_bound
 from fd_qi.diffusion.forms.balance import check_balance
 from fd_qi.diffusion.forms.bilinear import BilinearForm
 from fd_qi.diffusion.forms.load import load_of
+from fd_qi.diffusion.maximum.bound import max_error_of_any
 from fd_qi.diffusion.problem import Diffusion
 from fd_qi.elements.spaces import cell_function
 from fd_qi.errors import MeshError, OptionError, SpaceError
@@ -70,6 +71,16 @@ class Estimate:
         """A guaranteed lower bound. The first use is collective, and solves in degree p + 1."""
         self._check_unmoved()
         return lower_bound(self._bound)
+
+    @cached_property
+    @no_annotations
+    def max_error(self) -> float:
+        """A guaranteed bound on the largest |u − u_h|, in 1D and 2D. The first use is collective.
+
+        It raises an FdQiError in 3D, and in the other cases that docs/extremes.md lists.
+        """
+        self._check_unmoved()
+        return max_error_of_any(self._bound.fields)
 
     @cached_property
     @no_annotations

@@ -1,0 +1,161 @@
+"""The theorem of docs/extremes.md, for Green's function Γ and δ = A∇u_h + F + σ:
+
+    |u − u_h| ≤ max(sup |g − u_h|, sup |ρ/c|, sup |τ/α|) + ∫ |δ| |∇Γ| + terms of the data.
+
+The residual is split as in estimator/terms.py. Each function here bounds one part of it, tested
+with Γ.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from fd_qi.arithmetic import rounding
+from fd_qi.arithmetic.norms import root_of_sum
+from fd_qi.diffusion.data.domains import FacetDomain, IntegrationDomain
+from fd_qi.diffusion.estimator.reconstruction import Reconstruction
+from fd_qi.diffusion.estimator.terms import flux_oscillation_term, flux_term
+from fd_qi.diffusion.forms.bilinear import BilinearForm
+from fd_qi.diffusion.maximum.green import GreenBounds, green_bounds
+from fd_qi.diffusion.maximum.levels import against_gradient
+from fd_qi.diffusion.maximum.suprema import boundary_gaps, largest_flux_gap
+from fd_qi.errors import BoundaryError, FdQiError, MeshError, OptionError, keyword
+from fd_qi.runtime.parallel import global_any, global_max, global_sum
+from fd_qi.runtime.types import FloatArray
+
+_BOUNDARY_SHARE = 0.05  # of the rest of the bound: how sharply |g − u_h| is enclosed
+
+
+@dataclass(frozen=True)
+class MaxError:
+    """The bound on the largest |u − u_h|."""
+
+    value: float
+    shares: FloatArray  # (cells,): where it comes from; they add up to it
+    rounding: float  # the part of ``value`` that allows for rounding
+
+
+class _Densities(NamedTuple):
+    """The densities of a residual beside δ, in three parts. Each array has the shape (cells,)."""
+
+    absorbed: FloatArray  # the largest of |ρ/c| and |τ/α|
+    oscillation: dict[IntegrationDomain, FloatArray]  # by item: the norm of what meets Γ − Γ̄
+    imbalances: FloatArray  # the mean of ρ and τ where c or α cannot take them, times the measure
+
+
+def check_covered(form: BilinearForm) -> None:
+    """Refuse a problem for which the theorem is not proved. The caller adds the way out."""
+    if form.stars.dim > 2:
+        raise MeshError("The largest error is bounded in 1D and 2D only, and this mesh is in 3D.")
+    if form.convection is not None:
+        raise OptionError(f"The largest error is not bounded with a {keyword('velocity')}.")
+    if form.frozen.null_space.dim:
+        where = form.stars.place_of_largest((form.frozen.null_space.part >= 0).astype(float))
+        raise BoundaryError(
+            f"The values of u depend on a free constant: the part of the domain at {where} has no "
+            "Dirichlet facet, no reaction and no Robin facet. Give it one."
+        )
+
+
+def _densities(fields: Reconstruction) -> _Densities:
+    """Sort ρ, τ and the oscillation of the data."""
+    residual, degree = fields.residual, fields.residual.element.degree
+    absorbed, imbalances = np.zeros((2, len(fields.noise)))
+    norms = {d: np.sqrt(p.oscillation.upper) for d, p in residual.projected.projections.items()}
+    for domain, values in fields.flux.absorbed.items():
+        term = fields.form.energy.mass_terms[domain]
+        sizes = term.over_least(domain.largest(values, degree))
+        np.maximum.at(absorbed, domain.region.cells, sizes)
+        rest = values * ~term.nearly_constant[:, None]
+        means = domain.means(rest, degree)
+        spread = np.sqrt(np.abs(domain.squares(rest - means[:, None], degree)))
+        norms[domain] = norms.get(domain, 0) + spread
+        imbalances += domain.gather(np.abs(means) * domain.region.measure)
+    return _Densities(absorbed, norms, imbalances)
+
+
+def _flux_term(fields: Reconstruction, green: GreenBounds, oscillation: FloatArray) -> FloatArray:
+    """Bound (δ, ∇Γ), with the ``oscillation`` on the cells as a δ of the constant size S_K ‖o‖."""
+    form, root = fields.form, np.sqrt(fields.form.cells.region.measure)
+    constant = green.sobolev * oscillation * root
+    norms = flux_term(fields).gradient + flux_oscillation_term(fields).gradient + constant
+    return against_gradient(form.comm, green, norms, root * largest_flux_gap(fields) + constant)
+
+
+def _mean_term(fields: Reconstruction, green: GreenBounds) -> FloatArray:
+    """Bound Σ m_K Γ̄_K: cell by cell, or by M, since min(Γ, T) has an energy of at most T."""
+    comm, imbalances = fields.form.comm, fields.flux.imbalances
+    imbalances = imbalances + fields.residual.projected.integral_error
+    by_cells = imbalances * green.mean
+    M = root_of_sum(comm, fields.flux.mean_term) + root_of_sum(comm, fields.quadrature_term)
+    by_energy = M * np.sqrt(global_max(comm, green.level))
+    by_energy += global_sum(comm, imbalances * green.excess)
+    return by_cells * min(by_energy / (global_sum(comm, by_cells) or 1), 1)
+
+
+def _rounding_term(fields: Reconstruction, green: GreenBounds) -> FloatArray:
+    """Bound the rounding of the residual, which is at most ``noise`` times |||Γ|||_K on each cell.
+
+    It is that of polynomials, whose peak is at most their norm times the number of nodes. Its
+    part without a mean was weighted by h_K / π, where the Sobolev inequality has up to h_K / 2.
+    """
+    form, noise = fields.form, 2 * fields.noise
+    shares = against_gradient(form.comm, green, noise, fields.flux.basis.higher.size * noise)
+    for domain, term in form.energy.mass_terms.items():
+        mass = term.coefficient.mean * domain.region.measure
+        shares += noise * domain.gather(np.sqrt(mass) * green.root_mean_square(domain))
+    return shares
+
+
+def max_error(fields: Reconstruction) -> MaxError:
+    """Return the bound for the ``fields`` of a continuous u_h. Collective."""
+    form, comm = fields.form, fields.form.comm
+    check_covered(form)
+    with np.errstate(all="ignore"):
+        green = green_bounds(form.energy)
+    if global_any(comm, ~np.isfinite(green.level + green.rate + green.on_facets)):
+        raise form.frozen.breakdown("The largest error cannot be bounded")
+
+    densities, noise = _densities(fields), _rounding_term(fields, green)
+    shares = _flux_term(fields, green, densities.oscillation.get(form.cells, 0 * noise))
+    for domain, norms in densities.oscillation.items():
+        if isinstance(domain, FacetDomain):
+            shares += green.on_facets * domain.gather(norms * np.sqrt(domain.region.measure))
+    shares += _mean_term(fields, green) + densities.imbalances * green.mean + noise
+
+    gaps, allowance = boundary_gaps(fields, _BOUNDARY_SHARE * global_sum(comm, shares))
+    sizes = np.maximum(gaps, densities.absorbed)
+    if largest := global_max(comm, sizes):  # the weak maximum principle
+        squares = (sizes / largest) ** 2
+        shares += largest * squares / global_sum(comm, squares)
+
+    total = global_sum(comm, shares)
+    value = total * (1 + 4 * rounding.margin(comm, fields.relative_rounding)) + allowance
+    if not np.isfinite(value):
+        raise form.frozen.breakdown("The largest error cannot be bounded")
+    allowance = value - total + global_sum(comm, noise)
+    allowance += fields.flux.rounding * np.sqrt(global_max(comm, green.level))
+    return MaxError(value, shares * (value / (total or 1)), min(allowance, value))
+
+
+def max_error_of_any(fields: Reconstruction) -> float:
+    """Return the bound for any u_h. One with jumps adds its distance from s_h. Collective."""
+    form, given = fields.form, fields.residual
+    try:
+        check_covered(form)
+        continuous = fields.conforming
+        bound = max_error(continuous).value
+    except FdQiError as error:
+        if not form.frozen.null_space.dim:
+            error.reword(
+                f"{error.marked} A PointValue encloses u at one point, such as a peak of u_h."
+            )
+        raise
+    if continuous is fields:
+        return bound
+    element, values = continuous.residual.element, continuous.residual.values
+    gaps = given.values @ given.element.at_nodes_of(element) - values
+    errors = element.size * rounding.growth(element.degree) * np.abs(given.values).max(axis=1)
+    distance = global_max(form.comm, form.cells.largest(gaps, element.degree) + errors)
+    return (bound + distance) * (1 + rounding.RELATIVE)

@@ -1,0 +1,118 @@
+"""The largest values of A∇u_h + F + σ and of g − u_h, from enclosures and never from samples."""
+
+import numpy as np
+
+from fd_qi.arithmetic import rounding
+from fd_qi.diffusion.data.binding import Part, called
+from fd_qi.diffusion.data.domains import FacetDomain
+from fd_qi.diffusion.dirichlet.values import NAME
+from fd_qi.diffusion.estimator.reconstruction import Reconstruction
+from fd_qi.diffusion.forms.bilinear import BilinearForm
+from fd_qi.diffusion.forms.frozen import edges_of
+from fd_qi.errors import TargetError
+from fd_qi.expressions.graph import Node, Op
+from fd_qi.quadrature.lower_bounds import lower_bound_of, lower_bound_with_poles
+from fd_qi.quadrature.regions import Cells
+from fd_qi.runtime.parallel import global_any, global_max
+from fd_qi.runtime.types import FloatArray
+
+_HEADROOM = 1.25  # over the largest sample of |g − u_h|: what its enclosures are to stay below
+_ATTEMPTS = 24
+
+
+def _bounded(form: BilinearForm, name: str, sizes: FloatArray) -> FloatArray:
+    """Return the ``sizes`` (cells,) of a datum, or refuse infinite ones."""
+    if global_any(form.comm, bad := ~np.isfinite(sizes)):
+        where = form.stars.place_of_largest(1.0 * bad)
+        raise TargetError(
+            f"The largest error needs bounded data, and {name} cannot be shown to be bounded in "
+            f"the cell at {where}."
+        )
+    return sizes
+
+
+def _lengths(form: BilinearForm, fields: FloatArray, degree: int) -> FloatArray:
+    """Bound the length of polynomial vector ``fields`` (cells, d, nodes) on each cell."""
+    return np.linalg.norm([form.cells.largest(x, degree) for x in fields.swapaxes(0, 1)], axis=0)
+
+
+def largest_flux_gap(fields: Reconstruction) -> FloatArray:
+    """Bound |A^-½ (A∇u_h + F + σ)| on each cell. Collective.
+
+    Where A∇u_h + F is no polynomial, no use is made of its cancelling against σ.
+    """
+    form, residual, flux = fields.form, fields.residual, fields.flux
+    A, frozen, cells = form.energy.diffusion.coefficient, form.frozen, form.cells.region
+    if residual.weighted_gradient is None:
+        reference = flux.basis.fields(frozen.metric[frozen.own], flux.moments)
+        piola = edges_of(form.stars).swapaxes(1, 2) / frozen.determinant[:, None, None]
+        return _lengths(form, piola @ reference, flux.basis.higher.degree) / np.sqrt(A.least)
+
+    element, values = residual.element, residual.values
+    slopes = np.einsum("inm,km->kin", element.derivatives, values - values[:, :1])
+    gradient = form.stars.inverse_jacobian[frozen.own].swapaxes(1, 2) @ slopes
+    with called(A.name):
+        most = _bounded(form, A.name, A.most(form.integrals, cells))
+    sizes = _lengths(form, flux.values(residual.reference_gradient()), flux.basis.higher.degree)
+    if F := residual.load.flux:
+        with called(F.name):
+            target = form.integrals.target(F.name, -(F.nodes @ F.nodes))
+            sizes += np.sqrt(np.abs(_bounded(form, F.name, lower_bound_with_poles(target, cells))))
+    return sizes / np.sqrt(A.least) + np.sqrt(most) * _lengths(form, gradient, element.degree)
+
+
+def largest_size(
+    form: BilinearForm, node: Node, region: Cells, accuracy: float
+) -> tuple[float, FloatArray]:
+    """Bound |``node``| on a ``region``, to within a share of itself plus ``accuracy``.
+
+    Also return the largest sample on each item. The bound is infinite if there may be a pole.
+    """
+    ceiling, size = accuracy, abs(node)
+    for _ in range(_ATTEMPTS):  # The search for a lower bound ends at its first negative sample.
+        target = form.integrals.target(NAME, -size + ceiling)
+        samples = np.maximum(ceiling - lower_bound_of(target, region).sample, 0)
+        used, ceiling = ceiling, _HEADROOM * global_max(form.comm, samples) + accuracy
+        if ceiling <= (1 + _HEADROOM) / 2 * used:
+            break
+    bounds = used - lower_bound_with_poles(target, region)
+    return global_max(form.comm, np.nan_to_num(bounds, nan=np.inf, posinf=np.inf)), samples
+
+
+def _gap_on(fields: Reconstruction, part: Part, accuracy: float) -> FloatArray:
+    """Return sizes (cells,) whose largest bounds |g − u_h| on the facets of one ``part``."""
+    form, given, sizes = fields.form, fields.residual, np.zeros(len(fields.noise))
+    facets = FacetDomain(form.stars, part.facets)
+    if part.node.op is Op.CONSTANT:
+        gaps = facets.trace(given.element, given.values) - part.node.number
+        np.maximum.at(sizes, facets.region.cells, facets.largest(gaps, given.element.degree))
+        return sizes
+    with called(NAME), form.integrals.temporary_fields():
+        bound, samples = largest_size(form, part.node - given.u_h, facets.region, accuracy)
+    # Where the samples show nothing, the bound is that of the enclosures, on any facet.
+    samples = samples + 1e-3 * bound if global_any(form.comm, samples) else samples + 1
+    with np.errstate(invalid="ignore"):
+        np.maximum.at(
+            sizes, facets.region.cells, bound * (samples / (global_max(form.comm, samples) or 1))
+        )
+    return _bounded(form, NAME, sizes)
+
+
+def boundary_gaps(fields: Reconstruction, accuracy: float) -> tuple[FloatArray, float]:
+    """Return sizes (cells,) whose largest bounds |g − u_h| on the Dirichlet facets. Collective.
+
+    They are sharp to about ``accuracy``. The second result is an allowance that must be added: for
+    rounding, and for the joining of values where two markers meet.
+    """
+    form, g, element = fields.form, fields.g, fields.residual.element
+    values, sizes = fields.residual.values, np.zeros(len(fields.noise))
+    if not g.parts:
+        return sizes, 0.0
+    cells = form.frozen.dirichlet.any(axis=1)
+    errors = rounding.growth(element.degree) * np.abs(values[cells]).max(axis=1)
+    if not g.constant:  # On a distorted cell, g is read at other points.
+        errors += element.degree**2 * form.energy.distortion[cells] * np.ptp(values[cells], axis=1)
+    allowance = global_max(form.comm, errors)
+    for part in g.parts:
+        sizes = np.maximum(sizes, _gap_on(fields, part, accuracy + allowance))
+    return sizes, allowance + element.size * g.largest_join(form.frozen.space(element.degree))

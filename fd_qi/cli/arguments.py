@@ -35,6 +35,8 @@ _OUTPUTS = {
     "--mean": ("MARKERS", "of u, over these cells or facets, or over all"),
     "--integral": ("WEIGHT", "of the weight times u; facets:WEIGHT for one over facets"),
     "--point": ("X,Y", "the value of u"),
+    "--min": ("MARKERS", "the least u over these cells or facets, or over all; in 1D and 2D"),
+    "--max": ("MARKERS", "the greatest u, likewise"),
 }
 _COMMANDS = {
     "study": "compare four approximations and three bounds on a sequence of meshes",

@@ -2,7 +2,8 @@
 
 import unicodedata
 from argparse import Namespace
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 
 from firedrake.mesh import MeshGeometry
 
@@ -10,9 +11,9 @@ from fd_qi.arithmetic.intervals import Interval
 from fd_qi.arithmetic.printing import bound_text
 from fd_qi.cli.common import markers_from
 from fd_qi.cli.data import datum_from, keys_from
-from fd_qi.errors import OptionError
+from fd_qi.errors import OptionError, place
 from fd_qi.meshes.markers import CELL_LABEL, FACET_LABEL, group_names, label_values
-from fd_qi.outputs.kinds import Flow, Integral, Mean, Output, PointValue
+from fd_qi.outputs.kinds import Flow, Integral, Maximum, Mean, Minimum, Output, PointValue
 from fd_qi.reporting.tables import aligned
 from fd_qi.studies.problems import ProblemCase
 
@@ -21,7 +22,14 @@ _LABELS = {"cells": CELL_LABEL, "facets": FACET_LABEL}
 
 def outputs_from(arguments: Namespace, mesh: MeshGeometry, case: object) -> dict[str, Output]:
     """Return the outputs of the flags, each named by its flag and its word, or else the case's."""
-    makers = {"flow": _flow, "mean": _mean, "integral": _integral, "point": _point}
+    makers: dict[str, Callable[[str, MeshGeometry], Output]] = {
+        "flow": _flow,
+        "mean": partial(_over_part, Mean, "mean"),
+        "integral": _integral,
+        "point": _point,
+        "min": partial(_over_part, Minimum, "min"),
+        "max": partial(_over_part, Maximum, "max"),
+    }
     flagged = {
         f"{kind} {word}": make(unicodedata.normalize("NFC", word), mesh)
         for kind, make in makers.items()
@@ -34,12 +42,12 @@ def _flow(word: str, mesh: MeshGeometry) -> Output:
     return Flow(markers_from(mesh, [word], "flow"))
 
 
-def _mean(word: str, mesh: MeshGeometry) -> Output:
+def _over_part(make: Callable[..., Output], flag: str, word: str, mesh: MeshGeometry) -> Output:
     """Read "all", or markers, with "cells:" or "facets:" before them where both kinds have them."""
     names = {kind: group_names(mesh, label) for kind, label in _LABELS.items()}
     prefix, _, rest = word.partition(":")
     if prefix in _LABELS and not any(word in groups for groups in names.values()):
-        return Mean(**{prefix: keys_from(rest, names[prefix])})
+        return make(**{prefix: keys_from(rest, names[prefix])})
     found = {}
     for kind, label in _LABELS.items():
         keys, known = keys_from(word, names[kind]), {*names[kind], *label_values(mesh, label)}
@@ -47,17 +55,17 @@ def _mean(word: str, mesh: MeshGeometry) -> Output:
             found[kind] = keys
     if len(found) > 1:
         raise OptionError(
-            f"Both cells and facets have the marker {word!r}. Write --mean cells:{word} or "
-            f"--mean facets:{word}."
+            f"Both cells and facets have the marker {word!r}. Write --{flag} cells:{word} or "
+            f"--{flag} facets:{word}."
         )
     if not found and word != "all":
         choices = [
             f"{k}: {[*label_values(mesh, label), *names[k]]}" for k, label in _LABELS.items()
         ]
         raise OptionError(
-            f"Unknown mean marker {word!r}. Choose all, or among {'; '.join(choices)}."
+            f"Unknown {flag} marker {word!r}. Choose all, or among {'; '.join(choices)}."
         )
-    return Mean(**found)
+    return make(**found)
 
 
 def _integral(word: str, mesh: MeshGeometry) -> Output:
@@ -85,4 +93,8 @@ def table_of(intervals: Mapping[str, Interval], case: ProblemCase | None) -> str
     if rows.keys() == published.keys():
         headings.append("standard")
         rows = {name: [*row, published[name]] for name, row in rows.items()}
+    points = {name: place(x) for name, i in intervals.items() if (x := getattr(i, "point", None))}
+    if points:
+        headings.append("u_h extreme at")
+        rows = {name: [*row, points.get(name, "")] for name, row in rows.items()}
     return aligned([headings, *rows.values()])

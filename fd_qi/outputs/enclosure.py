@@ -5,6 +5,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from firedrake import Function
@@ -20,13 +21,15 @@ from fd_qi.diffusion.estimator.reconstruction import Reconstruction, reconstruct
 from fd_qi.diffusion.estimator.residual import Residual
 from fd_qi.diffusion.forms.load import Load
 from fd_qi.diffusion.galerkin import galerkin
+from fd_qi.diffusion.maximum.bound import MaxError, max_error
 from fd_qi.diffusion.problem import Diffusion
 from fd_qi.elements.lagrange import LagrangeElement
 from fd_qi.elements.spaces import cell_function
 from fd_qi.errors import BoundaryError
 from fd_qi.outputs import terms
 from fd_qi.outputs.adjoint import Adjoint, adjoint_of
-from fd_qi.outputs.kinds import Output
+from fd_qi.outputs.extremes.interval import enclose_extreme
+from fd_qi.outputs.kinds import Extreme, Output
 from fd_qi.outputs.points import discrete_point_value
 from fd_qi.outputs.terms import SplitResidual
 from fd_qi.quadrature.resolved import Miss, warn
@@ -52,9 +55,12 @@ class OutputInterval(Interval):
         The guaranteed bounds.
     indicators : Function
         In DG0. It shows where to refine, and its squares sum to the width.
+    point : tuple of float, or None
+        For a ``Minimum`` or a ``Maximum``, where u_h takes its own.
     """
 
     indicators: Function
+    point: tuple[float, ...] | None = None
 
 
 @dataclass(frozen=True)
@@ -85,6 +91,8 @@ class Encloser:
     @PETSc.Log.EventDecorator("fd_qi.enclose")
     def outcome(self, output: Output, before: Outcome | None = None) -> Outcome:
         """Enclose ``output``. Its outcome on a coarser mesh tells how accurately to work."""
+        if isinstance(output, Extreme):
+            return self._extreme(output)
         form, element, primal = self._form, self._residual.element, self._primal
         adjoint = adjoint_of(output, self._residual.load, primal.fields.g, element.degree)
         _check_determined(adjoint.load, element, output)
@@ -117,6 +125,19 @@ class Encloser:
             adjoint_integral_error=second.harmless_integral_error(),
             miss=self._miss(second.fields, total, size),
         )
+
+    @cached_property
+    def _max_error(self) -> MaxError:
+        return max_error(self._primal.fields)
+
+    def _extreme(self, output: Extreme) -> Outcome:
+        """Enclose a least or a greatest value. It has no adjoint problem of its own."""
+        interval, point, shares, allowance = enclose_extreme(
+            output, self._primal.fields, lambda: self._max_error, lambda x: self.outcome(x).interval
+        )
+        indicators = cell_function(self._form.mesh, np.sqrt(shares), "indicators")
+        located = OutputInterval(interval.lower, interval.upper, indicators, point)
+        return Outcome(located, 2 * allowance, 0.0, np.inf, None)
 
     def _total(
         self, adjoint: Adjoint, second: Reconstruction, product: Contribution, accuracy: float
@@ -216,8 +237,8 @@ def enclose(
 
     Parameters
     ----------
-    output : Flow, Mean, Integral or PointValue
-        The number that is wanted.
+    output : Flow, Mean, Integral, PointValue, Minimum or Maximum
+        The number that is wanted. The last two close only as fast as the energy error.
     u_h : Function
         Any that ``estimate`` takes. The better it is, the narrower the interval.
     problem : Diffusion

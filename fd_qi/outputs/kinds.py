@@ -30,7 +30,22 @@ class Flow(Output):
 
 
 @dataclass(frozen=True, eq=False)
-class Mean(Output):
+class _OverPart(Output):
+    """An output over the domain, or over some marked cells or facets."""
+
+    cells: object = None
+    facets: object = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.cells is not None and self.facets is not None:
+            raise OptionError(
+                f"A {type(self).__name__} is over cells or over facets. Give only one of the two."
+            )
+
+
+@dataclass(frozen=True, eq=False)
+class Mean(_OverPart):
     """The output ∫u / |ω|: the mean of u over the domain, or over a marked part ω of it.
 
     Parameters
@@ -39,13 +54,46 @@ class Mean(Output):
         The markers or group names of ω. Give one of the two at most.
     """
 
-    cells: object = None
-    facets: object = None
 
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.cells is not None and self.facets is not None:
-            raise OptionError("A Mean is over cells or over facets. Give only one of the two.")
+class Extreme(_OverPart):
+    """The base class of ``Minimum`` and ``Maximum``, which are not linear in u."""
+
+
+@dataclass(frozen=True, eq=False)
+class Minimum(Extreme):
+    """The output min u, over the domain or over a marked part ω of it, in 1D and 2D.
+
+    Its interval also has the ``point`` where u_h is least. docs/extremes.md has the proof.
+
+    Parameters
+    ----------
+    cells, facets : int, str or sequence, optional
+        The markers or group names of ω. Give one of the two at most.
+
+    Examples
+    --------
+    The solution of u″ = 1 that vanishes at 0 and at 1 has the least value −1/8.
+
+    >>> import fd_qi
+    >>> from firedrake import UnitIntervalMesh
+    >>> problem, wanted = fd_qi.Diffusion(source=-1), {"least": fd_qi.Minimum()}
+    >>> least = fd_qi.solve(problem, UnitIntervalMesh(3), 2, outputs=wanted).outputs["least"]
+    >>> -1 / 8 in least, least.width < 1e-9, round(least.point[0], 6)
+    (True, True, 0.5)
+    """
+
+
+@dataclass(frozen=True, eq=False)
+class Maximum(Extreme):
+    """The output max u, over the domain or over a marked part ω of it, in 1D and 2D.
+
+    Its interval also has the ``point`` where u_h is greatest. See ``Minimum`` for an example.
+
+    Parameters
+    ----------
+    cells, facets : int, str or sequence, optional
+        The markers or group names of ω. Give one of the two at most.
+    """
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,7 +15,7 @@ from fd_qi.arithmetic.intervals import Interval
 from fd_qi.arithmetic.printing import bound_text
 from fd_qi.diffusion.estimate import Estimate
 from fd_qi.errors import OptionError
-from fd_qi.outputs.enclosure import Encloser, Outcome
+from fd_qi.outputs.enclosure import Encloser, Outcome, OutputInterval
 from fd_qi.outputs.kinds import Output
 
 _SOLVERS = 1e-3  # of a width: how far the errors of the iterations may move an interval
@@ -26,9 +26,16 @@ def check_outputs(outputs: object) -> None:
     items = outputs.items() if isinstance(outputs, Mapping) else ()
     if not (items and all(isinstance(k, str) and isinstance(v, Output) for k, v in items)):
         raise OptionError(
-            "outputs must be a dict with a name for each Flow, Mean, Integral or PointValue, such "
-            f'as {{"loss": fd_qi.Flow(1)}}, and not {outputs!r}.'
+            "outputs must be a dict with a name for each Flow, Mean, Integral, PointValue, "
+            f'Minimum or Maximum, such as {{"loss": fd_qi.Flow(1)}}, and not {outputs!r}.'
         )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Width(Criterion):
+    """The width of the ``interval`` of an output."""
+
+    interval: OutputInterval
 
 
 @dataclass(kw_only=True)
@@ -68,14 +75,15 @@ class Outputs(Equation):
         step = replace(measured.step, outputs=numbers)
         return replace(measured, step=step, bounds=bounds, miss=miss)
 
-    def _criterion(self, outcome: Outcome) -> Criterion:
+    def _criterion(self, outcome: Outcome) -> Width:
         size = self._size(outcome.interval)
-        return Criterion(
+        return Width(
+            interval=outcome.interval,
             size=size,
             indicators=outcome.interval.indicators,
             at_rounding=outcome.at_rounding,
             rounding=size * outcome.rounding / (outcome.interval.width or 1),
-            squared=True,
+            squared=outcome.interval.point is None,  # An extreme closes like the energy error.
         )
 
     def _size(self, interval: Interval) -> float:

@@ -1,0 +1,1 @@
+"""The least and the greatest value of the solution. docs/extremes.md has the proof."""

@@ -104,3 +104,15 @@ def test_the_energy_on_a_cell(dim, A, c, most, monkeypatch):
     value, slope = root_mean_squares(lambda hats: from_edge(hats) + from_facet(hats), corners)
     volume = abs(np.linalg.det(corners[1:])) / factorial(dim)
     assert 1 - 1e-9 <= np.sqrt(bound / (volume * (A * slope**2 + c * value**2))) < most
+
+
+def test_a_cell_that_has_only_an_edge_of_the_facet(monkeypatch):
+    monkeypatch.setattr(conical._CellBounds, "exponent", lambda _, s, cells: 3 + 0.0 * cells)
+    corners = np.array([[0, 0, 0], [0, 1, 0], [1, 0.3, 0], [0.5, 0.4, -1], [0, 0, 1]])
+    mesh = mesh_of(corners, [[0, 1, 2, 3], [0, 1, 2, 4]])
+    problem = fd_qi.Diffusion(0, 1e-12, 5, dirichlet=1, boundary_value="y*(1 - y - z)")
+    form = BilinearForm(problem, mesh)
+    energies = conical.conical_energies(form, boundary_values_of(form, problem).parts, 0.0)
+    (bound,) = energies[~form.frozen.dirichlet.any(axis=1)]
+    value, _ = root_mean_squares(lifted(bubble, (0, 1), 3), corners[:4])
+    assert 1 - 1e-4 <= bound / (5 * value**2 / 6) < 1.01

@@ -23,6 +23,14 @@ def enclosed(output, problem, mesh, degree=2):
     return fd_qi.enclose(output, problem.galerkin(CG(mesh, degree)), problem)
 
 
+def widest(u_h, problem, adjoint, degree):
+    """Return the width that the errors and g − u_h may cause, √5 η η*, and that of quadrature."""
+    z_h = adjoint.galerkin(CG(u_h.function_space().mesh(), degree))
+    product = fd_qi.estimate(u_h, problem).upper * fd_qi.estimate(z_h, adjoint).upper
+    size = np.abs(values(z_h)).max() * (1 + np.abs(values(u_h)).max())
+    return 1.1 * 5**0.5 * product + 1e-4 * size
+
+
 @pytest.mark.parametrize("degree", [1, 2])
 def test_widths_fall_twice_as_fast_as_the_error(degree):
     problem, mesh = fd_qi.Diffusion(1), unit_box(2, 8)
@@ -41,7 +49,9 @@ def test_the_coarsest_meshes_and_the_poorest_functions():
         for family in "CG", "DG":
             u_h = fd.Function(fd.FunctionSpace(unit_box(dim, 1), family, 1))
             u_h.dat.data[:] = np.random.default_rng(0).standard_normal(len(values(u_h)))
-            assert mean in fd_qi.enclose(Mean(), u_h, fd_qi.Diffusion(1))
+            problem = fd_qi.Diffusion(1)
+            interval = fd_qi.enclose(Mean(), u_h, problem)
+            assert mean in interval and interval.width < widest(u_h, problem, problem, 1)
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])
@@ -91,6 +101,10 @@ def test_manufactured_solutions(seed, dim, degree):
     for output, value in (PointValue(point), exact.u(point, np)), (Integral("x", {2: 1}), moment):
         interval, slack = fd_qi.enclose(output, u_h, problem), 1e-9 * abs(value)
         assert interval.lower - slack <= value <= interval.upper + slack
+    if dim == 1:  # where two more estimates cost little
+        weights = {"source": "x", "neumann": {2: 1} if 2 in exact.open_sides(dim) else 0}
+        adjoint = exact.problem(mesh, boundary_value=0, ambient=0, **weights)
+        assert interval.width < widest(u_h, problem, adjoint, degree)
 
 
 def test_solve_meets_each_tolerance_and_resumes(tmp_path):

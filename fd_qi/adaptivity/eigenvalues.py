@@ -19,6 +19,7 @@ from fd_qi.diffusion.problem import Diffusion
 from fd_qi.elements.spaces import check_degree
 from fd_qi.errors import LimitError, OptionError, keyword
 from fd_qi.meshes.checks import check_mesh
+from fd_qi.meshes.polygons import domain_record, warn_of_polygon
 from fd_qi.reporting.intervals import Series, closing_figure
 from fd_qi.reporting.saving import Files, mesh_figure, save_files
 from fd_qi.reporting.tables import summary
@@ -107,7 +108,7 @@ class Eigenvalues(Run[EigenvalueStep, list[Function]]):
         path = directory / "eigenvalues.json"
         upper = [value if np.isfinite(value) else None for value in self.steps[-1].upper]
         record = {"lower": self.steps[-1].lower, "upper": upper, "reason": self.reason}
-        write_json(path, record, self.mesh.comm)
+        write_json(path, record | domain_record(self._loop.first), self.mesh.comm)
         indicators = self._loop.last.bounds[Spectrum.norm_name].indicators
         files: Files = {
             "mesh.png": mesh_figure(self.mesh),
@@ -130,7 +131,9 @@ def loop_for(
         max_dofs=_MAX_DOFS[goal.first.topological_dimension] if max_dofs is None else max_dofs,
         **options,
     )
-    return Loop(goal, goal.first, controls)
+    loop = Loop(goal, goal.first, controls)
+    warn_of_polygon(goal.first)
+    return loop
 
 
 @entry_point

@@ -20,6 +20,7 @@ from fd_qi.elements.spaces import check_degree
 from fd_qi.errors import OptionError
 from fd_qi.meshes.checks import check_mesh
 from fd_qi.meshes.markers import resolve_markers
+from fd_qi.meshes.polygons import warn_of_polygon
 from fd_qi.outputs.enclosure import OutputInterval
 from fd_qi.outputs.kinds import Output
 from fd_qi.quadrature.subdivision import DEFAULT_TOLERANCE
@@ -91,7 +92,7 @@ class Solution(Run[SolveStep, Estimate]):
 
     def _save_fields(self, directory: Path) -> list[Path]:
         paths = save_fields(self.estimate, directory)
-        return paths + save_intervals(directory, self.outputs, self.mesh.comm)
+        return paths + save_intervals(directory, self.outputs, self._loop.first)
 
 
 def _true_error(error: Callable[[Function], float], u_h: Function) -> float:
@@ -187,4 +188,7 @@ def solve(
         error=None if error is None else partial(_true_error, error),
     )
     controls = Controls(tolerance=tolerance, max_dofs=max_dofs, **options)
-    return Solution.of(Loop(goal, mesh, controls))
+    loop = Loop(goal, mesh, controls)
+    if outputs is not None:
+        warn_of_polygon(mesh)
+    return Solution.of(loop)

@@ -50,5 +50,5 @@ def run(arguments: Namespace) -> int:
     paths = result.save(given.output)
     if intervals:
         say(given.with_caveat(table_of(intervals, case)))
-    report_files(paths + save_intervals(given.output, intervals, given.mesh.comm))
+    report_files(paths + save_intervals(given.output, intervals, given.mesh))
     return 0

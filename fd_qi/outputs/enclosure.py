@@ -26,6 +26,7 @@ from fd_qi.diffusion.problem import Diffusion
 from fd_qi.elements.lagrange import LagrangeElement
 from fd_qi.elements.spaces import cell_function
 from fd_qi.errors import BoundaryError
+from fd_qi.meshes.polygons import warn_of_polygon
 from fd_qi.outputs import terms
 from fd_qi.outputs.adjoint import Adjoint, adjoint_of
 from fd_qi.outputs.extremes.interval import enclose_extreme
@@ -211,6 +212,7 @@ def _intervals(outputs: Mapping[str, Output], fields: Reconstruction) -> dict[st
     encloser = Encloser(fields)
     outcomes = {name: encloser.outcome(output) for name, output in outputs.items()}
     fields.form.release()
+    warn_of_polygon(fields.form.mesh)
     warn(next(filter(None, (outcome.miss for outcome in outcomes.values())), None))
     return {name: outcome.interval for name, outcome in outcomes.items()}
 

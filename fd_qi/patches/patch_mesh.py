@@ -22,6 +22,7 @@ from fd_qi.elements.layout import StarSpace, star_space
 from fd_qi.elements.spaces import make_function
 from fd_qi.errors import LimitError, check_choice, pinch_error
 from fd_qi.meshes.arrays import MeshArrays, build_mesh
+from fd_qi.meshes.polygons import meant_as_polygon
 from fd_qi.patches.enriched import Enrichment
 from fd_qi.patches.extraction import DIRICHLET, NEUMANN, OUTER, extract, find_vertex
 from fd_qi.runtime.matrices import PREFIX, dense_matrix
@@ -86,7 +87,7 @@ class Patch:
 
     def _set_up(self, element: LagrangeElement, arrays: MeshArrays, name: str) -> None:
         self._element, self._name, self._markers = element, name, set(arrays.facet_markers)
-        self.mesh = mesh = build_mesh(arrays, COMM_SELF)
+        self.mesh = mesh = meant_as_polygon(build_mesh(arrays, COMM_SELF))
         self.broken_space = FunctionSpace(mesh, BrokenElement(element.ufl))
         self.potential_space = FunctionSpace(mesh, element.ufl)
         self._space = star_space(self.potential_space, self._present(DIRICHLET))

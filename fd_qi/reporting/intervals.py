@@ -5,11 +5,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from firedrake.mesh import MeshGeometry
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from mpi4py import MPI
 
 from fd_qi.arithmetic.intervals import Interval
+from fd_qi.meshes.polygons import domain_record
 from fd_qi.reporting.graphs import curve, label_unknowns, slope_triangle
 from fd_qi.runtime.files import is_ours, write_json, writing
 from fd_qi.runtime.parallel import on_root
@@ -22,16 +23,16 @@ Series = Mapping[str, Sequence[tuple[int, Interval]]]
 
 
 def save_intervals(
-    directory: Path, intervals: Mapping[str, Interval], comm: MPI.Comm
+    directory: Path, intervals: Mapping[str, Interval], mesh: MeshGeometry
 ) -> list[Path]:
     """Write outputs.json. With no ``intervals`` remove ours, lest it pass for this run's."""
-    path = directory / "outputs.json"
+    path, comm = directory / "outputs.json", mesh.comm
     if not intervals:
         with writing(path):
             on_root(comm, lambda: path.unlink() if is_ours(path) else None)
         return []
     record = {name: {"lower": i.lower, "upper": i.upper} for name, i in intervals.items()}
-    write_json(path, {"outputs": record}, comm)
+    write_json(path, {"outputs": record, **domain_record(mesh)}, comm)
     return [path]
 
 

@@ -51,6 +51,7 @@ def test_on_a_patch():
     assert fd_qi.trace_constant(patch.mesh, 1, **QUICK).converged
 
 
+@pytest.mark.filterwarnings("ignore::fd_qi.PolygonWarning")
 def test_the_domain_stays_that_of_the_mesh():
     disc = fd.Mesh(OCCGeometry(WorkPlane().Circle(1).Face(), dim=2).GenerateMesh(maxh=0.8))
     polygon = mesh_of(coordinates(disc), disc.coordinates.function_space().cell_node_list)

@@ -15,8 +15,14 @@ from fd_qi.arithmetic.intervals import Interval
 from fd_qi.arithmetic.printing import bound_text
 from fd_qi.diffusion.estimate import Estimate
 from fd_qi.errors import OptionError
+<<<<<<< ours
 from fd_qi.outputs.enclosure import Encloser, Outcome, OutputInterval
 from fd_qi.outputs.kinds import Output
+=======
+from fd_qi.outputs.enclosure import Encloser, Outcome
+from fd_qi.outputs.kinds import Output, PointValue
+from fd_qi.refinement.clearance import check_clearance
+>>>>>>> theirs
 
 _SOLVERS = 1e-3  # of a width: how far the errors of the iterations may move an interval
 
@@ -68,6 +74,9 @@ class Outputs(Equation):
         encloser, before = Encloser(bound.fields), self.outcomes
         outcomes = {k: encloser.outcome(v, before.get(k)) for k, v in self.outputs.items()}
         measured, self.outcomes = self.measured(V, bound), outcomes
+        for output in self.outputs.values():
+            if isinstance(output, PointValue) and V.mesh() is self.first:
+                check_clearance(self.first, measured.data_meshes, output.point)
         intervals = {name: outcome.interval for name, outcome in outcomes.items()}
         numbers = {name: Interval(i.lower, i.upper) for name, i in intervals.items()}
         bounds = {name: self._criterion(outcome) for name, outcome in outcomes.items()}

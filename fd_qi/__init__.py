@@ -44,7 +44,7 @@ if TYPE_CHECKING:
     from fd_qi.interpolation.operator.local_best import local_best
     from fd_qi.mesh_files.read import read_mesh
     from fd_qi.outputs.enclosure import OutputInterval, enclose
-    from fd_qi.outputs.kinds import Flow, Integral, Mean, PointValue
+    from fd_qi.outputs.kinds import Flow, Integral, Maximum, Mean, Minimum, PointValue
     from fd_qi.patches.patch_mesh import Patch
     from fd_qi.studies.cases import Case, case
     from fd_qi.studies.convergence import study
@@ -73,9 +73,11 @@ __all__ = [
     "Integral",
     "Interval",
     "LimitError",
+    "Maximum",
     "Mean",
     "MeshError",
     "MeshWarning",
+    "Minimum",
     "OptionError",
     "OutputInterval",
     "Patch",
@@ -129,7 +131,9 @@ _MODULES = {
     "InequalityConstant": "adaptivity.inequalities",
     "Integral": "outputs.kinds",
     "Interval": "arithmetic.intervals",
+    "Maximum": "outputs.kinds",
     "Mean": "outputs.kinds",
+    "Minimum": "outputs.kinds",
     "OutputInterval": "outputs.enclosure",
     "Patch": "patches.patch_mesh",
     "PatchConstants": "interpolation.constants.paper",

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from fd_qi.adaptivity.controls import Controls, LoopOptions, Tolerance, check_function
 from fd_qi.adaptivity.goals.energy import Equation, SolveStep
-from fd_qi.adaptivity.goals.outputs import Outputs, check_outputs
+from fd_qi.adaptivity.goals.outputs import Outputs, Width, check_outputs
 from fd_qi.adaptivity.loop import Loop
 from fd_qi.adaptivity.run import Run
 from fd_qi.diffusion.estimate import Estimate, check_problem, save_fields
@@ -60,10 +60,7 @@ class Solution(Run[SolveStep, Estimate]):
     def outputs(self) -> dict[str, OutputInterval]:
         """The interval of each output, by name."""
         bounds = self._loop.last.bounds
-        return {
-            name: OutputInterval(interval.lower, interval.upper, bounds[name].indicators)
-            for name, interval in self.steps[-1].outputs.items()
-        }
+        return {name: bound.interval for name, bound in bounds.items() if isinstance(bound, Width)}
 
     @entry_point
     def plot(self, uniform: bool = False) -> Figure:
@@ -87,7 +84,8 @@ class Solution(Run[SolveStep, Estimate]):
             }
             for label, steps in runs.items()
         }
-        slope = -2 * self._loop.goal.degree / self.mesh.topological_dimension
+        power = 2 if any(bound.squared for bound in self._loop.last.bounds.values()) else 1
+        slope = -power * self._loop.goal.degree / self.mesh.topological_dimension
         return closing_figure(series[""], slope, self._title, series.get("uniform refinement"))
 
     def _save_fields(self, directory: Path) -> list[Path]:

@@ -36,6 +36,8 @@ def in_flags(message: object, arguments: Namespace) -> str:
 
 def _as_typed(keyword: str, arguments: Namespace) -> str:
     """Spell "name", "name=", "name=value" or a bare value as it is typed on the command line."""
+    if keyword.startswith("PointValue("):
+        return "--point " + keyword.removeprefix("PointValue").strip("()").replace(" ", "")
     name, _, value = keyword.partition("=")
     if not name.isidentifier() or name == "None":
         return _value(keyword)

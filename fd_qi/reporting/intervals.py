@@ -32,6 +32,9 @@ def save_intervals(
             on_root(comm, lambda: path.unlink() if is_ours(path) else None)
         return []
     record = {name: {"lower": i.lower, "upper": i.upper} for name, i in intervals.items()}
+    for name, interval in intervals.items():
+        if point := getattr(interval, "point", None):  # that of an extreme value
+            record[name]["point"] = list(point)
     write_json(path, {"outputs": record, **domain_record(mesh)}, comm)
     return [path]
 

@@ -15,14 +15,9 @@ from fd_qi.arithmetic.intervals import Interval
 from fd_qi.arithmetic.printing import bound_text
 from fd_qi.diffusion.estimate import Estimate
 from fd_qi.errors import OptionError
-<<<<<<< ours
 from fd_qi.outputs.enclosure import Encloser, Outcome, OutputInterval
-from fd_qi.outputs.kinds import Output
-=======
-from fd_qi.outputs.enclosure import Encloser, Outcome
 from fd_qi.outputs.kinds import Output, PointValue
 from fd_qi.refinement.clearance import check_clearance
->>>>>>> theirs
 
 _SOLVERS = 1e-3  # of a width: how far the errors of the iterations may move an interval
 

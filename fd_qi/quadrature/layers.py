@@ -17,7 +17,7 @@ from fd_qi.meshes.stars import Stars
 from fd_qi.quadrature.jumps import TOLERANCE
 from fd_qi.quadrature.regions import Cells
 from fd_qi.quadrature.underflow import at_centres
-from fd_qi.runtime.parallel import collective, global_max
+from fd_qi.runtime.parallel import collective, global_max, slices
 from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
 from fd_qi.targets.expression import ExpressionTarget
 
@@ -26,6 +26,8 @@ _HARMLESS = 16  # roundings: a layer may hold as much as a strip of this width b
 _STEEP = 1e4  # a piece is searched if its error bound exceeds the usual error by this factor
 _CONTRAST = 1e3  # by which a layer along the boundary must exceed all other values
 _FEWEST_PIECES, _CHUNK = 64, 2**11
+_HALVINGS = 4
+_MOST_VALUES = 2**22  # of all nodes, that are magnified at once
 _SECTIONS = 16  # into which a segment is cut, in each step towards a zero
 # Distances from a zero, in units of _THIN roundings. The last two show whether there is a limit.
 _DISTANCES = np.append(2.0 ** -np.arange(0.5, 64, 2), [1e-30, 1e-45, 1e-60, 1e-90, 1e-120])
@@ -73,16 +75,36 @@ def check_layers(target: ExpressionTarget, region: Cells, matters: Criterion) ->
     with collective(comm), np.errstate(all="ignore"):
         roots = region.lift(region.unordered_roots(target))
         found = target.errors.on_boxes(roots)
-    usual_error = global_max(comm, found.typical)
-    pieces = joined([roots[(found.error > _STEEP * usual_error) | (found.shift > 0)]])
+    steep, conditional = _STEEP * global_max(comm, found.typical), found.shift > 0
+    with collective(comm), np.errstate(all="ignore"):
+        others = _still_steep(target, joined([roots[(found.error > steep) & ~conditional]]), steep)
+        pieces = joined([roots[conditional], others])
     if not comm.allreduce(len(pieces)):
         return
     extremes = _extreme_values(target, roots)
     with collective(comm), np.errstate(all="ignore"):
         while 0 < len(pieces) < _FEWEST_PIECES:
             pieces = pieces.children()
+        on_facets, at_once = region.dim < region.stars.dim, _MOST_VALUES // len(_OFFSETS)
         for chunk in chunked([pieces], _CHUNK):
-            _search(target, _spokes(chunk), matters, extremes, region.dim < region.stars.dim)
+            lines, centres, at_boundary = _lines_across(target, _spokes(chunk), on_facets)
+            for part in slices(len(lines), at_once // len(ancestry(target.nodes))):
+                given = lines[part], centres[part], at_boundary[part]
+                _search(target, *given, matters, extremes, on_facets)
+
+
+def _still_steep(target: ExpressionTarget, pieces: Pieces, steep: float) -> Pieces:
+    """Return the parts of ``pieces`` on which the error bound stays above ``steep``.
+
+    On a large piece, interval arithmetic overestimates a long expression, and smaller pieces cure
+    that. They do not cure a layer.
+    """
+    for _ in range(_HALVINGS):
+        if not 0 < len(pieces) <= _CHUNK:
+            break
+        pieces = pieces.children()
+        pieces = pieces[~(target.errors.by_models(pieces).error <= steep)]
+    return pieces
 
 
 def _extreme_values(target: ExpressionTarget, roots: Pieces) -> FloatArray:
@@ -183,15 +205,14 @@ def _is_regular(
 
 def _search(
     target: ExpressionTarget,
-    segments: Pieces,
+    lines: Pieces,
+    centres: list[Node],
+    at_boundary: BoolArray,
     matters: Criterion,
     extremes: FloatArray,
     on_facets: bool,
 ) -> None:
-    """Refuse a layer that one of the ``segments`` crosses, or that lines the boundary there."""
-    lines, centres, at_boundary = _lines_across(target, segments, on_facets)
-    if not len(lines):
-        return
+    """Refuse a layer that one of the ``lines`` crosses. See ``_lines_across`` for the arguments."""
     inputs = [node for node in ancestry(target.nodes) if node.op is Op.INPUT]
     probes = lines.parts(np.eye(len(PROBES))[:, None])
     values = target.with_nodes(inputs).evaluate(probes, np.ones((1, 1)), 0)

@@ -3,6 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
+from ufl.algorithms import expand_derivatives
 
 import fd_qi
 
@@ -93,3 +94,15 @@ def test_underflow_is_refused_unless_only_in_the_tails():
             fd_qi.certify(lost, zero_on(mesh).function_space(), dirichlet=None)
     peak = "exp(-1e6 * ((x - 0.4)^2 + (y - 0.47)^2))"
     assert estimate(mesh, source=peak, boundary_value=peak).upper > 0
+
+
+def test_a_long_smooth_expression_is_not_searched_for_layers(monkeypatch):
+    searches = []
+    monkeypatch.setattr("fd_qi.quadrature.layers._search", lambda *given: searches.append(given))
+    mesh = fd.UnitSquareMesh(4, 4)
+    x, y = fd.SpatialCoordinate(mesh)
+    slope = fd.grad(x * (1 - x) * y * (1 - y) * fd.exp(-30 * ((x - 0.3) ** 2 + (y - 0.3) ** 2)))
+    source = expand_derivatives(fd.div(slope + slope / fd.sqrt(1 + fd.dot(slope, slope))))
+    problem = fd_qi.Diffusion(source=source)
+    problem.galerkin(fd.FunctionSpace(mesh, "CG", 1))
+    assert not searches

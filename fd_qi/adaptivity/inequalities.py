@@ -11,6 +11,7 @@ from fd_qi.adaptivity.controls import LoopOptions
 from fd_qi.adaptivity.eigenvalues import DEFAULT_TOLERANCE, Eigenvalues, loop_for
 from fd_qi.adaptivity.goals.spectrum import Spectrum
 from fd_qi.arithmetic.intervals import Interval
+from fd_qi.arithmetic.rounding import FEW_OPERATIONS
 from fd_qi.diffusion.problem import Diffusion
 from fd_qi.elements.spaces import check_degree
 from fd_qi.errors import BoundaryError
@@ -20,8 +21,6 @@ from fd_qi.runtime.calls import entry_point
 from fd_qi.runtime.parallel import collective, global_any
 from fd_qi.runtime.types import Dirichlet
 from fd_qi.spectra.pencil import Eigenproblem, Pencil
-
-_OUTWARDS = 4 * np.finfo(float).eps
 
 
 @dataclass(frozen=True, repr=False)
@@ -76,7 +75,8 @@ def _goal(data: Eigenproblem, mesh: MeshGeometry, degree: int) -> Spectrum:
 def _constant_of(run: Eigenvalues) -> InequalityConstant:
     with np.errstate(divide="ignore"):
         lower, upper = run.upper[-1] ** -0.5, run.lower[-1] ** -0.5
-    return InequalityConstant(float(lower * (1 - _OUTWARDS)), float(upper * (1 + _OUTWARDS)), run)
+    ends = lower * (1 - FEW_OPERATIONS), upper * (1 + FEW_OPERATIONS)
+    return InequalityConstant(float(ends[0]), float(ends[1]), run)
 
 
 @entry_point

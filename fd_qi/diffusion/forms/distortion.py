@@ -32,7 +32,7 @@ def distortion_of(mesh: MeshGeometry, stiffness: FrozenStiffness, refined: bool)
     if len(cells := np.flatnonzero(stiffness.condition > rounding.WELL_SHAPED)):
         shares[cells] = rounding.of_geometry(edges_of(stars, cells), stars.determinant[cells])
     order = stars.order if curved_cells(mesh) else 1
-    if order == 1 and not (refined and stars.dim > 1):
+    if stars.dim == 1 or (order == 1 and not refined):  # In 1D, a side is a vertex that stays.
         return shares
     if global_any(stars.comm, moved := _on_fixed_sides(mesh, slanted_only=order == 1)):
         shifts = _shifts(stars, moved) if refined else np.zeros(stars.points.shape)

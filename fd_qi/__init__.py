@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from fd_qi.adaptivity.marking import mark
     from fd_qi.adaptivity.solve import Solution, solve
     from fd_qi.arithmetic.intervals import Interval
+    from fd_qi.diffusion.dual_norm import dual_norm
     from fd_qi.diffusion.estimate import Estimate, estimate
     from fd_qi.diffusion.problem import Diffusion
     from fd_qi.interpolation.bounds.approximation import certify
@@ -100,6 +101,7 @@ __all__ = [
     "best_constant",
     "case",
     "certify",
+    "dual_norm",
     "eigenvalues",
     "enclose",
     "estimate",
@@ -151,6 +153,7 @@ _MODULES = {
     "best_constant": "interpolation.bounds.best",
     "case": "studies.cases",
     "certify": "interpolation.bounds.approximation",
+    "dual_norm": "diffusion.dual_norm",
     "eigenvalues": "adaptivity.eigenvalues",
     "enclose": "outputs.enclosure",
     "estimate": "diffusion.estimate",

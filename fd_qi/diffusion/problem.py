@@ -1,15 +1,16 @@
 """The statement of a diffusion problem. It belongs to no mesh, and computes nothing itself."""
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from fd_qi.errors import OptionError, keyword
 from fd_qi.runtime.types import Dirichlet
 
 if TYPE_CHECKING:
-    from firedrake import Function
+    from firedrake import Function, NonlinearVariationalProblem
     from firedrake.functionspaceimpl import WithGeometry
+    from ufl.equation import Equation
 
 
 def kept(given: object) -> object:
@@ -93,6 +94,63 @@ class Diffusion:
     def __setattr__(self, name: str, value: object) -> None:
         super().__setattr__(name, kept(value))
 
+    @classmethod
+    def from_form(
+        cls,
+        equation: "Equation | NonlinearVariationalProblem",
+        u: "Function | None" = None,
+        bcs: object = None,
+        **solver_options: object,
+    ) -> "Diffusion":
+        """Read a problem off the arguments of Firedrake's ``solve``.
+
+        The problem is the one in H¹ that the forms state, with exact integrals, and with the
+        expressions of the conditions in the place of their interpolants. It serves on refined
+        meshes too. docs/forms.md lists the terms that are covered. No other is ever dropped.
+
+        Parameters
+        ----------
+        equation : Equation or variational problem
+            ``a == L``, ``F == 0`` for an F that is affine in ``u``, or a
+            ``LinearVariationalProblem`` or ``NonlinearVariationalProblem`` with such forms.
+        u : Function
+            The unknown. A variational problem has its own, and ``a == L`` needs none.
+        bcs : DirichletBC or list of them, optional
+            A later one overrides an earlier one. With none, there are no Dirichlet facets.
+        **solver_options
+            The other keywords of ``solve``, such as ``solver_parameters``. They have no effect.
+
+        Returns
+        -------
+        Diffusion
+            Its ``repr`` shows what was read. Its data follow later changes of the Constants and
+            Functions in the forms.
+
+        Raises
+        ------
+        FdQiError
+            If a term, a space or a condition is not that of a diffusion problem, or if the
+            coefficients are outside the hypotheses of ``estimate``.
+
+        See Also
+        --------
+        dual_norm : for other equations.
+
+        Examples
+        --------
+        >>> import fd_qi
+        >>> from firedrake import *
+        >>> mesh = UnitSquareMesh(2, 2)
+        >>> V, (x, y) = FunctionSpace(mesh, "CG", 1), SpatialCoordinate(mesh)
+        >>> u, v = TrialFunction(V), TestFunction(V)
+        >>> a = (1 + y) * inner(grad(u), grad(v)) * dx + 5 * u * v * ds(2)
+        >>> fd_qi.Diffusion.from_form(a == x * v * dx, Function(V), DirichletBC(V, 0, 1))
+        Diffusion(source=x, coefficient=1 + y, dirichlet=[1], robin={2: 5})
+        """
+        from fd_qi.diffusion.variational.equations import problem_from
+
+        return problem_from(cls, equation, u, bcs, solver_options)
+
     def galerkin(self, V: "WithGeometry") -> "Function":
         """Solve the problem in a Lagrange space.
 
@@ -117,7 +175,6 @@ class Diffusion:
         return galerkin_solution(self, V)
 
     def __repr__(self) -> str:
-        given = {field.name: repr(getattr(self, field.name)) for field in fields(self)}
-        short = {name: text if len(text) < 40 else "..." for name, text in given.items()}
-        changed = [f.name for f in fields(self) if given[f.name] != repr(f.default)]
-        return f"Diffusion({', '.join(f'{name}={short[name]}' for name in changed)})"
+        from fd_qi.expressions.printing import as_call
+
+        return as_call(self)

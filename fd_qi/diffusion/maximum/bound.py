@@ -10,6 +10,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from mpi4py import MPI
 
 from fd_qi.arithmetic import rounding
 from fd_qi.arithmetic.norms import root_of_sum
@@ -19,12 +20,13 @@ from fd_qi.diffusion.estimator.terms import flux_oscillation_term, flux_term
 from fd_qi.diffusion.forms.bilinear import BilinearForm
 from fd_qi.diffusion.maximum.green import GreenBounds, green_bounds
 from fd_qi.diffusion.maximum.levels import against_gradient
-from fd_qi.diffusion.maximum.suprema import boundary_gaps, largest_flux_gap
+from fd_qi.diffusion.maximum.suprema import boundary_gaps, largest_flux_gap, source_oscillation
 from fd_qi.errors import BoundaryError, FdQiError, MeshError, OptionError, keyword
 from fd_qi.runtime.parallel import global_any, global_max, global_sum
 from fd_qi.runtime.types import FloatArray
 
 _BOUNDARY_SHARE = 0.05  # of the rest of the bound: how sharply |g − u_h| is enclosed
+_PEAK = 5  # about the largest value of an oscillation, over its root mean square
 
 
 @dataclass(frozen=True)
@@ -75,12 +77,32 @@ def _densities(fields: Reconstruction) -> _Densities:
     return _Densities(absorbed, norms, imbalances)
 
 
-def _flux_term(fields: Reconstruction, green: GreenBounds, oscillation: FloatArray) -> FloatArray:
-    """Bound (δ, ∇Γ), with the ``oscillation`` on the cells as a δ of the constant size S_K ‖o‖."""
-    form, root = fields.form, np.sqrt(fields.form.cells.region.measure)
-    constant = green.sobolev * oscillation * root
-    norms = flux_term(fields).gradient + flux_oscillation_term(fields).gradient + constant
-    return against_gradient(form.comm, green, norms, root * largest_flux_gap(fields) + constant)
+def _cell_terms(
+    fields: Reconstruction, green: GreenBounds, oscillation: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Bound (δ, ∇Γ), with the ``oscillation`` on the cells as a δ of the constant size S_K ‖o‖.
+
+    Where the reaction is strong, o joins ρ instead, if that gains much. The second result is then
+    what it adds to |ρ/c|.
+    """
+    comm, measure = fields.form.comm, fields.form.cells.region.measure
+    norms = flux_term(fields).gradient + flux_oscillation_term(fields).gradient
+    peaks = np.sqrt(measure) * largest_flux_gap(fields)
+
+    def with_oscillation(kept: FloatArray) -> FloatArray:
+        constant = green.sobolev * kept * np.sqrt(measure)
+        return against_gradient(comm, green, norms + constant, peaks + constant)
+
+    shares, strong = with_oscillation(oscillation), (oscillation > 0) & (green.absorption > 0)
+    if global_any(comm, strong):
+        over_c = np.divide(measure, green.absorption, np.zeros(len(measure)), where=strong)
+        rest, typical = with_oscillation(oscillation * ~strong), oscillation / np.sqrt(measure)
+        hoped = global_sum(comm, rest) + _PEAK * global_max(comm, typical * over_c)
+        if 2 * hoped < global_sum(comm, shares):
+            sizes = source_oscillation(fields, over_c, hoped)
+            if global_sum(comm, rest) + global_max(comm, sizes) < global_sum(comm, shares):
+                return rest, sizes
+    return shares, np.zeros(len(measure))
 
 
 def _mean_term(fields: Reconstruction, green: GreenBounds) -> FloatArray:
@@ -108,6 +130,13 @@ def _rounding_term(fields: Reconstruction, green: GreenBounds) -> FloatArray:
     return shares
 
 
+def _shares_of_largest(comm: MPI.Comm, sizes: FloatArray) -> FloatArray:
+    """Share the largest of ``sizes`` (cells,) out, in proportion to their squares."""
+    largest = global_max(comm, sizes)
+    squares = (sizes / (largest or 1)) ** 2
+    return largest * squares / (global_sum(comm, squares) or 1)
+
+
 def max_error(fields: Reconstruction) -> MaxError:
     """Return the bound for the ``fields`` of a continuous u_h. Collective."""
     form, comm = fields.form, fields.form.comm
@@ -118,17 +147,17 @@ def max_error(fields: Reconstruction) -> MaxError:
         raise form.frozen.breakdown("The largest error cannot be bounded")
 
     densities, noise = _densities(fields), _rounding_term(fields, green)
-    shares = _flux_term(fields, green, densities.oscillation.get(form.cells, 0 * noise))
+    shares, beside_rho = _cell_terms(
+        fields, green, densities.oscillation.get(form.cells, 0 * noise)
+    )
     for domain, norms in densities.oscillation.items():
         if isinstance(domain, FacetDomain):
             shares += green.on_facets * domain.gather(norms * np.sqrt(domain.region.measure))
     shares += _mean_term(fields, green) + densities.imbalances * green.mean + noise
 
+    shares += _shares_of_largest(comm, beside_rho)
     gaps, allowance = boundary_gaps(fields, _BOUNDARY_SHARE * global_sum(comm, shares))
-    sizes = np.maximum(gaps, densities.absorbed)
-    if largest := global_max(comm, sizes):  # the weak maximum principle
-        squares = (sizes / largest) ** 2
-        shares += largest * squares / global_sum(comm, squares)
+    shares += _shares_of_largest(comm, np.maximum(gaps, densities.absorbed))
 
     total = global_sum(comm, shares)
     value = total * (1 + 4 * rounding.margin(comm, fields.relative_rounding)) + allowance

@@ -5,7 +5,7 @@ So Γ exceeds a level t_K on at most half of a cell K, and beyond that the area 
 These are Lemmas 2 to 4 of docs/extremes.md.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -40,12 +40,16 @@ class GreenBounds:
         S_K, with ‖Γ − Γ̄‖_K ≤ S_K ∫_K |A^½ ∇Γ|.
     on_facets
         D_K, with ‖Γ − Γ̄‖_F ≤ D_K √|F| for each facet F of K.
+    absorption
+        A lower bound on c |K| where the reaction is strong, and else zero. Since ∫ cΓ ≤ 1, the sum
+        of its products with Γ̄ is at most 1.
     """
 
     level: FloatArray
     rate: FloatArray
     sobolev: FloatArray
     on_facets: FloatArray
+    absorption: FloatArray | float = 0.0
 
     @property
     def excess(self) -> FloatArray:
@@ -55,7 +59,8 @@ class GreenBounds:
     @property
     def mean(self) -> FloatArray:
         """A bound on Γ̄."""
-        return self.level + self.excess
+        by_levels = self.level + self.excess
+        return by_levels / np.maximum(by_levels * self.absorption, 1)
 
     def root_mean_square(self, domain: IntegrationDomain) -> FloatArray:
         """Bound that of Γ, on each item of a ``domain``."""
@@ -86,4 +91,7 @@ def green_bounds(energy: EnergyNorm) -> GreenBounds:
     """Return the bounds on the owned cells, by the best path from each to where u is held."""
     stars = energy.frozen.stars
     corners = stars.points[stars.cells[stars.own_cells]]
-    return on_cells(corners, energy.diffusion.coefficient.least, mean_bounds(energy).by_paths)
+    green = on_cells(corners, energy.diffusion.coefficient.least, mean_bounds(energy).by_paths)
+    if reaction := energy.mass_terms.get(cells := energy.diffusion.domain):
+        return replace(green, absorption=reaction.frozen.relaxed * cells.region.measure)
+    return green

@@ -39,7 +39,7 @@ def against_gradient(
     """Return the cells' shares (cells,) of the bound on ∫ |δ| |∇Γ|. Collective.
 
     The ``norms`` bound ‖δ‖_K, and the ``peaks`` bound √|K| sup_K |δ|. The second count only by
-    their logarithm, so they may be crude.
+    their logarithm, so they may be crude, except where the reaction is strong.
     """
     if not (scale := global_max(comm, norms)):
         return np.zeros(len(norms))
@@ -50,6 +50,14 @@ def against_gradient(
     knee = green.level[cells] + np.maximum(logarithm, 0) / rate
 
     first, last = 1 / global_max(comm, 1 / knee), global_max(comm, knee + _DECAYS / rate)
+    # Where the reaction is strong, ∫ cΓ ≤ 1. So those cells together hold at most ceiling / t.
+    absorption = np.broadcast_to(green.absorption, len(norms))[cells]
+    strong = absorption > 0
+    ceiling = global_max(
+        comm, (np.maximum(peaks, norms)[cells] / scale)[strong] ** 2 / absorption[strong]
+    )
+    if ceiling:
+        first = min(first, ceiling / (global_sum(comm, squares[strong]) or 1))
     count = min(int(np.log(last / first) / np.log(_RATIO)) + 2, _MOST_LEVELS)
     levels = np.append(0, np.geomspace(first, last, count))
     steps, chunks = np.diff(levels), slices(len(cells), _CHUNK_VALUES // count)
@@ -58,11 +66,16 @@ def against_gradient(
         """Return the part (cells, levels) of each ‖δ‖²_K that may lie where Γ is above t_j."""
         return np.exp(-np.clip(rate[part, None] * (levels[:-1] - knee[part, None]), 0, 700))
 
-    E = comm.allreduce(sum((squares[part] @ held(part) for part in chunks), np.zeros(count)))
+    groups = squares * np.array([~strong, strong])
+    sums = sum((groups[:, part] @ held(part) for part in chunks), np.zeros((2, count)))
+    elsewhere, in_strong = comm.allreduce(sums)
+    kept = 1 / np.maximum(levels[:-1] * in_strong / (ceiling or 1), 1)
+    E = elsewhere + kept * in_strong
     weights = best_weights(steps, E)
     rises, shares = np.diff(weights, prepend=0), np.zeros(len(norms))
     for part in chunks:
-        shares[cells[part]] = squares[part] * (held(part) @ rises)
+        both = held(part) @ np.column_stack([rises, kept * rises])
+        shares[cells[part]] = (groups[:, part].T * both).sum(axis=1)
     shares *= scale * (rises @ E + steps @ (1 / weights)) / (2 * global_sum(comm, shares))
     # Above the last level, each cell has a geometric series of its own.
     shares[cells] += norms[cells] * np.exp(-_DECAYS / 2) / (np.sqrt(rate) * (1 - np.exp(-0.5)))

@@ -1,4 +1,4 @@
-"""The largest values of A∇u_h + F + σ and of g − u_h, from enclosures and never from samples."""
+"""The largest values of A∇u_h + F + σ, g − u_h and the oscillation, by enclosures, not samples."""
 
 import numpy as np
 
@@ -10,13 +10,13 @@ from fd_qi.diffusion.estimator.reconstruction import Reconstruction
 from fd_qi.diffusion.forms.bilinear import BilinearForm
 from fd_qi.diffusion.forms.frozen import edges_of
 from fd_qi.errors import TargetError
-from fd_qi.expressions.graph import Node, Op
+from fd_qi.expressions.graph import Node, Op, ancestry, replaced
 from fd_qi.quadrature.lower_bounds import lower_bound_of, lower_bound_with_poles
 from fd_qi.quadrature.regions import Cells
 from fd_qi.runtime.parallel import global_any, global_max
 from fd_qi.runtime.types import FloatArray
 
-_HEADROOM = 1.25  # over the largest sample of |g − u_h|: what its enclosures are to stay below
+_HEADROOM = 1.25  # over the largest sample: what the enclosures are to stay below
 _ATTEMPTS = 24
 
 
@@ -62,21 +62,42 @@ def largest_flux_gap(fields: Reconstruction) -> FloatArray:
 
 
 def largest_size(
-    form: BilinearForm, node: Node, region: Cells, accuracy: float
-) -> tuple[float, FloatArray]:
-    """Bound |``node``| on a ``region``, to within a share of itself plus ``accuracy``.
+    form: BilinearForm, name: str, node: Node, region: Cells, accuracy: float
+) -> FloatArray:
+    """Return sizes (cells,) whose largest bounds |``node``| on a ``region``. Collective.
 
-    Also return the largest sample on each item. The bound is infinite if there may be a pole.
+    That is sharp to a share of itself plus ``accuracy``, and infinite if there may be a pole. The
+    other sizes are in proportion to the samples.
     """
-    ceiling, size = accuracy, abs(node)
+    ceiling, negative = accuracy, -abs(node)
     for _ in range(_ATTEMPTS):  # The search for a lower bound ends at its first negative sample.
-        target = form.integrals.target(NAME, -size + ceiling)
-        samples = np.maximum(ceiling - lower_bound_of(target, region).sample, 0)
-        used, ceiling = ceiling, _HEADROOM * global_max(form.comm, samples) + accuracy
-        if ceiling <= (1 + _HEADROOM) / 2 * used:
+        found = lower_bound_of(form.integrals.target(name, negative + ceiling), region)
+        bounds, samples = ceiling - found.bound, np.maximum(ceiling - found.sample, 0)
+        if (largest := global_max(form.comm, samples)) * np.sqrt(_HEADROOM) <= ceiling:
             break
-    bounds = used - lower_bound_with_poles(target, region)
-    return global_max(form.comm, np.nan_to_num(bounds, nan=np.inf, posinf=np.inf)), samples
+        ceiling = _HEADROOM * largest + accuracy
+    bounds[
+        lower_bound_with_poles(form.integrals.target(name, negative - ceiling), region) == -np.inf
+    ] = np.inf
+    sizes, bounds = np.zeros(len(form.cells.region)), np.where(np.isnan(bounds), np.inf, bounds)
+    if (bound := global_max(form.comm, bounds)) < np.inf:
+        # Where the samples show nothing, the bound is that of the enclosures, on any item.
+        samples += 1e-3 * bound
+        bounds = bound * (samples / (global_max(form.comm, samples) or 1))
+    np.maximum.at(sizes, region.cells, bounds)
+    return sizes
+
+
+def _off_the_cut(g: Node) -> Node:
+    """Write each atan2(|y|, x) as π/2 − atan2(x, |y|), whose cut no rounding can reach.
+
+    An angle has that form on a facet along its cut, where its enclosure would be 2π wide.
+    """
+    for node in ancestry([g])[::-1]:
+        if node.op is Op.ATAN2 and node.arguments[0].op is Op.ABS:
+            height, x = node.arguments
+            g = replaced(g, node, -x.apply(Op.ATAN2, height) + np.pi / 2)
+    return g
 
 
 def _gap_on(fields: Reconstruction, part: Part, accuracy: float) -> FloatArray:
@@ -88,12 +109,8 @@ def _gap_on(fields: Reconstruction, part: Part, accuracy: float) -> FloatArray:
         np.maximum.at(sizes, facets.region.cells, facets.largest(gaps, given.element.degree))
         return sizes
     with called(NAME), form.integrals.temporary_fields():
-        bound, samples = largest_size(form, part.node - given.u_h, facets.region, accuracy)
-    # Where the samples show nothing, the bound is that of the enclosures, on any facet.
-    samples = samples + 1e-3 * bound if global_any(form.comm, samples) else samples + 1
-    with np.errstate(invalid="ignore"):
-        np.maximum.at(
-            sizes, facets.region.cells, bound * (samples / (global_max(form.comm, samples) or 1))
+        sizes = largest_size(
+            form, NAME, _off_the_cut(part.node) - given.u_h, facets.region, accuracy
         )
     return _bounded(form, NAME, sizes)
 
@@ -116,3 +133,20 @@ def boundary_gaps(fields: Reconstruction, accuracy: float) -> tuple[FloatArray, 
     for part in g.parts:
         sizes = np.maximum(sizes, _gap_on(fields, part, accuracy + allowance))
     return sizes, allowance + element.size * g.largest_join(form.frozen.space(element.degree))
+
+
+def source_oscillation(fields: Reconstruction, weights: FloatArray, accuracy: float) -> FloatArray:
+    """Return sizes (cells,) whose largest bounds |o| times the ``weights`` (cells,). Collective.
+
+    Here o is what its projection leaves out of the residual's density on the cells.
+    """
+    form, residual, integrals = fields.form, fields.residual, fields.form.integrals
+    density, found = (
+        residual.reduced.densities[form.cells],
+        residual.projected.projections[form.cells],
+    )
+    region = form.cells.region.subset(np.flatnonzero(weights))
+    with called(density.name), integrals.temporary_fields():
+        rest = density.node - integrals.scalar(found.element, found.values[:, 0])
+        node = rest * integrals.constants(weights).item()
+        return largest_size(form, density.name, node, region, accuracy)

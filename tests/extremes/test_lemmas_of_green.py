@@ -1,5 +1,7 @@
 """Each constant of docs/extremes.md, against Green's functions that are known in closed form."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from manufactured import jittered
@@ -128,3 +130,16 @@ def test_the_sum_over_the_levels_is_the_integral(level, rate, peak):
     green = GreenBounds(*np.array([[level], [rate], [0], [0]], float))
     (found,) = against_gradient(MPI.COMM_SELF, green, np.array([7.0]), np.array([7.0 * peak]))
     assert 7 * exact <= found <= 1.05 * 7 * exact
+
+
+def test_a_strong_reaction_confines_the_integral():
+    """On the line, Γ = exp(−|x| √c) / (2 √c) for a = 1. So ∫ |Γ′| = 1 / √c, for any pole."""
+    c, h, count = 1e8, 0.1, 200
+    corners = h * (np.arange(count)[:, None, None] + np.array([[0], [1]]))
+    green = on_cells(corners, np.ones(count), np.full(count, (c * h) ** -0.5))
+    norms = np.full(count, np.sqrt(h))
+    alone = against_gradient(MPI.COMM_SELF, green, norms, norms).sum()
+    green = replace(green, absorption=np.full(count, c * h))
+    shared = against_gradient(MPI.COMM_SELF, green, norms, norms).sum()
+    assert c**-0.5 < shared < 25 * c**-0.5 < alone / 100
+    assert green.mean == pytest.approx(1 / (c * h))

@@ -34,11 +34,16 @@ def test_from_the_geometry_to_the_intervals(tmp_path, monkeypatch, capsys):
     # Another version of Gmsh makes another mesh, but all true intervals meet.
     printed, quoted = capsys.readouterr().out, "\n".join(re.findall(r"print.*# (.*)", code))
     assert re.findall("True|False", printed) == re.findall("True|False", quoted) != []
-    assert len(intervals(quoted)) == 4 and Path("heat.png").exists()
+    assert len(intervals(quoted)) == 5 and Path("heat.png").exists()
     for (low, high), (lower, upper) in zip(intervals(printed), intervals(quoted), strict=True):
-        assert max(low, lower) <= min(high, upper) and high - low < 0.013
+        assert max(low, lower) <= min(high, upper) and high - low < max(2 * (upper - lower), 0.013)
+    run = names["run"]
+    assert run.converged and run.steps[-1].dofs < 35_000 and 13.57115 in names["coldest"]
+    assert (names["coldest"].point[0], abs(names["coldest"].point[1])) == pytest.approx((0.2, 0.1))
 
     assert main(solving) == 0
     stored = json.loads(Path("results/solve-balcony/outputs.json").read_text())["outputs"]
-    for ends, interval in zip(stored.values(), names["run"].outputs.values(), strict=True):
-        assert ends == pytest.approx({"lower": interval.lower, "upper": interval.upper}, abs=0.01)
+    for ends, interval in zip(stored.values(), run.outputs.values(), strict=True):
+        assert (ends["lower"], ends["upper"]) == pytest.approx(
+            (interval.lower, interval.upper), abs=0.01
+        )

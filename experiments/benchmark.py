@@ -16,6 +16,7 @@ from benchmarks.matrix import matrix
 from benchmarks.measuring import cost, seconds
 from benchmarks.one_mesh import engines, estimate, operator, ranks, scale, traces, valence
 from benchmarks.outputs import outputs
+from benchmarks.residuals import dual_norm
 from benchmarks.samples import global_best, jittered, smooth
 from benchmarks.spectra import spectra
 from benchmarks.twins import twins
@@ -23,7 +24,7 @@ from benchmarks.twins import twins
 # Other experiments and the tests import these from here.
 __all__ = ["cost", "global_best", "jittered", "seconds", "smooth"]
 
-USUAL = [operator, estimate, scale, engines, valence, traces, best, matrix]
+USUAL = [operator, estimate, dual_norm, scale, engines, valence, traces, best, matrix]
 USUAL += [adapt, tetrahedra, solve, uncertified, growth, outputs, spectra]
 ON_REQUEST = [limits, ranks, speedup, twins]
 

@@ -5,20 +5,18 @@ a negative base, and some of its derivatives overflow.
 """
 
 from collections.abc import Callable
-from functools import reduce
 from math import pi, ulp
 from typing import Any, Protocol
 
 import numpy as np
 from ufl import classes as ufl
-from ufl.algorithms import expand_derivatives
 from ufl.algorithms.apply_algebra_lowering import apply_algebra_lowering
-from ufl.corealg.traversal import unique_post_traversal
 
 from fd_qi.errors import TargetError
 from fd_qi.expressions.derivatives import differentiate
 from fd_qi.expressions.exponentials import Exponentials
 from fd_qi.expressions.graph import Graph, Node, Op
+from fd_qi.expressions.tensors import ArrayEvaluator
 
 _FUNCTIONS = {
     ufl.Exp: Op.EXP,
@@ -65,12 +63,12 @@ def translate(expression: ufl.Expr, inputs: Inputs) -> np.ndarray:
     return _Translator(inputs).array(apply_algebra_lowering(expression))
 
 
-class _Translator:
-    """Each UFL node becomes an array, with axes for its shape and then for its free indices."""
+class _Translator(ArrayEvaluator):
+    """Each entry of a UFL expression becomes a node."""
 
     def __init__(self, inputs: Inputs) -> None:
-        self._inputs, self._lift = inputs, inputs.graph.lift
-        self._arrays: dict[ufl.Expr, np.ndarray] = {}
+        super().__init__()
+        self._inputs = inputs
         safe = self._safe = Exponentials()
         self._scalar: dict[type, Callable[..., Any]] = {
             **{
@@ -113,62 +111,22 @@ class _Translator:
             return self._safe.power(base, exponent.number)
         return self._safe.note((exponent * self._safe.log(base)).apply(Op.EXP))
 
-    def array(self, expression: ufl.Expr) -> np.ndarray:
-        for node in unique_post_traversal(expression):
-            if not isinstance(node, ufl.MultiIndex | ufl.Label) and node not in self._arrays:
-                self._arrays[node] = np.asarray(self._convert(node), object)
-        return self._arrays[expression]
+    def number(self, value: float) -> Node:
+        return self._inputs.graph.lift(value)
 
-    def _convert(self, e: Any) -> object:
-        operands = e.ufl_operands
-        if isinstance(e, ufl.Zero):
-            return np.full(e.ufl_shape + e.ufl_index_dimensions, self._lift(0.0))
-        if isinstance(e, ufl.RealValue):
-            return self._lift(float(e))
-        if isinstance(e, ufl.Identity):
-            return np.frompyfunc(self._lift, 1, 1)(np.eye(e.ufl_shape[0]))
-        if isinstance(e, ufl.Terminal):
-            return self._inputs.terminal(e)
-        if type(e) in self._scalar:
-            spread = [self._spread(operand, e) for operand in operands]
-            return np.frompyfunc(self._scalar[type(e)], len(spread), 1)(*spread)
-        if isinstance(e, ufl.ListTensor):
-            return np.stack([self._arrays[operand] for operand in operands])
-        if isinstance(e, ufl.VariableDerivative | ufl.CoefficientDerivative):
-            return self.array(expand_derivatives(e))
+    def terminal(self, terminal: ufl.Terminal) -> np.ndarray:
+        return self._inputs.terminal(terminal)
 
-        array, free = self._arrays[operands[0]], list(operands[0].ufl_free_indices)
-        rank = len(operands[0].ufl_shape)
-        if isinstance(e, ufl.Variable):
-            return array
-        if isinstance(e, ufl.Grad):
-            return np.moveaxis(gradient(array, self._inputs), -1, rank)
-        if isinstance(e, ufl.IndexSum):
-            terms = np.moveaxis(array, rank + free.index(e.index().count()), 0)
-            return reduce(np.frompyfunc(self._add, 2, 1), terms)
-        if isinstance(e, ufl.ComponentTensor):
-            order = [index.count() for index in operands[1]] + list(e.ufl_free_indices)
-            return array.transpose([free.index(count) for count in order])
-        if isinstance(e, ufl.Indexed):
-            grids = dict(zip(e.ufl_free_indices, np.indices(e.ufl_index_dimensions), strict=True))
-            chosen: list[Any] = [
-                int(index) if isinstance(index, ufl.FixedIndex) else grids[index.count()]
-                for index in operands[1]
-            ]
-            return array[(*chosen, *(grids[count] for count in free))]
-        raise TargetError(
-            f"{type(e).__name__} cannot be evaluated inside a cell. Pass an expression of the "
-            "coordinates, Constants and Functions, or interpolate this part into a Function."
-        )
+    def gradient(self, array: np.ndarray) -> np.ndarray:
+        return gradient(array, self._inputs)
 
-    def _spread(self, operand: Any, result: ufl.Expr) -> np.ndarray:
-        """Give an operand's array an axis for each free index of the ``result``."""
-        array = self._arrays[operand]
-        if isinstance(operand, ufl.Condition):
-            return array
-        sizes = dict(zip(operand.ufl_free_indices, operand.ufl_index_dimensions, strict=True))
-        free = () if isinstance(result, ufl.Condition) else result.ufl_free_indices
-        return array.reshape(operand.ufl_shape + tuple(sizes.get(count, 1) for count in free))
+    def operation(self, kind: type) -> Callable[..., Any]:
+        if kind not in self._scalar:
+            raise TargetError(
+                f"{kind.__name__} cannot be evaluated inside a cell. Pass an expression of the "
+                "coordinates, Constants and Functions, or interpolate this part into a Function."
+            )
+        return self._scalar[kind]
 
 
 def _greater(a: Node, b: Node) -> Choice:

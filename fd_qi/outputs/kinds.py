@@ -3,8 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from ufl import Form
+
 from fd_qi.diffusion.problem import kept
+from fd_qi.diffusion.variational.functionals import weights_from
 from fd_qi.errors import OptionError
+from fd_qi.expressions.printing import as_call
 
 
 class Output:
@@ -96,7 +100,7 @@ class Maximum(Extreme):
     """
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Integral(Output):
     """The output ∫ weight u + gradient_weight·∇u over the domain, plus ∫ facet_weight u on facets.
 
@@ -113,6 +117,38 @@ class Integral(Output):
     weight: object = 1
     facet_weight: object = 0
     gradient_weight: object = 0
+
+    @classmethod
+    def from_form(cls, form: Form) -> "Integral":
+        """Read an output off a linear form, in which the TestFunction stands for u.
+
+        Parameters
+        ----------
+        form : Form
+            With terms in v and ∇v on cells, and in v on the boundary or on marked inner facets.
+
+        Returns
+        -------
+        Integral
+            Its ``repr`` shows what was read. It serves on refined meshes too.
+
+        Raises
+        ------
+        FdQiError
+            If the form is not linear in a scalar TestFunction, or is not bounded on H¹.
+
+        Examples
+        --------
+        >>> import fd_qi
+        >>> from firedrake import *
+        >>> v = TestFunction(FunctionSpace(UnitSquareMesh(2, 2), "CG", 1))
+        >>> fd_qi.Integral.from_form(3 * v * ds(2) + v.dx(0) * dx)
+        Integral(weight=0, facet_weight={2: 3}, gradient_weight=[1, 0])
+        """
+        return cls(**weights_from(form))
+
+    def __repr__(self) -> str:
+        return as_call(self)
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from curved_meshes import sector
 from firedrake import avg, cos, div, dot, dS, ds, dx, grad, inner, jump, pi, sin
-from marked_box import marked_box
+from marked_box import marked_box, on
 from samples import CG, cell_norms, random_function, smooth, unit_box
 
 import fd_qi
@@ -124,6 +124,7 @@ def test_refusals():
         fd.SpatialCoordinate(mesh),
         fd.Function(fd.FunctionSpace(mesh, "DG", 0)),
     )
+    line = on(unit_box(1, 2))
     symmetric = fd.TestFunction(fd.TensorFunctionSpace(mesh, "CG", 1, symmetry=True))
     for arguments, match in [
         ([div(grad(v)) * dx], "second derivative"),
@@ -135,7 +136,7 @@ def test_refusals():
         ([v("+") * dx], "one side"),
         ([abs(v) * dx], "nonlinear in v"),
         ([(v + x[0]) * dx], "no test function"),
-        ([v / x[0] * dx], "residual is read as"),
+        ([line.v / line.x[0] * dx], "residual is read as"),
         ([fd.TrialFunction(V) * v * dx], "has a TrialFunction"),
         ([x[0] * dx], "no TestFunction"),
         ([fd.Cofunction(V.dual())], "Cofunction"),

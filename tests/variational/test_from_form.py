@@ -103,6 +103,12 @@ def test_a_conservative_form_needs_a_normal_component_that_does_not_jump(s):
     assert fd_qi.enclose(fd_qi.Mean(), problem.galerkin(s.V), problem).midpoint == pytest.approx(
         0.5
     )
+    stream = fd.Function(CG(s.mesh, 2), name="psi", val=np.linspace(0, 0.1, 25))
+    swirl = read(
+        s.a - s.u * dot(fd.curl(stream), grad(s.v)) * dx == 0,
+        bcs=DirichletBC(s.V, 0, "on_boundary"),
+    )
+    assert repr(swirl) == "Diffusion(velocity=[psi.dx(1), -psi.dx(0)])"
     b.dat.data[0] *= 1.01
     with pytest.raises(fd_qi.TargetError, match="normal component does not jump"):
         problem.galerkin(s.V)
@@ -174,3 +180,16 @@ def test_a_wrong_reading_is_noticed(s, monkeypatch):
     monkeypatch.setattr(integrands, "_varies_along", lambda factor, axis: False)
     with pytest.raises(fd_qi.TargetError, match="has other values"):
         read(s.a == (s.x[0] * s.v).dx(0) * dx)
+
+
+def test_a_stored_run_knows_what_was_read(s, tmp_path):
+    def run(alpha, steps):
+        problem = read(s.a + s.u * s.v * ds + alpha * s.u * s.v * ds(2) == s.v * dx)
+        return fd_qi.solve(
+            problem, s.mesh, 1, 0, max_steps=steps, checkpoint=tmp_path, resume=steps > 1
+        )
+
+    run(1, 1)
+    assert len(run(1, 2).steps) == 2
+    with pytest.raises(fd_qi.OptionError, match="another robin"):
+        run(2, 3)

@@ -175,9 +175,13 @@ def _axis_of(node: classes.Expr) -> int | None:
 def derivative(terms: Terms, axis: int) -> Terms:
     """Differentiate by the product rule, within each cell."""
 
-    def slope(factor: classes.Expr) -> Terms:
+    def slope(factor: Any) -> Terms:
         if not _varies_along(factor, axis):
             return Terms()
+        if isinstance(factor, classes.Indexed) and isinstance(factor.ufl_operands[0], classes.Grad):
+            gradient, (first,) = factor.ufl_operands
+            if int(first) > axis:  # In one order, so that the divergence of a curl cancels.
+                return Terms.of(ufl.grad(ufl.grad(*gradient.ufl_operands)[axis])[int(first)])
         return Terms.of(1 if _axis_of(factor) == axis else ufl.grad(factor)[axis])
 
     def raised(p: Partial) -> Partial:

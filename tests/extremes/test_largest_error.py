@@ -94,6 +94,18 @@ def test_a_corner_whose_side_lies_along_the_cut_of_the_angle(name, power):
     assert np.abs(OnCells(mesh, 12)(u - u_h)).max() <= bound.max_error < 5 * bound.upper
 
 
+@pytest.mark.parametrize("height", [0, 1e-6])
+def test_boundary_values_at_high_accuracy(height):
+    """A harmonic spike of this ``height`` hides on a facet, under a solution that is 10⁶ larger."""
+    mesh = unit_box(2, 2)
+    x, y = fd.SpatialCoordinate(mesh)
+    smooth = fd.exp(x) * fd.cos(y)
+    u = smooth + height * 1e-3 * (y + 1e-3) / ((x - 0.31) ** 2 + (y + 1e-3) ** 2)
+    u_h = interpolated(CG(mesh, 8), smooth)
+    bound = fd_qi.estimate(u_h, fd_qi.Diffusion(boundary_value=u)).max_error
+    assert max(height, largest_error(smooth, u_h)) <= bound < 2 * height + 1e-9
+
+
 def test_a_source_that_is_only_square_integrable():
     mesh = unit_box(2, 4)
     x, y = fd.SpatialCoordinate(mesh)

@@ -26,3 +26,17 @@ def test_extremes(dim, count):
 
     alone, together = alone_and_together(measure)
     assert together == pytest.approx(alone, rel=1e-3)
+
+
+@pytest.mark.parametrize(("degree", "reaction"), [(1, 1e8), (6, 0)])
+def test_the_enclosures_of_the_data(degree, reaction):
+    """A strong reaction takes the oscillation, and a high degree takes the norms of g − u_h."""
+    u = "exp(x)*cos(y)"
+    problem = fd_qi.Diffusion(f"{reaction}*{u}", reaction=reaction, boundary_value=u)
+
+    def measure(comm):
+        u_h = problem.galerkin(fd.FunctionSpace(unit_box(2, 1, comm), "CG", degree))
+        return fd_qi.estimate(u_h, problem).max_error
+
+    alone, together = alone_and_together(measure)
+    assert together == pytest.approx(alone, rel=0.05)

@@ -20,7 +20,12 @@ from fd_qi.diffusion.estimator.terms import flux_oscillation_term, flux_term
 from fd_qi.diffusion.forms.bilinear import BilinearForm
 from fd_qi.diffusion.maximum.green import GreenBounds, green_bounds
 from fd_qi.diffusion.maximum.levels import against_gradient
-from fd_qi.diffusion.maximum.suprema import boundary_gaps, largest_flux_gap, source_oscillation
+from fd_qi.diffusion.maximum.suprema import (
+    SHARPEST,
+    boundary_gaps,
+    largest_flux_gap,
+    source_oscillation,
+)
 from fd_qi.errors import BoundaryError, FdQiError, MeshError, OptionError, keyword
 from fd_qi.runtime.parallel import global_any, global_max, global_sum
 from fd_qi.runtime.types import FloatArray
@@ -98,6 +103,8 @@ def _cell_terms(
         over_c = np.divide(measure, green.absorption, np.zeros(len(measure)), where=strong)
         rest, typical = with_oscillation(oscillation * ~strong), oscillation / np.sqrt(measure)
         hoped = global_sum(comm, rest) + _PEAK * global_max(comm, typical * over_c)
+        variation = np.ptp(fields.residual.projected.projections[fields.form.cells].values, axis=2)
+        hoped += SHARPEST * global_max(comm, variation[:, 0] * over_c)
         if 2 * hoped < global_sum(comm, shares):
             sizes = source_oscillation(fields, over_c, hoped)
             if global_sum(comm, rest) + global_max(comm, sizes) < global_sum(comm, shares):

@@ -1,4 +1,6 @@
-"""The largest values of A∇u_h + F + σ, g − u_h and the oscillation, by enclosures, not samples."""
+"""The largest values of A∇u_h + F + σ, g − u_h and the oscillation, never from samples alone."""
+
+from contextlib import suppress
 
 import numpy as np
 
@@ -13,11 +15,14 @@ from fd_qi.errors import TargetError
 from fd_qi.expressions.graph import Node, Op, ancestry, replaced
 from fd_qi.quadrature.lower_bounds import lower_bound_of, lower_bound_with_poles
 from fd_qi.quadrature.regions import Cells
-from fd_qi.runtime.parallel import global_any, global_max
+from fd_qi.runtime.parallel import global_any, global_max, global_sum
 from fd_qi.runtime.types import FloatArray
 
 _HEADROOM = 1.25  # over the largest sample: what the enclosures are to stay below
 _ATTEMPTS = 24
+# Enclosures are of second order. To be sharper than this share of a function's variation in a
+# cell, they would need too many pieces.
+SHARPEST = 1e-4
 
 
 def _bounded(form: BilinearForm, name: str, sizes: FloatArray) -> FloatArray:
@@ -100,6 +105,19 @@ def _off_the_cut(g: Node) -> Node:
     return g
 
 
+def _by_norms(fields: Reconstruction, gap: Node, edges: Cells, accuracy: float) -> FloatArray:
+    """Bound |``gap``| on each of some ``edges``, by sup e² ≤ ‖e‖² / |F| + 2 ‖e‖ ‖e′‖."""
+    form, integrals, lengths = fields.form, fields.form.integrals, edges.measure
+    slope, normal = integrals.gradient(gap), form.geometry.field(form.geometry.normal)
+    along, degree = slope[0] * normal[1] - slope[1] * normal[0], fields.residual.element.degree + 1
+    harmless = accuracy**2 / form.comm.allreduce(len(lengths))
+    squares, slopes = (
+        integrals.for_norms(NAME, node, degree, edges, global_sum(form.comm, context)).squares()
+        for node, context in ((gap, harmless * lengths), (along, harmless / lengths))
+    )
+    return np.sqrt(squares.upper / lengths + 2 * np.sqrt(squares.upper) * np.sqrt(slopes.upper))
+
+
 def _gap_on(fields: Reconstruction, part: Part, accuracy: float) -> FloatArray:
     """Return sizes (cells,) whose largest bounds |g − u_h| on the facets of one ``part``."""
     form, given, sizes = fields.form, fields.residual, np.zeros(len(fields.noise))
@@ -108,7 +126,15 @@ def _gap_on(fields: Reconstruction, part: Part, accuracy: float) -> FloatArray:
         gaps = facets.trace(given.element, given.values) - part.node.number
         np.maximum.at(sizes, facets.region.cells, facets.largest(gaps, given.element.degree))
         return sizes
+    variation = np.ptp(facets.trace(given.element, given.values), axis=1)
+    sharpest = SHARPEST * global_max(form.comm, variation)
     with called(NAME), form.integrals.temporary_fields():
+        if accuracy < sharpest:
+            with suppress(TargetError):  # g need not be in H¹ on its facets.
+                bounds = _by_norms(fields, part.node - given.u_h, facets.region, accuracy)
+                np.maximum.at(sizes, facets.region.cells, bounds)
+                return _bounded(form, NAME, sizes)
+        accuracy = max(accuracy, sharpest)
         sizes = largest_size(
             form, NAME, _off_the_cut(part.node) - given.u_h, facets.region, accuracy
         )

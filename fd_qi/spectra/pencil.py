@@ -13,7 +13,6 @@ import numpy as np
 from firedrake.mesh import MeshGeometry
 from mpi4py import MPI
 
-from fd_qi.arithmetic import rounding
 from fd_qi.arithmetic.intervals import Interval, around, mapped
 from fd_qi.diffusion.data.binding import DataBinding, FacetKind, called
 from fd_qi.diffusion.forms.bilinear import BilinearForm, Statement
@@ -49,8 +48,6 @@ class Pencil:
         The terms of b.
     weights_above : dict of (items,)
         An upper bound on w or β, by integration domain. It allows for rounding.
-    masses_below : dict of (items,)
-        A lower bound on c or α, likewise.
     null_space : NullSpace
         The constants on the floating parts that have weight. Each has the eigenvalue zero.
     weightless : NullSpace
@@ -75,10 +72,6 @@ class Pencil:
                 "one of them positive somewhere off the Dirichlet facets."
             )
         self.weights_above = {term.domain: _upper_bound(form, term) for term in self.weights}
-        self.masses_below = {
-            domain: term.coefficient.least * (1 - _relative_error(form, term)).clip(min=0)
-            for domain, term in form.energy.mass_terms.items()
-        }
         floating = form.frozen.null_space
         has_weight = floating.sums(self.cell_weights.upper) > 0
         self.null_space = floating.subspace(has_weight)
@@ -120,7 +113,7 @@ class Pencil:
         """min(c / w, α / β) over all cells and facets. No eigenvalue is smaller."""
         least = np.inf
         for domain, weight in self.weights_above.items():
-            mass = self.masses_below.get(domain, np.zeros(len(weight)))
+            mass = self.form.energy.masses_below.get(domain, np.zeros(len(weight)))
             least = min(least, (mass[weight > 0] / weight[weight > 0]).min(initial=np.inf))
         return self.comm.allreduce(float(least), MPI.MIN)
 
@@ -192,9 +185,4 @@ def _upper_bound(form: BilinearForm, term: MassTerm) -> FloatArray:
                 f"{form.stars.cell_place(cell)}, so no lower bound would hold. Pass a bounded "
                 "one."
             )
-    return most.clip(min=0) * (1 + _relative_error(form, term))
-
-
-def _relative_error(form: BilinearForm, term: MassTerm) -> FloatArray:
-    """Return the share by which rounding may have changed (k v, v) on each item."""
-    return rounding.of_mass(form.energy.distortion[term.domain.cells], 0) + term.relative_error
+    return most.clip(min=0) * (1 + form.energy.mass_rounding(term.domain) + term.relative_error)

@@ -8,8 +8,8 @@ from netgen.occ import OCCGeometry, WorkPlane
 from samples import CG, HEXAGON, coordinates, mesh_of, unit_box
 
 import fd_qi
+from fd_qi.diffusion.forms.cell_constants import KAPPA
 from fd_qi.meshes.arrays import MeshArrays, build_mesh
-from fd_qi.spectra.cell_constants import KAPPA
 
 QUICK = {"tolerance": 1e-4, "degree": 3}
 

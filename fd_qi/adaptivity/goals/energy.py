@@ -19,6 +19,7 @@ from fd_qi.arithmetic.printing import bound_text
 from fd_qi.arithmetic.rounding import at_floor
 from fd_qi.diffusion.dirichlet.values import BoundaryValues, boundary_values_of
 from fd_qi.diffusion.estimate import Estimate
+from fd_qi.diffusion.estimator.coercivity import prove_on_coarser_mesh
 from fd_qi.diffusion.estimator.flux import tolerated_error
 from fd_qi.diffusion.estimator.reconstruction import reconstruct
 from fd_qi.diffusion.estimator.upper import UpperBound, upper_bound
@@ -29,12 +30,15 @@ from fd_qi.diffusion.galerkin import as_function, galerkin
 from fd_qi.diffusion.problem import Diffusion
 from fd_qi.elements.lagrange import LagrangeElement, polynomials
 from fd_qi.meshes.markers import Markers
+from fd_qi.refinement.projection import has_geometry
 from fd_qi.reporting.tables import ratio, summary
+from fd_qi.targets.dispatch import is_plain_callable
 
 _SOLVER_SHARE = 0.05  # of the bound: a solver's error above this is iterated away
 _ATTEMPTS = 4
 _RELATIVE_TOLERANCE = 1e-2  # by default
 _NOISE = 30  # a solver's error within this factor of the allowance for rounding is none
+_FACTORIZED = 20_000  # cells in 3D, up to which each mesh proves the coercivity for itself
 
 
 @dataclass(frozen=True, repr=False)
@@ -81,6 +85,14 @@ def _relative_size(bound: UpperBound) -> float:
     return bound.value / norm if norm > 0 else np.inf if bound.value else 0.0
 
 
+def _made_for_each_mesh(datum: object) -> bool:
+    """Tell whether a datum has a callable, which may state another problem on each mesh."""
+    items = list(datum.values()) if isinstance(datum, Mapping) else datum
+    if isinstance(items, list | tuple):
+        return any(map(_made_for_each_mesh, items))
+    return is_plain_callable(datum)
+
+
 @dataclass(kw_only=True)
 class Equation(Goal[SolveStep, Estimate]):
     """The bound on the energy error of the Galerkin solution."""
@@ -120,7 +132,13 @@ class Equation(Goal[SolveStep, Estimate]):
         return isclose(then, now, rel_tol=share)
 
     def _form(self, mesh: MeshGeometry) -> BilinearForm:
-        return BilinearForm(self.problem, mesh, self.quadrature_tolerance, mesh is not self.first)
+        form = BilinearForm(self.problem, mesh, self.quadrature_tolerance, mesh is not self.first)
+        if form.convection and mesh is not self.first and form.stars.dim == 3:
+            problem, large = self.problem, form.comm.allreduce(len(form.cells.region)) > _FACTORIZED
+            data = problem.coefficient, problem.reaction, problem.robin, problem.velocity
+            if large and not (_made_for_each_mesh(data) or has_geometry(self.first)):
+                prove_on_coarser_mesh(form, self._form(self.first))
+        return form
 
     def _check_once(self, load: Load, element: LagrangeElement) -> None:
         """Judge the data on the first mesh. A later one may follow a curved boundary."""
@@ -143,6 +161,10 @@ class Equation(Goal[SolveStep, Estimate]):
             if bound.value <= expected / 2:
                 expected = bound.value
                 values = galerkin(load.projected(element), g, tolerated_error(load.form, expected))
+            elif load.form.convection:  # The flux's own correction would solve another problem.
+                residual, system = bound.fields.residual, load.form.system(element.degree)
+                loads = residual.moments @ residual.basis.to_nodes
+                values = values + system.space.on_cells(system.solve(loads))
             elif (delta := bound.fields.flux.correction) is not None:
                 values = values + delta @ element.hat.T  # what the first quadrature had missed
             else:

@@ -1,82 +1,143 @@
 """The constants by which a form with a velocity differs from its energy E.
 
-Each is a Friedrichs constant with a weight: the least C² with (w v, v) ≤ C² E(v, v) for all test
-functions.
+δ is what it loses of its coercivity, ν bounds the negative parts of its coefficients, and Λ bounds
+the term (b·∇u, v). All are Friedrichs constants with a weight. docs/convection.md defines them.
 """
 
-from collections.abc import Mapping
+from bisect import bisect_left
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from fd_qi.diffusion.data.domains import IntegrationDomain
-from fd_qi.diffusion.estimator.means import mean_bounds
+from fd_qi.diffusion.estimator.friedrichs import by_box_or_paths, by_counting, count_for
 from fd_qi.diffusion.forms.bilinear import BilinearForm
 from fd_qi.diffusion.forms.convection import NAME
-from fd_qi.errors import TargetError
+from fd_qi.diffusion.forms.energy import Weights
+from fd_qi.errors import LimitError, TargetError
 from fd_qi.runtime.parallel import global_any, global_max, global_sum
-from fd_qi.runtime.types import FloatArray
 
-# Upper bounds on a weight, on each item of some integration domains.
-Weights = Mapping[IntegrationDomain, FloatArray]
-
-_MOST_LOSS = 0.9
-
-
-def weighted_norm(form: BilinearForm, weights: Weights, means: FloatArray, energy: float) -> float:
-    """Bound (w v, v)^½, from bounds on the ``means`` of v on the cells and on E(v, v)^½."""
-    least, by_means, within = form.energy.diffusion.coefficient.least, 0.0, np.zeros(len(means))
-    for domain, w in weights.items():
-        by_means += np.vdot(w * domain.region.measure, np.where(w > 0, means[domain.cells], 0) ** 2)
-        within += domain.gather(w * domain.poincare**2) / least
-    return global_sum(form.comm, by_means) ** 0.5 + global_max(form.comm, within) ** 0.5 * energy
+_HARMLESS = 2**-5  # a ν that is not worth lowering
+_LOSSES = 0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9  # the values of δ that cancellation may give
+_WORTH_A_COUNT = 4  # the least factor by which a count must lower Λ², or may lower a small δ
+_YOUNG = 0.3  # of δ: the most of a cell's diffusion that Young's inequality takes
 
 
-def _without_counting(form: BilinearForm, weights: Weights) -> tuple[float, bool]:
-    """Bound C² by a box around the domain, or else by paths. Tell whether it was the box."""
-    means, on_cells = mean_bounds(form.energy), weights[form.cells]
-    if not global_any(form.comm, [w.any() for w in weights.values()]):
-        return 0.0, True
-    on_facets = [w.any() for domain, w in weights.items() if domain is not form.cells]
-    if not global_any(form.comm, on_facets) and means.friedrichs < np.inf:
-        return global_max(form.comm, on_cells) * means.friedrichs**2, True
-    return weighted_norm(form, weights, means.by_paths, 1.0) ** 2, False
+class Stability(NamedTuple):
+    """For all test functions, a(v, v) ≥ (1 − δ) E(v, v), and |||v|||² ≤ a(v, v) + ν E(v, v)."""
+
+    loss: float  # δ
+    negative: float  # ν ≥ δ
+
+    @property
+    def factor(self) -> float:
+        """The S with |||e||| ≤ S η, if a(e, e) ≤ η E(e, e)^½."""
+        return (1 - self.loss + self.negative) ** 0.5 / (1 - self.loss)
+
+
+@dataclass
+class _Known:
+    """What has been proved of one form so far."""
+
+    stability: Stability | None = None
+    peclet: float | None = None  # Λ
+    counted: bool = False  # whether a count has been tried for Λ
+
+
+_KNOWN: WeakKeyDictionary[BilinearForm, _Known] = WeakKeyDictionary()
+
+
+def stability_of(form: BilinearForm) -> Stability:
+    """Return δ < 1 and ν, or refuse the velocity. Collective."""
+    if form.convection is None:
+        return Stability(0.0, 0.0)
+    known = _KNOWN.setdefault(form, _Known())
+    if known.stability is None:
+        _check_held(form)
+        negative = by_box_or_paths(form, weights := _negative_weights(form))
+        if negative > 2 * _HARMLESS:
+            negative = min(negative, by_counting(form, weights, _HARMLESS, negative))
+        loss = negative
+        if _WORTH_A_COUNT * _LOSSES[0] < negative < np.inf:
+            loss = _with_cancellation(form, weights, negative)
+        if not loss <= _LOSSES[-1]:
+            raise _not_coercive(form, weights)
+        known.stability = Stability(float(loss), float(negative))
+    return known.stability
 
 
 def coercivity_of(form: BilinearForm) -> float:
-    """Return 1 − δ > 0, where a(v, v) ≥ (1 − δ) E(v, v), or refuse the velocity. Collective."""
-    if form.convection is None:
-        return 1.0
-    known = _KNOWN.setdefault(form, {})
-    if "loss" not in known:
-        _check_held(form)
-        weights = {domain: split.negative for domain, split in form.convection.splits.items()}
-        weights |= dict([form.normal_jumps] if form.normal_jumps else [])
-        loss = _without_counting(form, weights)[0]
-        if not loss <= _MOST_LOSS:
-            raise _not_coercive(form, weights)
-        known["loss"] = loss
-    return 1 - known["loss"]
+    """Return 1 − δ > 0, or refuse the velocity. Collective."""
+    return 1 - stability_of(form).loss
 
 
-def carrying_weight(form: BilinearForm) -> FloatArray:
-    """Return β ≥ b·A⁻¹b on each cell, so that |(b·∇u, v)| ≤ ‖A^½ ∇u‖ (β v, v)^½."""
+def _with_cancellation(form: BilinearForm, weights: Weights, known: float) -> float:
+    """Return a δ for which the positive part of r = s − c̃ makes up for the negative, or ``known``.
+
+    On each cell, −(r v, v) ≤ (ϱ² C_K² / ε − r̄) ‖v‖² + (ε + C_K² max(r̄ − r)) ‖A^½ ∇v‖² for any
+    ε > 0, with the mean r̄ and the root mean square ϱ of r − r̄.
+    """
     assert form.convection is not None
-    return form.convection.speed_squared / form.energy.diffusion.coefficient.true.least
+    cells, volumes = form.cells, form.cells.region.measure
+    if not global_any(form.comm, form.convection.dropped[cells]):
+        return known
+    r, count = form.convection.beyond_energy(), count_for(form, weights)
+    mean, slack = r.means[:, 0], (r.integral_error + r.integral_rounding) / volumes
+    linear = cells.squares(r.values[:, 0] - mean[:, None], r.element.degree)
+    spread = np.sqrt(np.abs(linear)) + np.sqrt(r.oscillation.upper) + r.rounding
+    cross = spread * np.sqrt(count.poincare_squared / volumes)  # ϱ C_K
+    shares = _YOUNG * np.sqrt(cross / (global_max(form.comm, cross) or 1))  # ε / δ
+    within = np.maximum(mean + weights[cells], 0) * count.poincare_squared
+    plain = count.weights
+
+    def holds(loss: float) -> bool:
+        young = np.divide(cross**2, shares * loss, np.zeros(len(cross)), where=cross > 0)
+        weight = young - mean + slack
+        weight += np.abs(weight) * form.energy.mass_rounding(cells)
+        better = weight < plain[cells]
+        count.weights = {**plain, cells: np.where(better, weight, plain[cells])}
+        return count.at_most(1 / loss, better * (shares + within / loss)) == 0
+
+    trials = [loss for loss in _LOSSES if loss < known]
+    return [*trials, known][bisect_left(trials, True, key=holds)]
 
 
-def peclet_bound(form: BilinearForm) -> float:
-    """Return Λ with ((β + w) v, v) ≤ Λ² E(v, v), for the ``surplus`` w. It is a Péclet number."""
+def prove_on_coarser_mesh(form: BilinearForm, coarser: BilinearForm) -> None:
+    """Spare a ``form`` its counts, by those of the same problem on a ``coarser`` mesh. Collective.
+
+    They show that a(v, v) ≥ (1 − δ) / (1 − δ + ν) |||v|||², and neither side depends on the mesh.
+    """
+    loss = by_box_or_paths(form, _negative_weights(form))
+    if loss > 2 * _HARMLESS:
+        found = stability_of(coarser)
+        loss = min(loss, found.negative / (1 - found.loss + found.negative))
+    _KNOWN.setdefault(form, _Known()).stability = Stability(loss, loss)
+
+
+def _negative_weights(form: BilinearForm) -> Weights:
+    """Return bounds on the negative parts of the coefficients that a(v, v) has."""
     assert form.convection is not None
-    known = _KNOWN.setdefault(form, {})
-    if "peclet" not in known:
-        weights = {domain: split.surplus for domain, split in form.convection.splits.items()}
-        weights[form.cells] = weights[form.cells] + carrying_weight(form)
-        known["peclet"] = _without_counting(form, weights)[0]
-    return known["peclet"] ** 0.5
+    jumps = [form.normal_jumps] if form.normal_jumps else []
+    return {**form.convection.negative, **dict(jumps)}
 
 
-_KNOWN: WeakKeyDictionary[BilinearForm, dict[str, float]] = WeakKeyDictionary()
+def peclet_bound(form: BilinearForm, enough: float) -> float:
+    """Return Λ with ((β + w) v, v) ≤ Λ² E(v, v), for the ``surplus`` w. It is a Péclet number.
+
+    A cheap bound that is below ``enough`` is not improved. Collective.
+    """
+    assert form.convection is not None
+    known, weights = _KNOWN.setdefault(form, _Known()), dict(form.convection.surplus)
+    weights[form.cells] = weights[form.cells] + form.carrying_weight
+    if known.peclet is None:
+        known.peclet = by_box_or_paths(form, weights) ** 0.5
+    if enough < known.peclet < np.inf and not known.counted:
+        known.counted, most = True, known.peclet**2 / _WORTH_A_COUNT
+        with suppress(LimitError):  # The cheap bound holds too.
+            known.peclet = min(known.peclet, by_counting(form, weights, 2**-20 * most, most) ** 0.5)
+    return known.peclet
 
 
 def _check_held(form: BilinearForm) -> None:
@@ -97,7 +158,7 @@ def _not_coercive(form: BilinearForm, weights: Weights) -> TargetError:
         cause = (
             f"reaction − ½ ∇·{NAME} is too negative, most of all in the cell at {where}. If the "
             "divergence should be zero, compute the flow more accurately, or in a space such as "
-            "RT, or refine this mesh"
+            "RT, or solve on a finer mesh than that of the flow"
         )
     elif worst is form.boundary:
         cause = (

@@ -13,9 +13,10 @@ from firedrake.petsc import PETSc
 
 from fd_qi.arithmetic import rounding
 from fd_qi.arithmetic.norms import root_of_sum
-from fd_qi.diffusion.estimator.coercivity import carrying_weight, peclet_bound
-from fd_qi.diffusion.estimator.convective import lifting_terms, weighted_squares, weights_of
+from fd_qi.diffusion.estimator.coercivity import peclet_bound
+from fd_qi.diffusion.estimator.convective import lifting_terms
 from fd_qi.diffusion.estimator.flux import equilibrate
+from fd_qi.diffusion.estimator.friedrichs import weighted_squares
 from fd_qi.diffusion.estimator.means import mean_bounds
 from fd_qi.diffusion.estimator.mismatch import mismatch
 from fd_qi.diffusion.estimator.pairing import paired
@@ -62,19 +63,15 @@ def residual_part(fields: Reconstruction, accuracy: float) -> float:
     value = paired(residual, w, accuracy * norm).interval.lower
     if not form.convection:
         return value / norm
-    # R(w) = E(u − u_h, w) + Z(u − u_h, w), and the last term is bounded as in docs/convection.md.
+    # R(w) = a(u − u_h, w), which docs/convection.md bounds by the error times this sum.
     carried, surplus = (
         root_of_sum(form.comm, weighted_squares(weights, element, w))
-        for weights in ({form.cells: carrying_weight(form)}, weights_of(form, "surplus"))
+        for weights in ({form.cells: form.carrying_weight}, form.convection.surplus)
     )
     if surplus:
         value -= lifting_terms(fields).surplus * surplus
-        carried += peclet_bound(form) * surplus
-    masses = sum(
-        root_of_sum(form.comm, t.energies(element, w, norm**2).upper)
-        for t in form.energy.mass_terms.values()
-    )
-    return value / (norm + carried + masses * (form.energy.mass_terms is not form.mass_terms))
+        carried += peclet_bound(form, _ACCURACY * (norm + carried) / surplus) * surplus
+    return value / (norm + carried)
 
 
 def nonconforming_part(fields: Reconstruction, accuracy: float) -> float:

@@ -9,13 +9,9 @@ import numpy as np
 
 from fd_qi.arithmetic import rounding
 from fd_qi.arithmetic.norms import root_of_sum, sum_of_norms
-from fd_qi.diffusion.estimator.coercivity import coercivity_of
-from fd_qi.diffusion.estimator.convective import (
-    LiftingTerms,
-    lifting_terms,
-    weighted_squares,
-    weights_of,
-)
+from fd_qi.diffusion.estimator.coercivity import stability_of
+from fd_qi.diffusion.estimator.convective import LiftingTerms, lifting_terms
+from fd_qi.diffusion.estimator.friedrichs import weighted_squares
 from fd_qi.diffusion.estimator.reconstruction import Reconstruction
 from fd_qi.diffusion.estimator.terms import (
     MIDPOINT,
@@ -55,13 +51,15 @@ def squared_indicators(
 ) -> FloatArray:
     """Share ((Σ η_K²)^½ + M)² + |||u_h − s|||² out among the cells, with a margin for rounding.
 
-    With a velocity, the first bracket becomes ((Σ η_K²)^½ + M + ζ) / (1 − δ), plus a norm of the
+    With a velocity, the first bracket becomes S ((Σ η_K²)^½ + M + ζ), plus a norm of the
     lifting. See docs/convection.md.
     """
     comm = fields.form.comm
     squares = sum_of_norms(comm, eta.squares(), *M)
     if fields.form.convection:
-        squares = sum_of_norms(comm, squares, lifting.carried) / coercivity_of(fields.form) ** 2
+        squares = (
+            sum_of_norms(comm, squares, lifting.carried) * stability_of(fields.form).factor ** 2
+        )
         squares = sum_of_norms(comm, squares, lifting.dropped)
     squares = squares + distance
     return squares * (1 + np.maximum(fields.relative_rounding, rounding.RELATIVE)) ** 2
@@ -84,7 +82,7 @@ def upper_bound(fields: Reconstruction) -> UpperBound:
     share = max(1 - root_of_sum(comm, plain) / value, 0.0) if value else 0.0
     parts = _parts(fields, eta, M)
     parts["boundary"] += sum(root_of_sum(comm, x) for x in (lifting.carried, lifting.dropped))
-    parts = {name: part / coercivity_of(fields.form) for name, part in parts.items()}
+    parts = {name: part * stability_of(fields.form).factor for name, part in parts.items()}
     margins = 1 + np.maximum(fields.relative_rounding, rounding.RELATIVE)
     margin = value - root_of_sum(comm, squares / margins**2)
     parts["solver"] += margin
@@ -95,8 +93,9 @@ def upper_bound(fields: Reconstruction) -> UpperBound:
 def _through_potential(fields: Reconstruction) -> UpperBound:
     """Bound the error of a u_h with jumps by that of s_h, and the norm of u_h − s_h."""
     form, potential, inner = fields.form, fields.potential, upper_bound(fields.conforming)
+    assert form.convection is not None
     gap = form.energy.squares(potential.element, potential.gap).upper
-    gap = gap + weighted_squares(weights_of(form, "dropped"), potential.element, potential.gap)
+    gap = gap + weighted_squares(form.convection.dropped, potential.element, potential.gap)
     gap = gap * (1 + rounding.margin(form.comm, fields.relative_rounding)) ** 2
     squares = sum_of_norms(form.comm, inner.squares, gap)
     parts = inner.parts | {"nonconformity": root_of_sum(form.comm, gap)}

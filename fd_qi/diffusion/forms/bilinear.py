@@ -103,8 +103,7 @@ class BilinearForm:
         if (b := self.binding.vector(VELOCITY, problem.velocity)) is not None:
             self.convection = Convection(b, given, self.binding, self.integrals)
             inner = ~marked_facets(mesh, (*markers, WHOLE_BOUNDARY))
-            speed = global_max(self.comm, self.convection.speed_squared) ** 0.5
-            self.normal_jumps = negative_jumps(b, self.integrals, inner, speed, refined)
+            self.normal_jumps = negative_jumps(b, self.integrals, inner, self.convection.speed)
             kept = {domain: split.kept for domain, split in self.convection.splits.items()}
             energy_terms = self.mass_terms if kept == given else self._mass_terms(kept, diffusion)
         self.energy = EnergyNorm(mesh, markers, diffusion, energy_terms, refined)
@@ -135,6 +134,12 @@ class BilinearForm:
     def natural_facets(self) -> FacetKind:
         """Where α and the ambient value have a meaning."""
         return FacetKind("Neumann", self.is_natural, self.is_natural)
+
+    @property
+    def carrying_weight(self) -> FloatArray:
+        """β ≥ b·A⁻¹b on each cell, so that |(b·∇u, v)| ≤ ‖A^½ ∇u‖ (β v, v)^½."""
+        assert self.convection is not None
+        return self.convection.speed_squared / self.energy.diffusion.coefficient.true.least
 
     def matrices(self, element: LagrangeElement, adjoint: bool = False) -> FloatArray | None:
         """Return the cell matrices (cells, test, trial), or None if they are the frozen form's.

@@ -2,8 +2,8 @@
 
 By Green's formula, the symmetric part of the form has the coefficient s = c − ½∇·b on the cells,
 and s = α + ½ b·n on the natural facets. The norm of the error takes their positive parts. The
-estimator works with an energy E that takes s itself on the cells and facets where s ≥ 0 throughout,
-and zero on the others, so that its coefficients have no kinks. Call those c̃ and α̃. Then
+estimator works with an energy E that takes either s or zero on each cell and facet, so that its
+coefficients have no kinks. Call those c̃ and α̃. They are zero unless s ≥ 0 throughout. Then
 
     a(u, v) = E(u, v) + Z(u, v),    Z(u, v) = (b·∇u + (c − c̃) u, v) + ((α − α̃) u, v)_∂,
 
@@ -11,24 +11,30 @@ and Z(u_h, ·) is one more load. docs/convection.md has the proofs.
 """
 
 from collections.abc import Mapping
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from fd_qi.diffusion.data.binding import DataBinding, Part, called
+from fd_qi.diffusion.data.binding import DataBinding, Part
 from fd_qi.diffusion.data.conditionals import Ties
 from fd_qi.diffusion.data.domains import FacetDomain, IntegrationDomain
 from fd_qi.diffusion.data.integrals import Integrals
+from fd_qi.diffusion.data.projections import Projection
+from fd_qi.diffusion.forms.energy import Weights
+from fd_qi.diffusion.forms.ranges import least_values
 from fd_qi.elements.lagrange import LagrangeElement, barycentric, polynomials, quadrature_rule
 from fd_qi.errors import TargetError, keyword
+from fd_qi.expressions.cancellation import cancelled
 from fd_qi.expressions.graph import Node
 from fd_qi.meshes.pieces import chunked
-from fd_qi.quadrature.lower_bounds import lower_bound_of, lower_bound_with_poles
-from fd_qi.runtime.parallel import collective, global_any
-from fd_qi.runtime.types import FloatArray
+from fd_qi.runtime.parallel import collective, global_any, global_max, global_sum
+from fd_qi.runtime.types import BoolArray, FloatArray
 
 NAME = keyword("velocity")
 _SAMPLES = 2**20  # held at once
+_NEGLIGIBLE = 1e-9  # of the speed, or of the speed over a cell's size: a b·n or ∇·b of rounding
+_BALANCED = 0.1  # of the integral of |∇·b|: that of ∇·b is less if it is the error of a flow solver
 
 
 class Split(NamedTuple):
@@ -36,6 +42,7 @@ class Split(NamedTuple):
 
     kept: Node  # k̃, on the true cells
     rest: Node  # k − k̃, pulled back like the others
+    is_kept: BoolArray  # where k̃ = s
     negative: FloatArray  # the negative part of s, which costs coercivity
     dropped: FloatArray  # the positive part of s less k̃, which the norm has and E has not
     surplus: FloatArray  # the positive part of k − k̃. Its negative part is at most k̃.
@@ -50,8 +57,10 @@ class Convection:
         The expression for b, pulled back.
     splits : dict of Split
         For the cells and for the natural facets.
+    negative, dropped, surplus : Weights
+        Their arrays, as weights.
     speed_squared : (cells,)
-        A bound on det J |b|².
+        A bound on det J |b|². ``speed`` is the root of the largest.
     """
 
     def __init__(
@@ -63,38 +72,77 @@ class Convection:
     ) -> None:
         self._binding, self._integrals, geometry = binding, integrals, binding.inputs
         self._cells, self.velocity, self.splits = next(iter(given)), geometry.flux(b), {}
-        self.speed_squared = self._most(b @ b, self._cells)
+        self._symmetric: dict[IntegrationDomain, Node] = {}  # s
+        self.speed_squared = self._on_straight(-self._least(-(b @ b), self._cells, 0), self._cells)
+        comm, sizes = geometry.stars.comm, geometry.stars.diameter
+        self.speed = global_max(comm, self.speed_squared) ** 0.5
+        self._negligible_divergence = _NEGLIGIBLE * self.speed / global_max(comm, sizes)
         for domain, k in given.items():
             if isinstance(domain, FacetDomain):
                 outflow = [Part(domain.region.sides, geometry.normal_component(b))]
                 change = binding.joined(NAME, outflow, Ties.FROM_INSIDE)
             else:
-                change = geometry.divergence(b).chain(geometry.graph.lift(-1.0))
+                change = cancelled(geometry.divergence(b), geometry.degree)
+                change = change.chain(geometry.graph.lift(-1.0))
             self.splits[domain] = self._split(k, change.chain(change.graph.lift(0.5)), domain)
+        self.negative: Weights = {d: split.negative for d, split in self.splits.items()}
+        self.dropped: Weights = {d: split.dropped for d, split in self.splits.items()}
+        self.surplus: Weights = {d: split.surplus for d, split in self.splits.items()}
 
-    def _most(self, node: Node, domain: IntegrationDomain) -> FloatArray:
-        """Bound the positive part of a density from above on each item, after its pull-back."""
-        geometry, region = self._binding.inputs, domain.region
-        with called(NAME):
-            most = np.maximum(
-                -lower_bound_with_poles(self._integrals.target(NAME, -node), region), 0
-            )
-        with collective(geometry.stars.comm):
-            for cell in region.cells[~np.isfinite(most)][:1]:
+    def _least(self, node: Node, domain: IntegrationDomain, negligible: float) -> FloatArray:
+        """Bound an expression from below on each item, or refuse one that has no bound."""
+        stars, least = domain.stars, least_values(NAME, node, self._integrals, domain, negligible)
+        with collective(stars.comm):
+            for cell in domain.region.cells[~np.isfinite(least)][:1]:
                 raise TargetError(
                     f"{NAME}, its divergence, the reaction or robin cannot be shown to be bounded "
-                    f"in the cell at {geometry.stars.cell_place(cell)}. Pass bounded ones."
+                    f"in the cell at {stars.cell_place(cell)}. Pass bounded ones."
                 )
-        return most * geometry.density_factors(region).upper if geometry.curved else most
+        return least
+
+    def _on_straight(self, most: FloatArray, domain: IntegrationDomain) -> FloatArray:
+        """Turn an upper bound on a density into one on its positive part, after its pull-back."""
+        geometry, most = self._binding.inputs, np.maximum(most, 0)
+        return most * geometry.density_factors(domain.region).upper if geometry.curved else most
+
+    def _projected(self, node: Node) -> Projection:
+        """Project a density on the cells onto degree one. It may be nothing but rounding."""
+        region = self._cells.region
+        context = global_sum(region.stars.comm, region.measure) * self._negligible_divergence
+        context *= self._negligible_divergence / _NEGLIGIBLE
+        density = self._binding.inputs.density(node, region)
+        return self._integrals.start(
+            NAME, density, 1, region, context=context, finite=True, report=False
+        ).within()
+
+    def _is_balanced(self, divergence: Node) -> bool:
+        """Tell whether the positive and the negative part of a ``divergence`` about cancel."""
+        found, comm = self._projected(divergence), self._cells.stars.comm
+        total = global_sum(comm, found.means[:, 0] * found.region.measure)
+        return abs(total) <= _BALANCED * global_sum(comm, found.size)
+
+    def beyond_energy(self) -> Projection:
+        """Project s − c̃, by which a(v, v) differs from E(v, v) on the cells. Collective."""
+        left_out = self._integrals.constants(~self.splits[self._cells].is_kept).item()
+        return self._projected(left_out.chain(self._symmetric[self._cells]))
 
     def _split(self, k: Node, change: Node, domain: IntegrationDomain) -> Split:
         """Divide k, for s = k + ``change``."""
         binding, region, zero = self._binding, domain.region, np.zeros(len(domain.region))
+        s = self._symmetric[domain] = k + change
         if change.equals(0):
-            return Split(k, binding.zero, zero, zero, zero)
-        s = k + change
-        with called(NAME):
-            whole = lower_bound_of(self._integrals.target(NAME, s), region).bound >= 0
+            return Split(k, binding.zero, zero == 0, zero, zero, zero)
+        inside = domain is self._cells
+        negligible = self._negligible_divergence if inside else _NEGLIGIBLE * self.speed
+
+        @cache
+        def most(node: Node) -> FloatArray:
+            return zero if node.equals(0) else -self._least(-node, domain, negligible)
+
+        whole = most(-s) <= 0
+        if inside and self._is_balanced(change):
+            # E must leave the positive part to make up for the negative, unless c outweighs both.
+            whole &= most(change - k) <= 0
 
         def either(first: Node, second: Node) -> Node:
             """Return the first where s is kept, and the second elsewhere."""
@@ -109,13 +157,13 @@ class Convection:
                 return second
             return self._integrals.constants(whole).item().pick(first, second)
 
-        rest = either(-change, k)
         return Split(
             kept=either(s, binding.zero),
-            rest=binding.inputs.density(rest, region),
-            negative=self._most(-s, domain) * ~whole,
-            dropped=self._most(s, domain) * ~whole,
-            surplus=self._most(rest, domain),
+            rest=binding.inputs.density(either(-change, k), region),
+            is_kept=whole,
+            negative=self._on_straight(most(-s), domain),
+            dropped=self._on_straight(most(s) * ~whole, domain),
+            surplus=self._on_straight(np.where(whole, most(-change), most(k)), domain),
         )
 
     def densities(self, u: Node, adjoint: bool) -> dict[IntegrationDomain, Node]:
@@ -130,7 +178,8 @@ class Convection:
         """Add the cell ``matrices`` (cells, test, trial) of Z, by one rule."""
         for domain, split in self.splits.items():
             region, stars = domain.region, domain.stars
-            inside, own = domain is self._cells, polynomials(region.dim, element.degree)
+            inside = domain is self._cells
+            own = polynomials(region.dim, element.degree if region.dim else 0)
             if split.rest.equals(0) and not inside:
                 continue
             points, weights = quadrature_rule(region.dim, 2 * element.degree + 4)

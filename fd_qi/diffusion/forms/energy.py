@@ -24,6 +24,9 @@ from fd_qi.meshes.markers import Markers
 from fd_qi.runtime.parallel import global_sum
 from fd_qi.runtime.types import BoolArray, FloatArray
 
+# Bounds on the weight w of a form (w u, v), on each item of some integration domains.
+Weights = Mapping[IntegrationDomain, FloatArray]
+
 
 class EnergyNorm:
     """The sum of a ``diffusion`` term and some ``mass_terms``, for v = 0 on the ``markers``.
@@ -67,6 +70,19 @@ class EnergyNorm:
             return frozen
         masses = [replace(term.frozen, weight=term.coefficient.least) for term in terms]
         return FrozenForm(frozen.mesh, frozen.markers, frozen.stiffness, masses)
+
+    @cached_property
+    def masses_below(self) -> Weights:
+        """Lower bounds on c and α that allow for rounding."""
+        return {
+            domain: term.coefficient.least
+            * (1 - self.mass_rounding(domain) - term.relative_error).clip(min=0)
+            for domain, term in self.mass_terms.items()
+        }
+
+    def mass_rounding(self, domain: IntegrationDomain) -> FloatArray:
+        """Return the share by which the cells' rounding may change (w v, v) on each item."""
+        return rounding.of_mass(self.distortion[domain.cells], 0)
 
     def squares(self, element: LagrangeElement, values: FloatArray) -> Interval[FloatArray]:
         """Return |||v|||² on each cell, for the nodal ``values`` (cells, nodes). Collective."""

@@ -129,6 +129,7 @@ class Load:
         adjoint: bool = False,
     ) -> None:
         self.form, self.flux, self.adjoint = form, flux, adjoint
+        self._moved: FloatArray | None = None  # the L² norm of what distortion does to b·∇u_h
         self._flux_integrals: dict[int, DataIntegral] = {}
         self.densities = {s: d for s, d in densities.items() if not d.node.equals(0)}
         self._integrals: dict[tuple[IntegrationDomain, int], DataIntegral] = {}
@@ -149,6 +150,7 @@ class Load:
             own = densities.get(domain)
             densities[domain] = Density(own.name, other.node + own.node) if own else other
         load = Load(self.form, densities, self.flux, self.adjoint)
+        load._moved = self._moved
         load._integrals = {key: x for key, x in self._integrals.items() if key[0] not in others}
         return load
 
@@ -165,6 +167,9 @@ class Load:
         if self.adjoint:
             carried = convection.velocity * np.asarray(u_h)
             load.flux = FluxSource(VELOCITY, carried + self.flux.nodes if self.flux else carried)
+        elif (distortion := self.form.energy.distortion).any():  # even where f cancels b·∇u_h
+            energies = np.abs(self.form.frozen.stiffness.energies(element, values))
+            load._moved = distortion * np.sqrt(self.form.carrying_weight * energies)
         return load
 
     def projected(self, element: LagrangeElement, allowed: float = np.inf) -> ProjectedLoad:
@@ -213,6 +218,8 @@ class Load:
                 density.name, density.node, degree, part, finite=density.finite
             )
         found = self._integrals[domain, degree].within(allowed)
+        if self._moved is not None and domain is self.form.cells:
+            return replace(found, rounding=found.rounding + self._moved)
         return found if items is None else found.padded(region, items)
 
 

@@ -4,7 +4,7 @@ Each problem of known.py is stretched by up to 10⁶, turned, moved by up to 10�
 300, and scaled by 2^±40. For a longer search, raise ``SEEDS``.
 """
 
-from itertools import pairwise
+from itertools import pairwise, product
 from zlib import crc32
 
 import firedrake as fd
@@ -27,6 +27,12 @@ DEGREES = {1: [8, 10], 2: [6, 8], 3: [3]}
 OUTPUTS_AT_ONCE = 3  # beside the mean
 MAX_DOFS = {1: 200, 2: 400, 3: 100}
 OUT_OF_REACH = 1e-300
+# The problems whose solution takes its least or its greatest value in a corner of the box.
+IN_A_CORNER = {
+    **dict.fromkeys(["heated", "graded", "layers", "cancelling"], (fd_qi.Minimum, min)),
+    **dict.fromkeys(["quadratic", "waves", "varying"], (fd_qi.Minimum, min)),
+    **dict.fromkeys(["fin", "flux_source"], (fd_qi.Maximum, max)),
+}
 
 
 def cases(names, only_in_1d=()):
@@ -81,6 +87,27 @@ def test_estimates_and_outputs(name, dim, seed):
         assert run.estimate.lower <= error <= run.estimate.upper, box.scales
     if run.reason == "rounding" and (lost := box.scales.digits_lost(dim)) < 9:
         assert run.outputs["mean"].relative_width < 10 ** (lost - 9), box.scales
+
+
+@pytest.mark.parametrize(
+    ("name", "dim", "seed"), [x for x in cases(IN_A_CORNER) if x[1] + x[2] < 3]
+)
+def test_extremes(name, dim, seed):
+    box, degree, rng = drawn(name, dim, seed)
+    known, (kind, pick) = PROBLEMS[name](box, rng), IN_A_CORNER[name]
+    value = pick(box.at(known.u, list(x)) for x in product(*([0, end] for end in box.ends[:dim])))
+
+    def check(step, estimate):
+        assert step.outputs["extreme"].lower <= value <= step.outputs["extreme"].upper, box.scales
+
+    def start():
+        options = {"outputs": {"extreme": kind()}, "callback": check}
+        return fd_qi.solve(
+            known.problem, box.mesh(), degree, OUT_OF_REACH, MAX_DOFS[dim], **options
+        )
+
+    if run := unless_beyond_doubles(box, start):
+        assert_sound_ending(run, box, [[step.outputs["extreme"].width] for step in run.steps])
 
 
 @pytest.mark.parametrize(("name", "dim", "seed"), cases(SPECTRA))

@@ -8,9 +8,11 @@ import fd_qi
 from fd_qi.diffusion.forms import system
 
 
-@pytest.mark.parametrize(("dim", "degree", "count"), [(2, 1, 24), (2, 3, 8), (3, 2, 4)])
-def test_gmres_agrees_with_a_factorization(dim, degree, count, monkeypatch):
-    problem = fd_qi.Diffusion(1, 0.05, dirichlet=1, velocity=["1 + y", "0.5 * y", 0][:dim])
+@pytest.mark.parametrize(
+    ("dim", "degree", "count", "A"), [(2, 3, 8, 0.05), (3, 1, 8, 0.01), (3, 2, 4, 0.05)]
+)
+def test_gmres_agrees_with_a_factorization(dim, degree, count, A, monkeypatch):
+    problem = fd_qi.Diffusion(1, A, dirichlet=1, velocity=["1 + y - x / 2", "y / 2", 0][:dim])
     V = fd.FunctionSpace(unit_box(dim, count), "CG", degree)
 
     def ends():

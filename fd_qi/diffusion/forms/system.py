@@ -1,4 +1,4 @@
-"""A positive definite system from cell matrices, with a solver that suits its size."""
+"""A coercive system from cell matrices, with a solver that suits its size."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -32,6 +32,17 @@ class _Borrowed:
         self._solver.getPC().apply(x, y)
 
 
+def _upwinded(matrices: FloatArray) -> FloatArray:
+    """Add to cell matrices of degree one the least diffusion that outweighs their skew part.
+
+    Algebraic multigrid fails on the plain ones once the cells' Péclet number exceeds about two.
+    """
+    transposed, corners = matrices.swapaxes(1, 2), range(matrices.shape[1])
+    added = np.maximum(np.abs(matrices - transposed) + np.minimum(matrices + transposed, 0), 0) / 2
+    added[:, corners, corners] = -added.sum(axis=2)
+    return matrices - added
+
+
 class System:
     """The unknowns are zero on the Dirichlet facets, and at one node of each floating part.
 
@@ -57,10 +68,13 @@ class System:
             numbers = halo.global_numbers()
             self.fixed |= np.isin(numbers, null_space.least(numbers[nodes].min(axis=1)))
 
-        self.matrix = assembled(matrices, nodes, halo, self.fixed, stars.comm)
-        if not symmetric:
-            for option in PETSc.Mat.Option.SPD, PETSc.Mat.Option.SYMMETRIC:
-                self.matrix.setOption(option, False)
+        def summed(blocks: FloatArray) -> PETSc.Mat:
+            matrix = assembled(blocks, nodes, halo, self.fixed, stars.comm)
+            for option in () if symmetric else (PETSc.Mat.Option.SPD, PETSc.Mat.Option.SYMMETRIC):
+                matrix.setOption(option, False)
+            return matrix
+
+        self.matrix = self._preconditioned = summed(matrices)
         size = self.matrix.getSize()[0]
         self._direct = size <= _DIRECT[stars.dim] * space.element.degree
         # Many loads, or a slow iteration, make a factorization pay after all.
@@ -70,6 +84,8 @@ class System:
         self._chosen = any(map(PETSc.Options(PREFIX).hasName, ("ksp_type", "pc_type")))
         if self._chosen:
             self._direct, self._coarse, self._iterations_left = False, None, np.inf
+        if not (symmetric or self._direct or self._chosen) and space.element.degree == 1:
+            self._preconditioned = summed(_upwinded(matrices))
 
     @cached_property
     def _solver(self) -> PETSc.KSP:
@@ -87,7 +103,7 @@ class System:
 
     def _use_multigrid(self, solver: PETSc.KSP) -> None:
         """Make ``solver`` a Krylov method, with algebraic multigrid or with two levels."""
-        solver.setOperators(self.matrix)
+        solver.setOperators(self.matrix, self._preconditioned)
         solver.setType("cg" if self._symmetric else "gmres")
         multigrid = solver.getPC()
         if self._coarse is None:

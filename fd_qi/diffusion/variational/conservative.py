@@ -78,10 +78,13 @@ def _check_no_jump(d: object, mesh: MeshGeometry) -> None:
     integrals = Integrals(binding.inputs, DEFAULT_TOLERANCE)
     values = integrals.project(NAME, nodes, 1, Cells(integrals.stars)).values
     speed, inner = global_max(mesh.comm, np.abs(values)), ~marked_facets(mesh, (WHOLE_BOUNDARY,))
-    try:
-        found = negative_jumps(nodes, integrals, inner, speed, nested=False)
-    except TargetError as error:
-        raise NotCovered(f"{_NEEDS} {error.marked}") from None
-    if found and global_max(mesh.comm, found[1]) > _NO_JUMP * speed:
-        where = integrals.stars.place_of_largest(found[0].gather(found[1]))
-        raise NotCovered(f"{_NEEDS} It does so at the cell at {where}. Use a d in CG or in RT.")
+    for signed in nodes, -nodes:
+        try:
+            found = negative_jumps(signed, integrals, inner, speed)
+        except TargetError as error:
+            raise NotCovered(f"{_NEEDS} {error.marked}") from None
+        if found is None:
+            return
+        if global_max(mesh.comm, found[1]) > _NO_JUMP * speed:
+            where = integrals.stars.place_of_largest(found[0].gather(found[1]))
+            raise NotCovered(f"{_NEEDS} It does so at the cell at {where}. Use a d in CG or in RT.")

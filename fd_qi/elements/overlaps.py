@@ -1,14 +1,16 @@
 """Looking for curved cells that overlap, or that meet at a hanging node.
 
-Cells that are not folded can overlap only if the boundary runs into a cell. So points just inside
-the boundary facets are looked up in all cells, and so are those of ``meshes.conformity`` just
-behind them. This is a sample: an overlap that is narrower than its spacing can pass.
+Cells that are not folded can overlap only if the boundary runs into a cell. Then a boundary facet
+lies within other cells, or it crosses another one. For the first, points just inside the facets are
+looked up in all cells, and crossings.py finds the second. The points of ``meshes.conformity``, just
+behind the facets, find hanging nodes. An overlap that is shallower than the inset counts as a slit.
 """
 
 import numpy as np
 from firedrake.mesh import MeshGeometry
 
 from fd_qi.elements.cell_maps import CellMaps
+from fd_qi.elements.crossings import crossings
 from fd_qi.elements.lagrange import barycentric, facet_points, polynomials
 from fd_qi.errors import MeshError, place
 from fd_qi.meshes.conformity import Hits, facet_probes, refuse_hanging_nodes
@@ -25,7 +27,8 @@ _WINDING = 1.0  # a cell can reach round to itself only if D is this large, over
 def check_overlaps(mesh: MeshGeometry, maps: CellMaps) -> None:
     """Refuse overlaps and hanging nodes among the owned cells, which have ``maps``. Collective."""
     stars, dim = stars_of(mesh), mesh.geometric_dimension
-    facets = np.flatnonzero(marked_facets(mesh, (WHOLE_BOUNDARY,)))
+    outer = marked_facets(mesh, (WHOLE_BOUNDARY,))
+    facets = np.flatnonzero(outer)
     cells, sides = np.divmod(facets, dim + 1)
     samples = _samples(dim)
     inside = np.empty((len(facets), *samples.shape[1:2], dim))
@@ -37,9 +40,12 @@ def check_overlaps(mesh: MeshGeometry, maps: CellMaps) -> None:
     numbers = stars.vertex_halo.global_numbers()
     names = stars.cell_halo.global_numbers()[stars.own_cells]
     other_names, other_vertices = fetch(names), fetch(numbers[stars.cells[stars.own_cells]])
+    other_facets = np.flatnonzero(fetch(outer))
     with collective(mesh.comm):
         facet, sample, _ = _hits(inside, names[cells], others, other_names)
         for point in inside[facet[:1], sample[:1]]:
+            raise _overlap(point)
+        for point in crossings(others, other_facets, _INSET)[:1]:
             raise _overlap(point)
         _check_winding(maps, cells, inside, samples[sides])
         hits = _hits(probes, names[cells], others, other_names)

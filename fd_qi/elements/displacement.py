@@ -2,7 +2,10 @@
 
 The coordinates are rounded, so their difference from the straight cell is never quite zero. What
 is within that rounding is set to zero here, so that straight cells and flat facets are known.
+deviation.py measures what that changes, so that the bounds can allow for it.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 from firedrake import Function
@@ -25,16 +28,32 @@ from fd_qi.runtime.types import FloatArray
 ROUNDING = 16 * EPS  # of a node, over the largest coordinate of the vertices
 
 
+class Stored(NamedTuple):
+    """D as the coordinates give it, with their noise."""
+
+    values: FloatArray  # (owned cells, d, nodes)
+    errors: FloatArray  # (owned cells, d): those of computing the values
+    lebesgue: float  # how much the change of basis has magnified the noise
+
+
 def displacement_of(mesh: MeshGeometry, corners: FloatArray) -> FloatArray:
     """Return D at the nodes of ``polynomials``, with shape (owned cells, d, nodes). Collective.
 
     ``corners`` (owned cells, d + 1, d) are the vertices. Coordinates that jump are refused.
     """
+    stored = stored_displacement(mesh, corners)
+    element = polynomials(mesh.geometric_dimension, order_of(mesh))
+    return without_noise(stored.values, element, corners, ROUNDING * (7 + stored.lebesgue) / 8)
+
+
+def stored_displacement(mesh: MeshGeometry, corners: FloatArray) -> Stored:
+    """Return the same before any of it is set to zero. Collective."""
     element, values = (
         polynomials(mesh.geometric_dimension, order_of(mesh)),
         on_cells(mesh.coordinates),
     )
     scalar, lebesgue = scalar_element(mesh.coordinates.function_space()), 1.0
+    terms = np.ptp(corners, axis=1)  # Only differences of coordinates are rounded.
     if scalar == element.ufl:
         shifts = _less_straight(values, element, corners)
     else:
@@ -44,11 +63,15 @@ def displacement_of(mesh: MeshGeometry, corners: FloatArray) -> FloatArray:
             shifts = basis @ _less_straight(values, lagrange_element(scalar), corners)
         else:
             shifts = _less_straight(basis @ values, element, corners)
+            terms = terms + lebesgue * np.abs(corners).max(axis=1)
     shared = single_valued(mesh, element, shifts)
     if has_broken_coordinates(mesh):
         straight = element.hat @ corners
         check_continuous(mesh, straight + shifts, straight + shared)
-    return without_noise(shared.swapaxes(1, 2), element, corners, ROUNDING * (7 + lebesgue) / 8)
+    errors = 4 * EPS * (terms + lebesgue * np.abs(shared).max(axis=1)) + np.abs(
+        shared - shifts
+    ).max(axis=1)
+    return Stored(shared.swapaxes(1, 2), errors, lebesgue)
 
 
 def _less_straight(x: FloatArray, element: LagrangeElement, corners: FloatArray) -> FloatArray:

@@ -4,6 +4,7 @@ import numpy as np
 from firedrake import DistributedMeshOverlapType
 from firedrake.mesh import MeshGeometry
 
+from fd_qi.elements.deviation import pass_on
 from fd_qi.meshes.coordinates import linear_coordinates, linear_space
 from fd_qi.meshes.markers import CELL_LABEL, group_names, set_group_names
 from fd_qi.runtime.types import FloatArray, IntArray
@@ -24,12 +25,13 @@ def distribution(mesh: MeshGeometry) -> dict:
 
 
 def inherit(new: MeshGeometry, old: MeshGeometry) -> MeshGeometry:
-    """Give ``new`` the group names and the settings of ``old``, and return it."""
+    """Give ``new`` the group names, the settings and the deviation of ``old``. Collective."""
     set_group_names(new, group_names(old), group_names(old, CELL_LABEL))
     new.topology._distribution_parameters = old._distribution_parameters | {
         "overlap_type": distribution(old)["overlap_type"]
     }
     new._tolerance = old.tolerance
+    pass_on(new, old)
     return new
 
 

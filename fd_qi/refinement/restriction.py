@@ -12,6 +12,7 @@ from firedrake.mesh import MeshGeometry
 
 from fd_qi.elements.cell_maps import CellMaps
 from fd_qi.elements.curved import set_displacement
+from fd_qi.elements.deviation import note_exact
 from fd_qi.elements.displacement import single_valued
 from fd_qi.elements.lagrange import LagrangeElement, along_last
 from fd_qi.elements.spaces import shaped_space
@@ -85,4 +86,5 @@ def curved_mesh(straight: MeshGeometry, maps: CellMaps) -> MeshGeometry:
     mesh = Mesh(coordinates, name=straight.name)
     shifts = single_valued(straight, element, maps.displacement.swapaxes(1, 2))
     set_displacement(mesh, np.ascontiguousarray(shifts.swapaxes(1, 2)))
+    note_exact(mesh)
     return mesh

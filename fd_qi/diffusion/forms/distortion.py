@@ -1,8 +1,9 @@
 """How far the cells that we integrate over may be from those of the user's domain.
 
-A cell's Jacobian is rounded. And refinement rounds each midpoint, which moves it off a slanted
-side or interface. Either way the true cell is the image of ours under an affine map Ψ near the
-identity, so all integrals over it change by a small share. docs/rounding.md has the formula.
+A cell's Jacobian is rounded. Refinement rounds each midpoint, which moves it off a slanted side or
+interface. And the maps of a mesh of higher order leave out the noise in its nodes. Each time the
+true cell is the image of ours under a map Ψ near the identity, so all integrals over it change by a
+small share. docs/rounding.md has the formula.
 """
 
 import numpy as np
@@ -10,17 +11,10 @@ from firedrake.mesh import MeshGeometry
 
 from fd_qi.arithmetic import rounding
 from fd_qi.diffusion.forms.frozen import FrozenStiffness, edges_of
+from fd_qi.elements import deviation
 from fd_qi.elements.curved import curved_cells
-from fd_qi.elements.displacement import ROUNDING as STRAIGHT
 from fd_qi.meshes.arrays import row_classes
-from fd_qi.meshes.markers import (
-    CELL_LABEL,
-    FACET_LABEL,
-    WHOLE_BOUNDARY,
-    label_values,
-    marked_cells,
-    marked_facets,
-)
+from fd_qi.meshes.markers import FACET_LABEL, WHOLE_BOUNDARY, label_values, marked_facets
 from fd_qi.meshes.stars import Stars, stars_of
 from fd_qi.runtime.parallel import global_any, global_max
 from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
@@ -31,18 +25,34 @@ def distortion_of(mesh: MeshGeometry, stiffness: FrozenStiffness, refined: bool)
     stars, shares = stars_of(mesh), np.zeros(len(stiffness.condition))
     if len(cells := np.flatnonzero(stiffness.condition > rounding.WELL_SHAPED)):
         shares[cells] = rounding.of_geometry(edges_of(stars, cells), stars.determinant[cells])
-    order = stars.order if curved_cells(mesh) else 1
-    if stars.dim == 1 or (order == 1 and not refined):  # In 1D, a side is a vertex that stays.
+    curved = curved_cells(mesh)
+    if refined and stars.dim > 1:  # In 1D, a side is a vertex that stays.
+        at_vertices = _shifts_of_sides(mesh, curved is not None)
+        cells = np.flatnonzero(at_vertices.any(axis=1)[stars.cells[stars.own_cells]].any(axis=1))
+        shifts = at_vertices[stars.cells[cells]]
+    elif not refined and stars.order > 1:
+        cells = np.arange(len(shares))
+        shifts = deviation.of_cells(mesh).copy()  # ∇δ = Σ ∂δ/∂λ_i ⊗ ∇λ_i, for i ≥ 1
+    else:
         return shares
-    if global_any(stars.comm, moved := _on_fixed_sides(mesh, slanted_only=order == 1)):
-        shifts = _shifts(stars, moved) if refined else np.zeros(stars.points.shape)
-        if order > 1:  # All nodes are rounded, and Markov's inequality bounds the slope of that.
-            shifts = order**2 * (
-                shifts + STRAIGHT * np.abs(stars.points).max(axis=1)[:, None] * moved[:, None]
-            )
-        cells = np.flatnonzero(moved[stars.cells[stars.own_cells]].any(axis=1))
-        shares[cells] += _effect(stars, cells, shifts[stars.cells[cells]], stiffness.tensor[cells])
+    if curved:  # A shift δ of the true cell is one by J⁻¹δ of the straight cell.
+        bent = curved.is_curved[cells]
+        most = np.sqrt(curved.stretch.upper / curved.determinant.lower)[cells[bent], None, None]
+        shifts[bent] = most * shifts[bent].max(axis=2, keepdims=True)
+    shares[cells] += _effect(stars, cells, shifts, stiffness.tensor[cells])
     return shares
+
+
+def _shifts_of_sides(mesh: MeshGeometry, curved: bool) -> FloatArray:
+    """Bound how far the sides are from the first mesh's at each local vertex, along each axis."""
+    stars = stars_of(mesh)
+    shifts = np.zeros(stars.points.shape)
+    if global_any(stars.comm, moved := _on_fixed_sides(mesh, slanted_only=not curved)):
+        shifts = _shifts(stars, moved) * (1 + curved)  # Adding D rounds a midpoint again.
+    if share := deviation.of_sides(mesh):
+        moved = moved if curved else _on_fixed_sides(mesh, slanted_only=False)
+        shifts += (share * np.abs(stars.points).max(axis=1) * moved)[:, None]
+    return shifts
 
 
 def _on_fixed_sides(mesh: MeshGeometry, slanted_only: bool) -> BoolArray:
@@ -51,14 +61,7 @@ def _on_fixed_sides(mesh: MeshGeometry, slanted_only: bool) -> BoolArray:
     A side that is normal to an axis keeps its midpoints, so with ``slanted_only`` it is left out.
     """
     stars = stars_of(mesh)
-    fixed = marked_facets(mesh, (*label_values(mesh, FACET_LABEL), WHOLE_BOUNDARY))
-    facets = [np.flatnonzero(fixed)]
-    if markers := label_values(mesh, CELL_LABEL):
-        materials = sum(np.sqrt(k + 2) * marked_cells(mesh, m) for k, m in enumerate(markers))
-        materials = stars.cell_halo.extend(np.asarray(materials))
-        behind = materials[stars.across // (stars.dim + 1)]
-        facets.append(np.flatnonzero((stars.across >= 0) & (behind != materials[:, None])))
-    vertices = stars.facet_vertices(np.concatenate(facets))
+    vertices = stars.facet_vertices(deviation.fixed_facets(mesh))
     slanted = (np.ptp(stars.points[vertices], axis=1) > 0).all(axis=1) | (not slanted_only)
     counts = np.bincount(vertices[slanted].ravel(), minlength=len(stars.points))
     if stars.dim == 3:

@@ -1,9 +1,7 @@
 """Collective control flow: ranks fail together, and loop together."""
 
-import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from threading import Timer
 from typing import TypeVar
 
 import numpy as np
@@ -11,10 +9,9 @@ from mpi4py import MPI
 from numpy.typing import ArrayLike
 
 from fd_qi.runtime import interrupts
+from fd_qi.runtime.failures import first_failure, private_copy
 
 T = TypeVar("T")
-
-_PATIENCE = 60  # seconds for which a rank that has failed waits for the others in silence
 
 
 @contextmanager
@@ -22,38 +19,20 @@ def collective(comm: MPI.Comm) -> Iterator[None]:
     """Raise on all ranks what the block raises on any, or a Ctrl-C that has reached any.
 
     The block must not communicate after a place where it may fail on some ranks only. A user's
-    function can break that rule, so a rank that waits in vain at least shows its error.
+    function can break that rule: see ``failures``.
     """
+    private = private_copy(comm) if comm.size > 1 else None
     failure: BaseException | None = None
     try:
         yield
         if interrupts.is_due(comm.size):
             raise KeyboardInterrupt
     except (Exception, KeyboardInterrupt, SystemExit) as error:
-        if comm.size == 1:
+        if private is None:
             raise
         failure = error
-    if failure is None:
-        culprit = comm.allreduce(comm.size, MPI.MIN)
-    else:
-        (alarm := Timer(_PATIENCE, traceback.print_exception, [failure])).start()
-        try:
-            culprit = comm.allreduce(comm.rank, MPI.MIN)
-        finally:
-            alarm.cancel()
-    if culprit < comm.size:
-        shared = comm.bcast(_portable(failure) if comm.rank == culprit else None, root=culprit)
-        raise failure if failure is not None and comm.rank == culprit else shared
-
-
-def _portable(error: BaseException | None) -> BaseException | None:
-    """Return ``error``, or a stand-in if it would not survive the trip to another rank."""
-    try:
-        return MPI.pickle.loads(MPI.pickle.dumps(error))
-    except Exception:
-        if isinstance(error, KeyboardInterrupt):
-            return KeyboardInterrupt()
-        return RuntimeError(f"{type(error).__name__}: {error}")
+    if private is not None and (failure := first_failure(private, failure)) is not None:
+        raise failure
 
 
 def on_root(comm: MPI.Comm, action: Callable[[], T]) -> T:

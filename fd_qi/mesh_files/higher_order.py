@@ -15,7 +15,8 @@ from fd_qi.runtime.types import FloatArray, IntArray
 
 STRAIGHT = 1e-5  # how far a node may be from its place on a straight cell, over h_K
 _NOISE = 1e-10  # the same for a straight cell among curved ones
-# The lattice of a cell that has centroids among its nodes, by its dimension and count of nodes.
+# For a cell with centroids among its nodes, by its dimension and count of nodes: the least k for
+# which all their barycentric coordinates are multiples of 1/k.
 _WITH_CENTROIDS = {(2, 4): 3, (2, 7): 6, (3, 5): 4, (3, 8): 3, (3, 11): 4, (3, 14): 6, (3, 15): 12}
 _CORNERS_ALONE = f"Pass {keyword('order=1')} for the straight cells between the corners"
 
@@ -128,7 +129,7 @@ def curved_nodes(
     Maps of an order above ``most`` are interpolated at that order.
     """
     # A file may have few digits. Our own mesh of a geometry has all, so its slightest bend counts.
-    tolerance = STRAIGHT if raw.distance is None else _NOISE
+    tolerance = _NOISE if raw.is_from_geometry else STRAIGHT
     bends = [bent_node(block, points, tolerance) for block in bodies]
     if not any(bends):
         return None

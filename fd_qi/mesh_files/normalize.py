@@ -41,16 +41,17 @@ def normalize(raw: RawMesh, split: bool = False, order: int | None = None) -> Co
         raise Damaged("it holds no cells")
     raw.check()
 
-    bodies, skins = ([block for block in blocks if block.dim == k] for k in (dim, dim - 1))
+    # The blocks of cells, and those of listed facets. Elements of a lower dimension are not read.
+    bodies, facet_blocks = ([block for block in blocks if block.dim == k] for k in (dim, dim - 1))
     _check_shapes(bodies, raw.points, dim, split)
-    points = _flatten(raw.points, bodies, dim, notes)
+    points = _flatten(raw, bodies, dim, notes)
     if order != 1:
         refuse_curved(bodies, points)
-    skins += node_set_facets(raw, bodies, points, notes)
+    facet_blocks += node_set_facets(raw, bodies, points, notes)
     if any(block.shape not in SIMPLICES for block in bodies):
         notes += warped_faces(bodies, points)
         bodies, points = split_blocks(bodies, points)
-        skins = split_blocks(skins, points)[0]
+        facet_blocks = split_blocks(facet_blocks, points)[0]
 
     listed = np.vstack([block.corners for block in bodies])
     rows, cell_of = _distinct(listed) if raw.repeats else (np.arange(len(listed)),) * 2
@@ -62,11 +63,11 @@ def normalize(raw: RawMesh, split: bool = False, order: int | None = None) -> Co
     try:
         notes += check_joined(simplices)
     except MeshError as error:
-        if raw.distance is not None:
+        if raw.is_from_geometry:
             error.reword(f"{error.marked} In a .geo file, join the parts with BooleanFragments.")
         raise
 
-    facets = _facet_markers(raw, skins, simplices, renumber, notes)
+    facets = _facet_markers(raw, facet_blocks, simplices, renumber, notes)
     regions = _marked(cell_of, _markers_of(bodies))
     names = _names(raw, dim - 1, facets), _names(raw, dim, regions)
     arrays = MeshArrays(simplices.points, simplices.cells, facets, regions, *names)
@@ -106,8 +107,9 @@ def _check_shapes(bodies: list[Block], points: FloatArray, dim: int, split: bool
     )
 
 
-def _flatten(points: FloatArray, bodies: list[Block], dim: int, notes: list[str]) -> FloatArray:
+def _flatten(raw: RawMesh, bodies: list[Block], dim: int, notes: list[str]) -> FloatArray:
     """Drop the coordinates beyond the first ``dim``, which must be constant."""
+    points = raw.points
     if points.shape[1] < dim:
         raise Damaged(f"it has {dim}D cells, but {points.shape[1]} coordinates for each node")
     used = points[np.concatenate([block.nodes.ravel() for block in bodies])]
@@ -117,10 +119,16 @@ def _flatten(points: FloatArray, bodies: list[Block], dim: int, notes: list[str]
     offset = np.abs(used[:, dim:] - used[0, dim:]).max(axis=1, initial=0)
     if offset.max() > tolerance:
         kind, flat = ("surface", "plane z = 0") if dim == 2 else ("curve", "x-axis")
+        way_out = (
+            f"If these are the marked facets of a mesh, read that mesh with {keyword('tags=')}."
+        )
+        if raw.is_from_geometry:
+            inside = "Volume" if dim == 2 else "Plane Surface"
+            way_out = f"In a .geo file, the inside is a {inside}."
         raise MeshError(
             f"The mesh is a {kind} in {points.shape[1]}D: it runs through {place(used[0])} and "
             f"{place(used[offset.argmax()])}. Use a mesh in the {flat}, or mesh the inside too."
-            f" If these are the marked facets of a mesh, read that mesh with {keyword('tags=')}."
+            f" {way_out}"
         )
     if np.abs(used[0, dim:]).max(initial=0) > tolerance:
         notes.append(f"Its constant last coordinates {place(used[0, dim:])} are dropped.")
@@ -144,21 +152,25 @@ def _marked(items: IntArray, markers: IntArray) -> dict[int, IntArray]:
 
 
 def _facet_markers(
-    raw: RawMesh, skins: list[Block], simplices: Simplices, renumber: IntArray, notes: list[str]
+    raw: RawMesh,
+    facet_blocks: list[Block],
+    simplices: Simplices,
+    renumber: IntArray,
+    notes: list[str],
 ) -> dict[int, IntArray]:
     dim = simplices.dim
-    nodes = np.vstack([np.empty((0, dim), int), *(block.nodes[:, :dim] for block in skins)])
+    nodes = np.vstack([np.empty((0, dim), int), *(block.nodes[:, :dim] for block in facet_blocks)])
     listed = renumber[nodes]
 
     touched = np.isin(simplices.cells, listed)
     sides = np.flatnonzero(touched.sum(axis=1, keepdims=True) - touched == dim)
     _, classes = row_classes(np.vstack([simplices.facet_vertices(sides), listed]))
     real = np.isin(classes[len(sides) :], classes[: len(sides)])
-    simplex = np.array([block.shape in SIMPLICES for block in skins], bool)
-    real &= np.repeat(simplex, [len(block.nodes) for block in skins] or 0)
+    simplex = np.array([block.shape in SIMPLICES for block in facet_blocks], bool)
+    real &= np.repeat(simplex, [len(block.nodes) for block in facet_blocks] or 0)
     if not real.all():
         notes.append(
             f"{np.count_nonzero(~real)} of its {dim - 1}D elements are no facet of any cell, and "
             f"are ignored. One is at {place(raw.points[nodes[~real][0]].mean(axis=0))}."
         )
-    return _marked(listed[real], _markers_of(skins)[real])
+    return _marked(listed[real], _markers_of(facet_blocks)[real])

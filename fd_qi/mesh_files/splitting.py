@@ -17,7 +17,8 @@ from fd_qi.meshes.arrays import row_classes
 from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
 
 _HALVES = np.array([[[0, 1, 2], [0, 2, 3]], [[1, 2, 3], [1, 3, 0]]])  # for each diagonal
-_POOR = 0.02  # a simplex with less than this share of the mean measure of its fellows
+_POOR = 0.02  # a simplex with less than this share of the mean measure of its cell's simplices
+_ROUNDING = 1e-12  # a face with less warp lies in a plane
 
 
 def split_blocks(blocks: list[Block], points: FloatArray) -> tuple[list[Block], FloatArray]:
@@ -57,22 +58,27 @@ def _halves(quads: IntArray, points: FloatArray) -> IntArray:
     normal = np.cross(diagonals[:, 0], diagonals[:, 1])
     edges = corners[:, :, :, 1:] - corners[:, :, :, :1]
     normals = np.cross(edges[:, :, :, 0], edges[:, :, :, 1])
-    # The two areas for either diagonal add up to |normal|².
+    # The triangles' signed areas, seen along the normal. For each diagonal their sum is |normal|².
     least = np.einsum("qdhi,qi->qdh", normals, normal).min(axis=2)
     fair = least > _POOR * (normal**2).sum(axis=1, keepdims=True) / 2
-    for quad in quads[_is_proper(quads) & ~(least.max(axis=1) > 0)][:1]:
+    # A warped face of a thin cell may only seem to cross itself. Its tetrahedra will tell.
+    crossed = ~(least.max(axis=1) > 0)
+    for quad in quads[_is_proper(quads) & crossed & ~(_warp(x) > _ROUNDING)][:1]:
         raise MeshError(
             f"The quadrilateral at {place(points[quad].mean(axis=0))} is flat or crosses itself. "
             "List its corners in order around it, or remesh."
         )
     lengths = np.linalg.norm(diagonals, axis=2)
     shorter = (points.shape[1] == 2) & (lengths[:, 1] < (1 - STRAIGHT) * lengths[:, 0])
-    second = np.where(fair.all(axis=1), shorter, least[:, 1] > least[:, 0])
+    second = np.where(fair.all(axis=1), shorter, ~crossed & (least[:, 1] > least[:, 0]))
     return quads[np.arange(len(quads))[:, None, None], _HALVES[second.astype(int)]]
 
 
 def _tetrahedra(shape: str, cells: IntArray, points: FloatArray) -> tuple[IntArray, FloatArray]:
-    """Return the cones (cells, triangles, 4), some improper, and the old and new points."""
+    """Return the tetrahedra (cells, triangles, 4), and the old and new points.
+
+    There is one over each triangle of a cell's surface, so some have their apex twice.
+    """
     surface = np.hstack(
         [
             _halves(cells[:, face], points) if len(face) == 4 else cells[:, None, face]

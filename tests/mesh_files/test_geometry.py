@@ -25,6 +25,11 @@ QUARTER = """Point(1) = {0, 0, 0, h}; Point(2) = {1, 0, 0, h}; Point(3) = {0, 1,
 Line(1) = {1, 2}; Circle(2) = {2, 1, 3}; Line(3) = {3, 1};
 Curve Loop(1) = {-3, -2, -1}; Plane Surface(4) = {1};"""
 
+SQUARE = """Point(1) = {0, 0, 0}; Point(2) = {1, 0, 0}; Point(3) = {1, 1, 0}; Point(4) = {0, 1, 0};
+Line(1) = {1, 2}; Line(2) = {2, 3}; Line(3) = {3, 4}; Line(4) = {4, 1};
+Curve Loop(1) = {1:4}; Plane Surface(1) = {1};
+"""
+
 
 @pytest.fixture
 def read(tmp_path, in_process):
@@ -115,6 +120,8 @@ def test_touching_solids_are_joined_and_stay_straight(export):
             {},
             "Recombine",
         ),
+        (SQUARE + "Mesh 2;\nDilate {{0, 0, 0}, 2} { Surface{1}; }", {}, "point 2 is not where"),
+        (SQUARE.replace("Plane Surface(1) = {1};", ""), {}, "a curve.*Plane Surface"),
     ],
     ids=[
         "syntax",
@@ -127,6 +134,8 @@ def test_touching_solids_are_joined_and_stay_straight(export):
         "size",
         "order",
         "prisms",
+        "moved",
+        "outline",
     ],
 )
 def test_one_clear_error(script, options, cause, read):
@@ -139,6 +148,35 @@ def test_a_script_as_an_editor_may_save_it(read, tmp_path):
     (tmp_path / "hole.geo").write_text("Disk(2) = {0, 0, 0, 0.5};\n")
     mesh = read(f'\ufeff{DISC}\r\nInclude "hole.geo";\r\nx = 1; {HOLLOW}')
     assert Survey(mesh).domain == pytest.approx(0.75 * np.pi)
+
+
+@pytest.mark.usefixtures("in_process")
+def test_all_of_an_included_file_is_read_wherever_it_lies(tmp_path):
+    groups = 'Physical Curve("a", 5) = {1}; Physical Curve("b", 6) = {2, 3};'
+    (tmp_path / "square.geo").write_text(SQUARE + groups)
+    (script := tmp_path / "my jobs" / "job.geo").parent.mkdir()
+    script.write_text('Include "../square.geo";')
+    expected = {("cells", 1): 1, ("facets", 5, "a"): 1, ("facets", 6, "b"): 2}
+    assert measures(fd_qi.read_mesh(script)) == pytest.approx(expected)
+
+
+def test_a_part_that_follows_the_scripts_own_mesh_is_meshed_too(read):
+    mesh = read(OCC + "Rectangle(1) = {0, 0, 0, 1, 1};\nMesh 2;\nRectangle(2) = {3, 0, 0, 2, 1};")
+    assert Survey(mesh).domain == pytest.approx(3)
+
+
+@pytest.mark.parametrize("factory", ["", OCC], ids=["built-in", "OpenCASCADE"])
+def test_an_empty_group_lends_its_name_to_nothing(factory, read):
+    with pytest.warns(fd_qi.MeshWarning, match="55"):
+        mesh = read(factory + SQUARE + 'Physical Curve("hot") = {55};')
+    assert not any(group.names for group in Survey(mesh).groups)
+
+
+def test_a_size_is_kept_or_warned_of(read):
+    mesh = read(SQUARE + "Mesh.MeshSizeFactor = 5;", size=0.2)
+    assert 0.2 <= stars_of(mesh).diameter.max() < 0.3
+    with pytest.warns(fd_qi.MeshWarning, match="transfinite.*length 0.5"):
+        read(SQUARE + "Transfinite Curve{1:4} = 3; Transfinite Surface{1};", size=0.2)
 
 
 def test_without_gmsh(read, monkeypatch):

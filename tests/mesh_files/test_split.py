@@ -54,8 +54,8 @@ def test_what_gmsh_exports(script, order, sizes, export):
         assert [found[f"the {key}"] for key in keys] == pytest.approx(sizes)
 
 
-@pytest.mark.parametrize("seed", range(4))
-def test_any_numbering_of_distorted_hexahedra(seed, tmp_path):
+@pytest.mark.parametrize(("seed", "height"), [(0, 1), (1, 1), (2, 1), (3, 1), (4, 0.01)])
+def test_any_numbering_of_distorted_hexahedra(seed, height, tmp_path):
     rng = np.random.default_rng(seed)
     grid = np.indices((4, 4, 4)).reshape(3, -1).T
     points = grid + rng.uniform(-0.3, 0.3, grid.shape) * (grid % 3 > 0)
@@ -64,8 +64,8 @@ def test_any_numbering_of_distorted_hexahedra(seed, tmp_path):
     cells[::3] = cells[::3][:, [4, 5, 6, 7, 0, 1, 2, 3]]
     order = rng.permutation(64)
     with pytest.warns(fd_qi.MeshWarning, match="54 of its faces are not flat, 0 of them on the b"):
-        mesh = read(tmp_path, points[order], hexahedron=order.argsort()[cells])
-    assert [*measures_of(mesh).values()] == pytest.approx([27, 54])
+        mesh = read(tmp_path, points[order] * [1, 1, height], hexahedron=order.argsort()[cells])
+    assert [*measures_of(mesh).values()] == pytest.approx([27 * height, 18 + 36 * height])
 
 
 def test_odd_cells(tmp_path):
@@ -81,6 +81,10 @@ def test_odd_cells(tmp_path):
     lifted = CUBE + 0.2 * (np.arange(8) == 6)[:, None] * [0, 0, 1]
     with pytest.warns(fd_qi.MeshWarning, match=r"1 of them on the boundary.*\(0.5, 0.5, 1.05\)"):
         read(tmp_path, lifted, hexahedron=[range(8)])
+    shaken = CUBE + np.random.default_rng(0).uniform(-0.05, 0.05, CUBE.shape)
+    for wrong in [0, 1, 3, 2, 4, 5, 7, 6], [0, 1, 2, 3, 4, 5, 7, 6]:
+        with pytest.raises(fd_qi.MeshError, match="order of its corners"):
+            read(tmp_path, shaken, hexahedron=[wrong])
 
 
 def test_voxels(tmp_path):

@@ -1,25 +1,20 @@
-"""Meshing a .geo, STEP or BREP file with curved simplices. This is to be run ``isolated``.
+"""Meshing a .geo, STEP or BREP file with curved simplices. Run it in a process of its own.
 
 The mesh is made again, with smaller cells in the places concerned, until no cell is close to
 folding and, at the default order, the facets follow the geometry closely. Gmsh's optimizer
 for curved cells is not used: at these orders it can take minutes for a few hundred cells.
 """
 
-import os
-import re
-from collections.abc import Iterator
-from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
-from tempfile import TemporaryDirectory
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fd_qi.errors import FileError, MeshError, OptionError, keyword, place
-from fd_qi.mesh_files.formats.cursors import decode
+from fd_qi.errors import MeshError, OptionError, keyword, place
 from fd_qi.mesh_files.formats.gmsh_model import Flaws, Model
-from fd_qi.mesh_files.formats.raw import Damaged, RawMesh
+from fd_qi.mesh_files.formats.gmsh_session import opened
+from fd_qi.mesh_files.formats.raw import RawMesh
 
 SUFFIXES = ".geo", ".step", ".stp", ".brep"
 
@@ -31,14 +26,17 @@ class _Defaults(NamedTuple):
 
 
 _DEFAULTS = {1: _Defaults(1, 0, np.inf), 2: _Defaults(8, 12, 1e-10), 3: _Defaults(4, 9, 1e-4)}
-# The least Jacobian of a cell over its largest: in the first attempts, and in the later ones.
+# The first, strict attempts ask for good cells and the default distance. The later ones settle for
+# usable cells. Both are judged by the least Jacobian determinant in a cell over the largest.
 _GOOD, _USABLE = {2: 0.15, 3: 0.05}, 0.01
-_CHOOSY_ATTEMPTS, _ATTEMPTS = {2: 8, 3: 3}, 12
+_STRICT_ATTEMPTS, _ATTEMPTS = {2: 8, 3: 3}, 12
 _MOST_GROWTH = 40  # of the number of cells over the attempts
 _FINER_ROUNDS = 2  # if Gmsh finds no mesh at all, as where the chords of a thin wall cross
 _MESH_ADAPT, _FRONTAL = 1, 6  # two of Gmsh's algorithms for surfaces
-_MOST_CELLS = 2e7
-_SHRINK, _GRADING = 0.6, 0.7  # the size at a flaw, and its growth with the distance from there
+_MOST_CELLS = 2e7  # cubes of the edge size= in the bounding box
+# Where an element of size h was too bent or too distant, the next mesh has the size _SHRINK · h.
+# From there the size may grow by _GRADING times the distance.
+_SHRINK, _GRADING = 0.6, 0.7
 _ROUNDING = 1e-13  # a distance that is none, over the size of the coordinates
 
 
@@ -47,8 +45,7 @@ def read(path: Path, order: int | None, size: float | None, highest: dict[int, i
 
     The ``highest`` order is given for each dimension.
     """
-    with _session() as gmsh, _as_gmsh_needs_it(path) as plain:
-        model = _open(gmsh, plain)
+    with opened(path) as (gmsh, model):
         if order and order > (most := highest[model.dim]):
             raise OptionError(
                 f"In {model.dim}D, {keyword('order=')} is at most {most}, not {order}."
@@ -56,86 +53,13 @@ def read(path: Path, order: int | None, size: float | None, highest: dict[int, i
         _set_sizes(gmsh, model, size)
         distance = _mesh(gmsh, model, order)
         raw = model.raw_mesh()
+        if size is not None and (longest := model.longest_segment() * model.scale) > 1.5 * size:
+            raw.notes.append(
+                f"Its transfinite curves or layers have edges of length {longest:.2g}, and "
+                f"{keyword(f'size={size:g}')} does not divide them. Raise their counts in the file."
+            )
     raw.distance = distance * model.scale
     return raw
-
-
-@contextmanager
-def _session() -> Iterator[Any]:
-    """Start Gmsh with none of the user's settings, and turn its errors into refusals."""
-    try:
-        import gmsh
-    except (ImportError, OSError) as error:
-        raise FileError(
-            f"A geometry is meshed by the package gmsh, which cannot be loaded ({error}). Install "
-            "it, as with: pip install gmsh. Or mesh the geometry elsewhere, and read the mesh."
-        ) from None
-    gmsh.initialize(readConfigFiles=False, interruptible=False)
-    try:
-        gmsh.option.setNumber("General.Terminal", 0)
-        yield gmsh
-    except Exception as error:
-        if type(error) is not Exception:  # Gmsh raises this very class
-            raise
-        raise Damaged(f"Gmsh reports: {' '.join(str(error).split())[:300]}") from None
-    finally:
-        gmsh.finalize()
-
-
-@contextmanager
-def _as_gmsh_needs_it(path: Path) -> Iterator[Path]:
-    """Yield the file, or a copy of one that Gmsh would misread, among links to its neighbours.
-
-    Gmsh takes a file with an extension in capitals for a script. In a script it takes no byte-order
-    mark, and of a last line with no line end it runs one command alone.
-    """
-    name, data = path.stem + path.suffix.lower(), path.read_bytes()
-    is_plain = name == path.name
-    if name.endswith(".geo"):
-        text = decode(data)
-        is_plain &= text.encode() == data.replace(b"\r\n", b"\n")
-        is_plain &= not re.search(r"[;}]\s*[A-Za-z]", text.rpartition("\n")[2])
-        data = text.encode() + b"\n"
-    elif name.endswith((".step", ".stp")) and b"END-ISO-10303-21" not in data:
-        raise Damaged("it is truncated, or no STEP file: it lacks the last line END-ISO-10303-21")
-    if is_plain:
-        yield path
-        return
-    with TemporaryDirectory() as folder:
-        (copy := Path(folder, name)).write_bytes(data)
-        for other in path.absolute().parent.iterdir():
-            if not Path(folder, other.name).exists():
-                Path(folder, other.name).symlink_to(other)
-        yield copy
-
-
-def _open(gmsh: Any, path: Path) -> Model:
-    try:
-        name = os.fsencode(path.absolute()).decode()
-    except UnicodeError:
-        raise Damaged("Gmsh needs a path that is valid UTF-8. Rename it") from None
-    # A script that goes on after an error would report what follows from it.
-    gmsh.logger.start()
-    try:
-        gmsh.merge(name)
-    finally:
-        errors = [line for line in gmsh.logger.get() if line.startswith("Error")]
-        gmsh.logger.stop()
-        if errors:
-            raise Exception(errors[0].removeprefix("Error:").replace(name, path.name))
-    dim = gmsh.model.getDimension()
-    if dim < 1:
-        raise Damaged("Gmsh finds no curve, surface or solid in it")
-    notes = []
-    if path.suffix.lower() != ".geo" and (count := len(gmsh.model.getEntities(dim))) > 1:
-        # The parts of an assembly each have their own copy of a face at which they touch.
-        gmsh.model.occ.removeAllDuplicates()
-        gmsh.model.occ.synchronize()
-        if (pieces := len(gmsh.model.getEntities(dim))) != count:
-            notes.append(
-                f"Its {count} parts overlap, and are cut into {pieces}. Check the markers."
-            )
-    return Model(gmsh, notes)
 
 
 def _set_sizes(gmsh: Any, model: Model, size: float | None) -> None:
@@ -166,6 +90,7 @@ def _set_sizes(gmsh: Any, model: Model, size: float | None) -> None:
             f"be too many. Pass a larger {keyword('size=')}, in the geometry's units."
         )
     gmsh.model.mesh.clear()
+    size /= get("Mesh.MeshSizeFactor")  # by which Gmsh multiplies every size, after all limits
     put("Mesh.MeshSizeMax", min(size, get("Mesh.MeshSizeMax")))
     put("Mesh.MeshSizeMin", min(size, get("Mesh.MeshSizeMin")))
     # At a point with no size of its own, Gmsh would take a tenth of the extent.
@@ -180,8 +105,10 @@ def _mesh(gmsh: Any, model: Model, order: int | None) -> float:
     rounding = _ROUNDING * np.abs(model.box).max()
     tolerance = np.inf if order else defaults.distance * extent + rounding
     flaws: list[Flaws] = []
-    if not model.cell_count():  # or else the file has made its own mesh
+    if model.unmeshed_parts():
         _generate(gmsh, model)
+    else:  # the script has made its own mesh
+        model.check_unmoved()
     first_count = model.cell_count()
     for attempt in range(_ATTEMPTS):
         gmsh.model.mesh.setOrder(1)
@@ -197,9 +124,9 @@ def _mesh(gmsh: Any, model: Model, order: int | None) -> float:
             )
         gmsh.model.mesh.setOrder(order or defaults.order)
         growth = model.cell_count() / first_count
-        is_choosy = attempt < _CHOOSY_ATTEMPTS[model.dim] and growth < _MOST_GROWTH / 4
-        folding = model.folding_cells(_GOOD[model.dim] if is_choosy else _USABLE)
-        distance, distant = model.distant_facets(tolerance if is_choosy else np.inf)
+        is_strict = attempt < _STRICT_ATTEMPTS[model.dim] and growth < _MOST_GROWTH / 4
+        folding = model.folding_cells(_GOOD[model.dim] if is_strict else _USABLE)
+        distance, distant = model.distant_facets(tolerance if is_strict else np.inf)
         if not len(folding.sizes) + len(distant.sizes):
             return distance
         if attempt == _ATTEMPTS - 1 or growth > _MOST_GROWTH:

@@ -28,7 +28,10 @@ class Flaws(NamedTuple):
 
 
 class Model:
-    """The parts of the highest dimension, or those in its physical groups if it has any.
+    """The geometry that is to be meshed.
+
+    Its parts are Gmsh's entities of the highest dimension, or only those in physical groups if that
+    dimension has any. Their sides are the entities one dimension lower, around them or embedded.
 
     Attributes
     ----------
@@ -55,7 +58,7 @@ class Model:
         parts = [(self.dim, tag) for tag in self._parts]
         around = [*gmsh.model.getBoundary(parts, combined=False, oriented=False)]
         around += [entity for part in parts for entity in self._mesh.getEmbedded(*part)]
-        self._sheets = sorted({abs(tag) for dim, tag in around if dim == self.dim - 1})
+        self._sides_of_parts = sorted({abs(tag) for dim, tag in around if dim == self.dim - 1})
 
     def _groups(self, dim: int, entities: list[int]) -> dict[int, list[int]]:
         """Return the members of each physical group, or if there is none, each entity alone."""
@@ -87,13 +90,34 @@ class Model:
         """Return the number of cells in the present mesh."""
         return sum(len(labels) for _, labels, _ in self._elements(self.dim, self._parts))
 
+    def longest_segment(self) -> float:
+        """Return the length of the longest mesh edge on a curve of the geometry."""
+        curves = [tag for _, tag in self._model.getEntities(1)]
+        ends = [nodes[:, :2] for _, _, nodes in self._elements(1, curves)]
+        return float(self._flaws(ends).sizes.max(initial=0))
+
+    def unmeshed_parts(self) -> list[int]:
+        """Return the numbers of the parts that have no cells."""
+        return [tag for tag in self._parts if not [*self._elements(self.dim, [tag])]]
+
     def check_meshed(self) -> None:
         """Refuse a mesh that lacks a part. Gmsh only warns of that."""
-        for tag in self._parts:
-            if not [*self._elements(self.dim, [tag])]:
+        if missing := self.unmeshed_parts():
+            raise Damaged(
+                f"Gmsh finds no mesh of its {_NOUNS[self.dim]} {missing[0]}. Check that its "
+                "boundary is closed and does not cross itself"
+            )
+
+    def check_unmoved(self) -> None:
+        """Refuse a mesh whose vertices are not at the geometry's points, which have moved since."""
+        for _, tag in self._model.getEntities(0):
+            node = self._mesh.getNodes(0, tag)[1]
+            if not len(node) or self._model.getType(0, tag).startswith("Discrete"):
+                continue
+            if np.abs(node[:3] - self._model.getValue(0, tag, [])).max() > 1e-8 * self.sides.max():
                 raise Damaged(
-                    f"Gmsh finds no mesh of its {_NOUNS[self.dim]} {tag}. Check that its boundary "
-                    "is closed and does not cross itself"
+                    f"its point {tag} is not where its own mesh has it. Remove the command Mesh, "
+                    "or put it after all that moves the geometry"
                 )
 
     def has_only_simplices(self) -> bool:
@@ -113,7 +137,7 @@ class Model:
     def distant_facets(self, tolerance: float) -> tuple[float, Flaws]:
         """Return the largest sampled distance from the geometry, and the facets beyond a limit."""
         dim, largest, corners, excess = self.dim - 1, 0.0, [], [np.empty(0)]
-        for tag in self._sheets if dim else ():
+        for tag in self._sides_of_parts if dim else ():
             if self._model.getType(dim, tag) in _FLAT:
                 continue
             for code, _, nodes in self._elements(dim, [tag]):
@@ -122,7 +146,8 @@ class Model:
                 largest = max(largest, float(distances.max()))
                 corners.append(nodes[distances > tolerance, : dim + 1])
                 excess.append(distances[distances > tolerance] / tolerance)
-        # At a knot of a spline the distance falls only with the square of the size.
+        # At a knot of a spline the distance falls only with the square of the size. So a facet that
+        # is far beyond the limit counts as smaller than it is, by a factor of down to 0.4.
         centres, sizes = self._flaws(corners)
         return largest, Flaws(centres, sizes * np.maximum(np.concatenate(excess) ** -0.1, 0.4))
 
@@ -146,13 +171,17 @@ class Model:
             return [Block(kind_of(code), numbering(n)) for code, _, n in self._elements(dim, tags)]
 
         raw.blocks += blocks(self.dim, self._parts)
-        for dim, entities in (self.dim, self._parts), (self.dim - 1, self._sheets):
+        for dim, entities in (self.dim, self._parts), (self.dim - 1, self._sides_of_parts):
+            # With no groups, a name is that of an empty group, and not of the entity of its number.
+            has_groups = bool(self._model.getPhysicalGroups(dim))
             for marker, members in self._groups(dim, entities).items():
                 raw.blocks += [block.marked(marker) for block in blocks(dim, members)]
-                if name := self._model.getPhysicalName(dim, marker):
+                if has_groups and (name := self._model.getPhysicalName(dim, marker)):
                     raw.names[dim, marker] = name
         masters = (
-            self._mesh.getPeriodic(self.dim - 1, self._sheets) if self.dim > 1 else self._sheets
+            self._mesh.getPeriodic(self.dim - 1, self._sides_of_parts)
+            if self.dim > 1
+            else self._sides_of_parts
         )
-        raw.periodic = [*map(abs, masters)] != self._sheets
+        raw.periodic = [*map(abs, masters)] != self._sides_of_parts
         return raw

@@ -113,6 +113,11 @@ class RawMesh:
     derived: set[tuple[int, int]] = field(default_factory=set)
     distance: float | None = None
 
+    @property
+    def is_from_geometry(self) -> bool:
+        """Whether we have made this mesh of a geometry, and not read it from a mesh file."""
+        return self.distance is not None
+
     def check(self) -> None:
         """Refuse numbers that are out of range."""
         for block in (block for block in self.blocks if block.nodes.size):

@@ -73,7 +73,7 @@ class Loop(Generic[StepType, ResultType]):
             earlier = [self.goal.measure(self._space(self.first)).step]
             repeated = self.goal.measure(repeated.V)  # a goal may remember its newest mesh
         self.steps = earlier
-        self._record(repeated, news=not same)
+        self._record(repeated, unchanged=same)
 
     def _space(self, mesh: MeshGeometry) -> WithGeometry:
         return FunctionSpace(mesh, "CG", self.goal.degree)
@@ -106,7 +106,8 @@ class Loop(Generic[StepType, ResultType]):
             self._record(self.goal.measure(V))
         return reason
 
-    def _record(self, measured: Measured[StepType, ResultType], news: bool = True) -> None:
+    def _record(self, measured: Measured[StepType, ResultType], unchanged: bool = False) -> None:
+        """Add a step, store and print it. It is ``unchanged`` if it repeats the stored one."""
         self.store.note_data()
         with uninterrupted():  # so that the steps, the last mesh and the files agree
             self.last = measured
@@ -115,7 +116,7 @@ class Loop(Generic[StepType, ResultType]):
             self._stagnation.note(measured.bounds)
             self.tolerances = self.tolerances or self._first_tolerances()
             if (folder := self.controls.checkpoint) is not None:
-                self.store.save(Path(folder), measured.functions, self.steps, news)
+                self.store.save(Path(folder), measured.functions, self.steps, unchanged)
         if self.controls.verbose:
             with collective(self.first.comm):  # the output may go to a full disk
                 self._print_rows()
@@ -126,13 +127,13 @@ class Loop(Generic[StepType, ResultType]):
         if given is None:
             return {name: self._default_tolerance(name) for name in names}
         if not isinstance(given, Mapping):
-            return dict.fromkeys(names, given)
+            return dict.fromkeys(names, float(given))
         if set(given) != set(names):
             raise OptionError(
                 f"tolerance has the keys {list(given)}, and this run has {names}. Give one "
                 "number, or one for each of those."
             )
-        return {name: given[name] for name in names}
+        return {name: float(given[name]) for name in names}
 
     def _default_tolerance(self, name: str) -> float:
         """Return the goal's, unless the bound was all rounding at once. That needs none."""

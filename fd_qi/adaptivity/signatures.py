@@ -1,8 +1,9 @@
 """Recognizing in a later process a datum that has no text, such as a UFL expression.
 
 A signature has two parts. One is a digest of the expression's tree, with the exact values of its
-numbers and Constants. The other has some moments of each Function in it. Those do not depend on
-the numbering or the partition of the mesh, beyond rounding.
+numbers and Constants. The other has some moments of each Function f in it: the sums of f(x) w(x)
+over fixed points x in each cell, for three plane waves w. Those do not depend on the numbering or
+the partition of the mesh, beyond rounding.
 """
 
 import hashlib
@@ -145,13 +146,16 @@ class _Reader:
         scale = global_max(stars.comm, np.abs(stars.points))
         cells = Pieces(np.arange(stars.cell_halo.owned), np.eye(stars.dim + 1)[None])
         roots, sums = target.roots(cells), np.zeros(1 + len(_WAVE_NUMBERS))
-        mixture = np.sqrt(1 + np.arange(target.components))
+        component_weights = np.sqrt(1 + np.arange(target.components))
         with collective(stars.comm):
             for part in slices(len(roots), _POINTS_AT_ONCE // len(points)):
                 values = target.evaluate(roots[part], points, 0)[:, :, 0]
                 values = np.where(np.isfinite(values), values, 0)
                 x = points @ roots[part].physical(stars) / scale
                 waves = np.cos(1 + x @ _WAVE_NUMBERS[:, : stars.dim].T)
-                sums += np.abs(values).sum(), *np.einsum("kcp,c,kpw->w", values, mixture, waves)
+                sums += (
+                    np.abs(values).sum(),
+                    *np.einsum("kcp,c,kpw->w", values, component_weights, waves),
+                )
         self.moments.append(sum_over_ranks(stars.comm, sums).tolist())
         return _digest(len(self.moments), target.shape)

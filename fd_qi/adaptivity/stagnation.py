@@ -28,7 +28,9 @@ class Stagnation:
     """Follows the bounds of a run from step to step."""
 
     def __init__(self) -> None:
+        # By name: the newest bound's size, its allowance for rounding, and whether it is all that.
         self._newest: dict[str, tuple[float, float, bool]] = {}
+        # By name: the least size so far, and the allowance in it.
         self._least: dict[str, tuple[float, float]] = {}
 
     def note(self, bounds: Mapping[str, Criterion]) -> None:

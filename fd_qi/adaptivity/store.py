@@ -28,13 +28,14 @@ from fd_qi.runtime.parallel import collective, on_root
 _VERSION, _RUN = "fd_qi_format_version", "fd_qi_run"
 _CHECKPOINT, _TABLE = "checkpoint.h5", "steps.csv"
 # What ``Run.save`` adds for the last step, in any kind of run.
-_RESULTS = (
-    *("outputs.json", "eigenvalues.json", "result.vtu"),
+_INTERVALS = "outputs.json", "eigenvalues.json"
+_FIELDS = (
+    "result.vtu",
     *("convergence.png", "indicators.png", "lambda.png", "mesh.png", "modes.png", "solution.png"),
 )
 _START_AGAIN = f"or leave out {keyword('resume=True')} to start again."
 _REPEATED = 1e-6  # a bound that is computed again to within this share of itself has the same data
-_BLURRED = 1e-3  # a larger share of rounding in a bound could pass for a change of the data
+_MOST_ROUNDING = 1e-3  # a larger share of rounding in a bound could pass for a change of the data
 
 
 class Store(Generic[StepType, ResultType]):
@@ -68,22 +69,22 @@ class Store(Generic[StepType, ResultType]):
         directory: Path,
         functions: Mapping[str, Function],
         steps: list[StepType],
-        news: bool = True,
+        unchanged: bool = False,
     ) -> list[Path]:
         """Replace each of the two files in one move, and return their paths.
 
         Results that are in the folder from another run, or from an earlier step, are removed.
-        There are none such without ``news``: if the steps are those that were loaded from it.
+        They stay if the steps are ``unchanged``, that is, just those that were loaded from it.
         """
         comm = self._first.comm
         directory = comm.bcast(directory)
         data = {name: asdict(signature) for name, signature in self.note_data().items()}
         record = {"steps": [*map(asdict, steps)], "settings": self._settings, "data": data}
-        text, foreign = json.dumps(record), directory not in self._folders
+        text, is_first_save = json.dumps(record), directory not in self._folders
         with atomic(directory / _CHECKPOINT, comm, _most_bytes(functions) + len(text)) as scratch:
             _write_checkpoint(scratch, functions, text)
-            if news:
-                on_root(comm, lambda: _remove_results(directory, table=foreign))
+            if not unchanged:
+                on_root(comm, lambda: _remove_results(directory, table=is_first_save))
         self._folders.add(directory)
         rows = [*map(self._goal.columns, steps)]
         columns = {name: [row[name] for row in rows] for name in rows[0]}
@@ -110,7 +111,7 @@ class Store(Generic[StepType, ResultType]):
         for name, value in stored.items():
             same = self._settings[name] == value
             if name == "mesh" and value == origin_of(self._first).label:
-                # Such a label covers one file alone, and a mesh may have several.
+                # Older runs know the mesh by a digest of its file, which misses further files.
                 same = _alike(self._first, mesh, run["steps"][0]["cells"])
             elif name == "mesh" and not same:
                 same = value in former_fingerprints(self._first)
@@ -131,13 +132,13 @@ class Store(Generic[StepType, ResultType]):
         """
         ours, theirs = self.note_data(), self._stored_signatures
         other = [name for name in ours if name in theirs and not ours[name].matches(theirs[name])]
-        # A bound that is mostly rounding cannot be repeated, and so tells nothing.
-        telling = {
+        # The share of rounding in each bound that has little. The others cannot be repeated.
+        repeatable = {
             name: bound.rounding / bound.size
             for name, bound in repeated.bounds.items()
-            if not bound.at_rounding and bound.rounding < _BLURRED * bound.size
+            if not bound.at_rounding and bound.rounding < _MOST_ROUNDING * bound.size
         }
-        how = self._goal.difference(stored, repeated.step) if ours and telling else None
+        how = self._goal.difference(stored, repeated.step) if ours and repeatable else None
         if how or other:
             how = how or f"{' and '.join(other)} had other values"
             raise OptionError(
@@ -146,9 +147,9 @@ class Store(Generic[StepType, ResultType]):
             )
         if all(name in theirs and theirs[name].complete for name in ours):
             return True
-        return bool(telling) and all(
-            self._goal.repeats(stored, repeated.step, name, _REPEATED + 2 * blur)
-            for name, blur in telling.items()
+        return bool(repeatable) and all(
+            self._goal.repeats(stored, repeated.step, name, _REPEATED + 2 * rounding)
+            for name, rounding in repeatable.items()
         )
 
     def warn_of_lost_steps(self, count: int) -> None:
@@ -187,12 +188,16 @@ def _write_checkpoint(path: Path, functions: Mapping[str, Function], record: str
 
 
 def _remove_results(directory: Path, table: bool) -> None:
-    """Remove the results of the run in a folder, if it has one, and perhaps its ``table``."""
-    if (directory / _CHECKPOINT).exists() or (directory / _TABLE).exists():
-        for path in filter(is_ours, (directory / name for name in _RESULTS)):
-            path.unlink()
-        if table:
-            (directory / _TABLE).unlink(missing_ok=True)
+    """Remove the results of the run in a folder, if it has one, and perhaps its ``table``.
+
+    Intervals go in any case, since those of ``fd-qi estimate`` too would pass for the new run's.
+    """
+    has_run = (directory / _CHECKPOINT).exists() or (directory / _TABLE).exists()
+    names = _INTERVALS + _FIELDS if has_run else _INTERVALS
+    for path in filter(is_ours, (directory / name for name in names)):
+        path.unlink()
+    if table:
+        (directory / _TABLE).unlink(missing_ok=True)
 
 
 def _alike(first: MeshGeometry, last: MeshGeometry, cells: int) -> bool:

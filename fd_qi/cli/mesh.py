@@ -1,6 +1,7 @@
-"""``fd-qi mesh``."""
+"""``fd-qi mesh``: list the markers of a mesh with their names and measures, and draw them."""
 
 from argparse import Namespace
+from pathlib import Path
 
 import numpy as np
 
@@ -11,6 +12,14 @@ from fd_qi.reporting.graphs import save_figure
 from fd_qi.reporting.markers import Survey
 from fd_qi.reporting.pictures import cell_figure
 from fd_qi.reporting.tables import aligned, say
+from fd_qi.runtime.files import is_ours, writing
+from fd_qi.runtime.parallel import on_root
+
+
+def _remove_pages(folder: Path) -> None:
+    """Remove our pictures of another mesh's markers, of which there may have been more."""
+    for path in filter(is_ours, [folder / "markers.png", *folder.glob("markers-[0-9]*.png")]):
+        path.unlink()
 
 
 def run(arguments: Namespace) -> int:
@@ -39,6 +48,8 @@ def run(arguments: Namespace) -> int:
     figures = {"mesh.png": cell_figure(mesh, given.name)}
     for page, figure in enumerate(survey.figures(), start=1):
         figures["markers.png" if page == 1 else f"markers-{page}.png"] = figure
+    with writing(given.output):
+        on_root(mesh.comm, lambda: _remove_pages(given.output))
     for name, figure in figures.items():
         save_figure(figure, mesh.comm, given.output / name)
     report_files([given.output / name for name in figures])

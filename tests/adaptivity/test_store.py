@@ -201,6 +201,10 @@ def test_no_result_of_another_run_or_of_an_earlier_step_stays(tmp_path):
     shutil.copytree(tmp_path.with_name("copy"), tmp_path, dirs_exist_ok=True)
     run(100, max_steps=1, checkpoint=tmp_path)
     assert names() == {"mesh.png"}
+    (lone := tmp_path / "of an estimate").mkdir()
+    shutil.copy(tmp_path.with_name("copy") / "outputs.json", lone)
+    run(100, max_steps=1, checkpoint=lone)
+    assert not (lone / "outputs.json").exists()
 
 
 @pytest.mark.parametrize(("dim", "size", "degree"), [(1, 3000, 4), (2, 40, 1), (3, 8, 2)])

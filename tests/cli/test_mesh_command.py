@@ -15,6 +15,7 @@ QUAD = "*Node\n1,0,0\n2,1,0\n3,1,1\n4,0,1\n*Element, type=CPS4\n1,1,2,3,4\n"
 
 def test_markers_are_listed_and_drawn(tmp_path, capsys):
     (tmp_path / "a.geo").write_text(BORE)
+    (tmp_path / "markers-2.png").write_bytes(b"fd_qi, format version 1")  # from another mesh
     assert main(["mesh", str(tmp_path / "a.geo"), "--size", "0.5", "--output", str(tmp_path)]) == 0
     text = capsys.readouterr().out
     assert re.search(r"facets +7 +bore +1.570796327 +boundary", text)

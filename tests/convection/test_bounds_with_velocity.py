@@ -23,6 +23,7 @@ def case(name, dim):
         "weak inflow": {"b": -0.8 * along, "c": 0.1},
         "converging": {"b": along * (3 - 2 * x), "A": 0.05, "dirichlet": sides},
         "diverging": {"b": 3 * X, "A": 0.3, "c": 1 + x, "dirichlet": sides},
+        "negative c": {"b": along * (3 - 2 * x), "A": 0.4, "c": -2 * x},
         "kinked": {
             "b": along * fd.conditional(x < 0.5, 0.5 - x, x - 0.5),
             "A": 0.3 + x,
@@ -51,6 +52,7 @@ def spoiled(u_h, kind):
         ("weak inflow", 1, 4, 0.05),
         ("converging", 1, 4, 0.05),
         ("diverging", 2, 11, 0.5),  # The boundary values are carried in, which costs a factor Λ.
+        ("negative c", 1, 4, 0.05),
         ("kinked", 1, 4, 0.05),
         ("with a flux", 2, 4, 0.05),
     ],

@@ -104,6 +104,14 @@ def test_cavity_at_peclet_100_on_finer_meshes():
     assert 0 < run.estimate.lower <= run.steps[-1].upper < run.steps[0].upper
 
 
+def test_computed_flow_in_conservative_form():
+    b = cavity(6)
+    problem = fd_qi.Diffusion(1, 0.1, fd.div(b), velocity=b)
+    u_h = problem.galerkin(fd.FunctionSpace(b.function_space().mesh(), "CG", 2))
+    found = fd_qi.estimate(u_h, problem)
+    assert 0 < found.lower <= found.upper <= 3 * found.lower
+
+
 @pytest.mark.parametrize(
     "velocity",
     [
@@ -145,6 +153,8 @@ def test_large_meshes_take_the_proof_of_the_first(monkeypatch):
         ({"velocity": ["sign(x - 0.5)", 0]}, "jumps"),
         ({"velocity": ["(x - 0.3) / abs(x - 0.3)", 0]}, "velocity"),
         ({"velocity": ["r^0.9", 0]}, "bounded"),
+        ({"velocity": ["-x", 0], "reaction": -21}, "too negative"),
+        ({"velocity": [1, 0], "dirichlet": 1, "robin": -0.1}, "robin is negative"),
         ({"velocity": 1}, "shape"),
     ],
 )

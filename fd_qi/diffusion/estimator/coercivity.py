@@ -14,7 +14,7 @@ import numpy as np
 
 from fd_qi.diffusion.estimator.friedrichs import by_box_or_paths, by_counting, count_for
 from fd_qi.diffusion.forms.bilinear import BilinearForm
-from fd_qi.diffusion.forms.convection import NAME
+from fd_qi.diffusion.forms.convection import NAME, spread_of
 from fd_qi.diffusion.forms.energy import Weights
 from fd_qi.errors import LimitError, TargetError
 from fd_qi.runtime.parallel import global_any, global_max, global_sum
@@ -85,9 +85,7 @@ def _with_cancellation(form: BilinearForm, weights: Weights, known: float) -> fl
         return known
     r, count = form.convection.beyond_energy(), count_for(form, weights)
     mean, slack = r.means[:, 0], (r.integral_error + r.integral_rounding) / volumes
-    linear = cells.squares(r.values[:, 0] - mean[:, None], r.element.degree)
-    spread = np.sqrt(np.abs(linear)) + np.sqrt(r.oscillation.upper) + r.rounding
-    cross = spread * np.sqrt(count.poincare_squared / volumes)  # ϱ C_K
+    cross = spread_of(r, cells) * np.sqrt(count.poincare_squared / volumes)  # ϱ C_K
     shares = _YOUNG * np.sqrt(cross / (global_max(form.comm, cross) or 1))  # ε / δ
     within = np.maximum(mean + weights[cells], 0) * count.poincare_squared
     plain = count.weights

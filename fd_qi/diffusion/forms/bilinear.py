@@ -64,7 +64,8 @@ class BilinearForm:
     is_natural : (cells, d + 1)
         Flags the facets of ``boundary``.
     mass_terms : dict of MassTerm
-        The terms with c and α by their integration domain, unless they are zero.
+        The terms with c and α by their integration domain, unless they are zero. Beside the
+        divergence of a velocity, c may be negative.
     convection : Convection or None
         The term with b. ``normal_jumps`` has the weights on inner facets where b·n may jump.
     energy : EnergyNorm
@@ -98,14 +99,20 @@ class BilinearForm:
         check_underflow("the coefficient", global_max(self.comm, A.least))
         diffusion = DiffusionTerm(A, self.cells, self.integrals)
         given = self._given(problem)
-        self.mass_terms = energy_terms = self._mass_terms(given, diffusion)
         self.convection = self.normal_jumps = None
+        kept, c = given, given[self.cells]
         if (b := self.binding.vector(VELOCITY, problem.velocity)) is not None:
             self.convection = Convection(b, given, self.binding, self.integrals)
             inner = ~marked_facets(mesh, (*markers, WHOLE_BOUNDARY))
             self.normal_jumps = negative_jumps(b, self.integrals, inner, self.convection.speed)
             kept = {domain: split.kept for domain, split in self.convection.splits.items()}
-            energy_terms = self.mass_terms if kept == given else self._mass_terms(kept, diffusion)
+        self.mass_terms = energy_terms = self._mass_terms(kept, diffusion)
+        if self.convection and kept != given:
+            signed = self.convection.signed_reaction(c)
+            checked = given | {self.cells: self.binding.zero} if signed else given
+            self.mass_terms = self._mass_terms(checked, diffusion)
+            if signed:
+                self.mass_terms[self.cells] = MassTerm(signed, self.cells, self.integrals, A)
         self.energy = EnergyNorm(mesh, markers, diffusion, energy_terms, refined)
         self.frozen = self.energy.frozen
         self._systems: dict[tuple[int, bool], System] = {}

@@ -11,6 +11,7 @@ and Z(u_h, ·) is one more load. docs/convection.md has the proofs.
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import cache
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ from fd_qi.diffusion.data.conditionals import Ties
 from fd_qi.diffusion.data.domains import FacetDomain, IntegrationDomain
 from fd_qi.diffusion.data.integrals import Integrals
 from fd_qi.diffusion.data.projections import Projection
+from fd_qi.diffusion.forms.coefficients import Coefficient
 from fd_qi.diffusion.forms.energy import Weights
 from fd_qi.diffusion.forms.ranges import least_values
 from fd_qi.elements.lagrange import LagrangeElement, barycentric, polynomials, quadrature_rule
@@ -37,6 +39,12 @@ _NEGLIGIBLE = 1e-9  # of the speed, or of the speed over a cell's size: a b·n o
 _BALANCED = 0.1  # of the integral of |∇·b|: that of ∇·b is less if it is the error of a flow solver
 
 
+def spread_of(found: Projection, cells: IntegrationDomain) -> FloatArray:
+    """Bound the L² distance of a projected scalar from its computed mean, on each cell."""
+    linear = cells.squares(found.values[:, 0] - found.means, found.element.degree)
+    return np.sqrt(np.abs(linear)) + np.sqrt(found.oscillation.upper) + found.rounding
+
+
 class Split(NamedTuple):
     """How k = c or α divides on one integration domain. The arrays are bounds on each item."""
 
@@ -45,7 +53,7 @@ class Split(NamedTuple):
     is_kept: BoolArray  # where k̃ = s
     negative: FloatArray  # the negative part of s, which costs coercivity
     dropped: FloatArray  # the positive part of s less k̃, which the norm has and E has not
-    surplus: FloatArray  # the positive part of k − k̃. Its negative part is at most k̃.
+    surplus: FloatArray  # w = (k − k̃)⁺ + k⁻. The rest of k − k̃ lies between −k̃ and zero.
 
 
 class Convection:
@@ -126,6 +134,27 @@ class Convection:
         left_out = self._integrals.constants(~self.splits[self._cells].is_kept).item()
         return self._projected(left_out.chain(self._symmetric[self._cells]))
 
+    def signed_reaction(self, c: Node) -> Coefficient | None:
+        """Return a reaction that may be negative, or else None. The energy has c̃ in its place."""
+        geometry, cells = self._binding.inputs, self._cells
+        if c.equals(0) or c is self.splits[cells].kept:
+            return None
+        least = self._least(c, cells, self._negligible_divergence)
+        if not global_any(cells.stars.comm, least < 0):
+            return None
+        mean = (found := self._projected(c)).means[:, 0]
+        errors = found.integral_error + found.integral_rounding, np.zeros(len(mean))
+        given = Coefficient(
+            "reaction", np.asarray(c), True, mean, least, spread_of(found, cells), *errors
+        )
+        if not geometry.curved:
+            return given
+        nodes, factors = geometry.density(c, cells.region), geometry.density_factors(cells.region)
+        least = np.minimum(least, 0) * factors.upper
+        return replace(
+            given, nodes=np.asarray(nodes), least=least, pulled_from=(given, factors.upper)
+        )
+
     def _split(self, k: Node, change: Node, domain: IntegrationDomain) -> Split:
         """Divide k, for s = k + ``change``."""
         binding, region, zero = self._binding, domain.region, np.zeros(len(domain.region))
@@ -163,7 +192,8 @@ class Convection:
             is_kept=whole,
             negative=self._on_straight(most(-s), domain),
             dropped=self._on_straight(most(s) * ~whole, domain),
-            surplus=self._on_straight(np.where(whole, most(-change), most(k)), domain),
+            surplus=self._on_straight(np.where(whole, most(-change), most(k)), domain)
+            + self._on_straight(most(-k), domain),
         )
 
     def densities(self, u: Node, adjoint: bool) -> dict[IntegrationDomain, Node]:

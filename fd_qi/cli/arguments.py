@@ -24,6 +24,8 @@ DATA = {
     "neumann": "A grad u . n on the others, with the normal as nx, ny, nz; default: 0",
     "robin": "alpha, which adds alpha * (ambient - u) to that; default: 0",
     "ambient": "the value outside a Robin facet; default: 0",
+    "flux_source": "F, a vector such as [0,-1] that joins A grad u; default: 0",
+    "velocity": "b, a vector such as [y*(1-y),0], which adds b . grad u; default: 0",
 }
 WEIGHTS = {
     "weight": "w, on the cells; default: 1",
@@ -43,7 +45,7 @@ _COMMANDS = {
     "adapt": "refine a mesh until the guaranteed bound meets a tolerance",
     "constants": "compute the patch constants of a mesh",
     "certify": "print the errors of the quasi-interpolant beside their bounds",
-    "solve": "solve -div(A grad u) + c u = f to a guaranteed tolerance",
+    "solve": "solve -div(A grad u) + b . grad u + c u = f to a guaranteed tolerance",
     "estimate": "bound the error of a solution in a Firedrake checkpoint",
     "eigenvalues": "enclose the least eigenvalues of -div(A grad u) + c u = lambda w u",
     "mesh": "list the markers of a mesh or a geometry with their measures, and draw them",

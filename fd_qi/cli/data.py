@@ -9,7 +9,7 @@ from firedrake.mesh import MeshGeometry
 
 from fd_qi.cli.arguments import DATA, ON_FACETS
 from fd_qi.diffusion.problem import Diffusion
-from fd_qi.errors import OptionError
+from fd_qi.errors import OptionError, keyword
 from fd_qi.meshes.markers import (
     CELL_LABEL,
     FACET_LABEL,
@@ -21,6 +21,8 @@ from fd_qi.meshes.markers import (
 )
 from fd_qi.runtime.parallel import global_any
 from fd_qi.studies.problems import ProblemCase
+
+_VECTORS = "flux_source", "velocity", "gradient_weight"
 
 
 def diffusion(
@@ -55,7 +57,7 @@ def _check_facets(data: dict[str, object], mesh: MeshGeometry, dirichlet: Marker
 def datum_from(name: str, words: list[str], mesh: MeshGeometry) -> object:
     """Read one formula, or one MARKER=FORMULA for each marker."""
     if len(words) == 1 and "=" not in words[0]:
-        return _value(words[0])
+        return _value(words[0], name)
     groups = group_names(mesh, FACET_LABEL if name in ON_FACETS else CELL_LABEL)
     datum: dict[object, object] = {}
     for word in words:
@@ -66,7 +68,7 @@ def datum_from(name: str, words: list[str], mesh: MeshGeometry) -> object:
                     f"{name} takes one formula, or one MARKER=FORMULA for each marker, and "
                     f"{word!r} does not fit in."
                 )
-            datum[marker] = _value(formula)
+            datum[marker] = _value(formula, name)
     return datum
 
 
@@ -76,15 +78,25 @@ def keys_from(text: str, groups: Names) -> list[int | str]:
     return [int(k) if k not in groups and k.removeprefix("-").isdecimal() else k for k in keys]
 
 
-def _value(text: str) -> object:
+def _value(text: str, name: str) -> object:
     """Return a formula as it is, and a list in square brackets as a list."""
-    if not (inner := re.fullmatch(r"\s*\[(.*)\]\s*", text, re.S)):
-        return text
+    if inner := re.fullmatch(r"\s*\[(.*)\]\s*", text, re.S):
+        return [_value(item, name) for item in _items(inner[1])]
+    if name in _VECTORS and len(_items(text)) > 1:
+        raise OptionError(
+            f"{keyword(name)} has several values in {text!r}. Write a vector in square brackets, "
+            "such as [1,0]."
+        )
+    return text
+
+
+def _items(text: str) -> list[str]:
+    """Split at the commas that no bracket encloses."""
     items, depth = [""], 0
-    for sign in inner[1]:
+    for sign in text:
         depth += (sign in "([") - (sign in ")]")
         if sign == "," and depth == 0:
             items.append("")
         else:
             items[-1] += sign
-    return [*map(_value, items)]
+    return items

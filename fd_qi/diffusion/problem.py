@@ -51,6 +51,7 @@ class Diffusion:
     velocity : vector datum, default 0
         b, which is bounded with its divergence. The form must be coercive: c − ½∇·b and, off the
         Dirichlet facets, α + ½ b·n may be negative only by as much as diffusion makes up for.
+        The energy norm has their positive parts in the place of c and α. See docs/convection.md.
 
     See Also
     --------

@@ -125,6 +125,13 @@ def test_no_loss_without_divergence(velocity):
     assert stability_of(form).negative < 1e-6
 
 
+def test_no_loss_for_the_curl_of_a_function():
+    V = fd.FunctionSpace(mesh := jittered(2, 4), "CG", 3)
+    stream = fd.Function(V, np.random.default_rng(0).standard_normal(V.dim()))
+    form = BilinearForm(fd_qi.Diffusion(1, 1e-2, velocity=fd.curl(stream)), mesh)
+    assert stability_of(form).negative < 1e-5
+
+
 @pytest.mark.parametrize("dim", [2, 3])
 def test_tangential_jumps_cost_nothing(dim):
     mesh = jittered(dim, 2)

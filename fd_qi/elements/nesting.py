@@ -8,13 +8,15 @@ import numpy as np
 from mpi4py import MPI
 from numpy.typing import NDArray
 
+from fd_qi.arithmetic.rounding import EPS
 from fd_qi.elements.cell_maps import CellMaps
 from fd_qi.elements.lagrange import LagrangeElement, barycentric
 from fd_qi.errors import TargetError, keyword, place
 from fd_qi.runtime.parallel import collective, slices
 from fd_qi.runtime.types import FloatArray, IntArray
 
-_SAME = 2.0**-38  # points that differ by less, over their size, differ by rounding
+# Points count as the same within a share of their cell, plus one of their coordinates.
+_SAME, _ROUNDING = 2.0**-38, 64 * EPS
 _ZERO = 2.0**-45  # a barycentric coordinate below this is one on a facet of the host
 _CHUNK = 2**18  # values of basis functions that are tabulated at once
 # Two maps that differ anywhere differ at a generic point. These stand for it.
@@ -30,6 +32,8 @@ class Nesting:
     ----------
     corners : (owned cells, d + 1, d + 1)
         That simplex, in the barycentric coordinates of the host.
+    shifts : (owned cells, d)
+        How far a point of the straight cell may be from where its host is read, along each axis.
     """
 
     def __init__(self, comm: MPI.Comm, fine: CellMaps, coarse: CellMaps) -> None:
@@ -39,12 +43,17 @@ class Nesting:
         x = fine.positions(slice(None), points)
         coarse, self._fetch = coarse.near(comm, x[:, -1])
         self.corners = np.empty((len(x), count, count))
+        misses = np.empty(len(x))
         with collective(comm):
             self._hosts, inner = _locate(coarse, x[:, -1])
             jacobians = fine.jacobians_at(points[-1])
             for part in slices(len(x), 2**12):
-                found = self._hosts[part], inner[part]
-                self.corners[part] = _simplices(coarse, *found, points, x[part], jacobians[part])
+                found = self._hosts[part], inner[part], points, x[part], jacobians[part]
+                self.corners[part], misses[part] = _simplices(coarse, *found)
+        # The misses are seen at a few points only, and through rounded coordinates.
+        misses = 8 * (misses + EPS * np.abs(x).max(axis=(1, 2)))
+        edges = (fine.corners[:, 1:] - fine.corners[:, :1]).swapaxes(1, 2)
+        self.shifts = misses[:, None] * np.abs(edges @ np.linalg.inv(jacobians)).sum(axis=2)
 
     def fetch(self, rows: NDArray) -> NDArray:
         """Return the row of each fine cell's host, given those of the owned hosts. Collective."""
@@ -79,24 +88,27 @@ def _simplices(
     points: FloatArray,
     x: FloatArray,
     jacobians: FloatArray,
-) -> FloatArray:
-    """Return the simplices in ``hosts`` whose barycentric ``points`` are mapped to ``x``.
+) -> tuple[FloatArray, FloatArray]:
+    """Return the simplices in ``hosts`` that map barycentric ``points`` to ``x``, and their misses.
 
     The last point is at ``inner`` in its host, and the fine cells have their ``jacobians`` there.
-    By the chain rule, that settles the simplex. The other points check it and refine it.
+    By the chain rule, that settles the simplex. The other points refine it and check it.
     """
     inverses = np.linalg.inv(coarse.linearized(hosts, inner)[1]).swapaxes(1, 2)
-    steps = (points[:-1, 1:] - points[-1, 1:]) @ jacobians.swapaxes(1, 2) @ inverses
+    steps = (points[:-2, 1:] - points[-1, 1:]) @ jacobians.swapaxes(1, 2) @ inverses
     found = barycentric(inner[:, None, 1:] + steps)
-    gaps = x[:, :-1] - coarse.positions(hosts, found)
-    allowed = _SAME * np.abs(coarse.corners[hosts]).max(axis=(1, 2))
+    around = coarse.corners[hosts]
+    allowed = (_SAME * np.ptp(around, axis=1) + _ROUNDING * np.abs(around).max(axis=1)).max(axis=1)
+    gaps = x[:, :-2] - coarse.positions(hosts, found)
+    corners = barycentric(found[..., 1:] + gaps @ inverses)
+    misses = np.abs(x - coarse.positions(hosts, points @ corners)).max(axis=(1, 2))
     blur = allowed * np.abs(inverses).sum(axis=(1, 2))
-    nested = (np.abs(gaps).max(axis=(1, 2)) <= allowed) & (found.min(axis=(1, 2)) >= -blur)
+    nested = (misses <= allowed) & (corners.min(axis=(1, 2)) >= -blur)
     for point in x[~nested, -1][:1]:
         raise _not_nested(point)
-    corners = barycentric(found[..., 1:] + gaps @ inverses)[:, :-1]
     corners[corners < _ZERO] = 0
-    return corners / corners.sum(axis=2, keepdims=True)
+    corners /= corners.sum(axis=2, keepdims=True)
+    return corners, misses + np.abs(x[:, :-2] - coarse.positions(hosts, corners)).max(axis=(1, 2))
 
 
 def _not_nested(point: FloatArray) -> TargetError:

@@ -16,10 +16,11 @@ from fd_qi.errors import MeshError, place
 from fd_qi.meshes.conformity import Hits, facet_probes, refuse_hanging_nodes
 from fd_qi.meshes.markers import WHOLE_BOUNDARY, marked_facets
 from fd_qi.meshes.stars import stars_of
-from fd_qi.runtime.parallel import collective, slices
+from fd_qi.runtime.parallel import collective, global_max, slices
 from fd_qi.runtime.types import FloatArray, IntArray
 
 _INSET = 1e-4  # the part of the way from a facet to the centre of its cell
+_ROUNDINGS, _DEEPEST = 128, 1e-2  # In cells that span few roundings, the inset grows up to this.
 _SPACINGS = {2: 32, 3: 8}  # along each edge of a facet
 _WINDING = 1.0  # a cell can reach round to itself only if D is this large, over its least edge
 
@@ -30,7 +31,8 @@ def check_overlaps(mesh: MeshGeometry, maps: CellMaps) -> None:
     outer = marked_facets(mesh, (WHOLE_BOUNDARY,))
     facets = np.flatnonzero(outer)
     cells, sides = np.divmod(facets, dim + 1)
-    samples = _samples(dim)
+    inset = min(max(_INSET, _ROUNDINGS * global_max(mesh.comm, stars.blur[cells])), _DEEPEST)
+    samples = _samples(dim, inset)
     inside = np.empty((len(facets), *samples.shape[1:2], dim))
     for side, points in enumerate(samples):
         inside[sides == side] = maps.positions(cells[sides == side], points)
@@ -45,20 +47,20 @@ def check_overlaps(mesh: MeshGeometry, maps: CellMaps) -> None:
         facet, sample, _ = _hits(inside, names[cells], others, other_names)
         for point in inside[facet[:1], sample[:1]]:
             raise _overlap(point)
-        for point in crossings(others, other_facets, _INSET)[:1]:
+        for point in crossings(others, other_facets, inset)[:1]:
             raise _overlap(point)
         _check_winding(maps, cells, inside, samples[sides])
         hits = _hits(probes, names[cells], others, other_names)
         refuse_hanging_nodes(stars, numbers, facets, hits, other_vertices)
 
 
-def _samples(dim: int) -> FloatArray:
+def _samples(dim: int, inset: float) -> FloatArray:
     """Return barycentric points just inside each facet, with shape (d + 1, points, d + 1)."""
     lattice = np.zeros((1, 0))
     if dim > 1:
         steps = np.indices([_SPACINGS[dim] + 1] * (dim - 1)).reshape(dim - 1, -1).T
         lattice = steps[steps.sum(axis=1) <= _SPACINGS[dim]] / _SPACINGS[dim]
-    return (1 - _INSET) * barycentric(facet_points(dim, lattice)) + _INSET / (dim + 1)
+    return (1 - inset) * barycentric(facet_points(dim, lattice)) + inset / (dim + 1)
 
 
 def _hits(x: FloatArray, own: IntArray, others: CellMaps, names: IntArray) -> Hits:

@@ -8,6 +8,8 @@ from samples import mesh_of
 
 import fd_qi
 from fd_qi.elements.curved import curved_cells
+from fd_qi.meshes.stars import forget
+from fd_qi.refinement.refine import refine
 
 pytestmark = pytest.mark.filterwarnings("ignore::fd_qi.errors.FdQiWarning")
 
@@ -67,6 +69,35 @@ def test_a_ring_at_map_coordinates_keeps_six_digits():
     problem = fd_qi.Diffusion(dirichlet={1: 0, 2: 1})
     flow = fd_qi.solve(problem, mesh, 6, OUT_OF_REACH, outputs={"flow": fd_qi.Flow(1)})
     assert 1 / np.log(2) in flow.outputs["flow"] and flow.outputs["flow"].relative_width < 2e-6
+
+
+def x_on_a_twin(shift):
+    """Return a far square, and x as a Function on a twin whose middle node has a ``shift``."""
+
+    def square(shift):
+        bend = lambda x, y: x * (1 - x) * (0.25 + 16 * shift * y * (1 - y))  # noqa: E731
+        return mapped(fd.UnitSquareMesh(1, 1), lambda x, y: [FAR + x + bend(x, y), FAR + y], 2)
+
+    twin = square(shift)
+    x = fd.Function(fd.FunctionSpace(twin, "CG", 2), val=twin.coordinates.dat.data_ro[:, 0] - FAR)
+    return square(0), fd_qi.Diffusion(source=x, dirichlet=[1])
+
+
+def test_a_function_on_a_mesh_that_is_a_micron_off_is_refused():
+    mesh, problem = x_on_a_twin(1e-6)
+    with pytest.raises(fd_qi.TargetError, match="another mesh"):
+        fd_qi.solve(problem, mesh, 2)
+
+
+def test_a_stored_mesh_with_tiny_cells_is_not_tangled():
+    mesh = mapped(fd.UnitSquareMesh(1, 2), lambda *x: [FAR + y for y in polar(1)(*x)], 4)
+    for _ in range(16):
+        centres = curved_cells(mesh).corners.mean(axis=1) - FAR
+        distances = np.linalg.norm(centres - [np.cos(0.3), np.sin(0.3)], axis=1)
+        mesh = refine(mesh, distances == distances.min())
+    volume = curved_cells(mesh).measures.sum()
+    forget(mesh)
+    assert curved_cells(mesh).measures.sum() == pytest.approx(volume, rel=1e-7)
 
 
 def needles(dim, gap):

@@ -17,14 +17,17 @@ class EstimatingRule(Rule):
     """The standard rule, with a probe at distance ``offset`` from each corner.
 
     A kink that cuts off less of a cell than any point of the rule sees still cuts off a probe.
+    The samples are set against a polynomial fit. For a function that is known to be smooth, that
+    may have ``more`` degrees, and the rule then has enough to integrate its square.
     """
 
-    def __init__(self, element: LagrangeElement, order: int, offset: float) -> None:
+    def __init__(self, element: LagrangeElement, order: int, offset: float, more: int = 0) -> None:
         corners = np.eye(element.dim + 1)
         probes = corners + offset * (1 / len(corners) - corners)
-        super().__init__(element, default_degree(element), order, probes)
+        fit = element.degree + (2 if element.dim == 3 else 3) + more
+        super().__init__(element, max(default_degree(element), 2 * fit + 1), order, probes)
         self.probes = slice(-len(probes), None)
-        self._fit = element.with_degree(element.degree + (2 if element.dim == 3 else 3))
+        self._fit = element.with_degree(fit)
         # This matrix and the next act on rows of samples, from the right.
         root, values = np.sqrt(self.weights), self._fit.values(self.points)
         fitted = values @ np.linalg.pinv(root[:, None] * values) * root

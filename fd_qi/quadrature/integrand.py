@@ -1,6 +1,7 @@
 """The integrals of u less a guess at its projection, on any pieces."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from math import factorial
 
 import numpy as np
@@ -12,6 +13,7 @@ from fd_qi.elements.lagrange import LagrangeElement, along_last
 from fd_qi.errors import TargetError
 from fd_qi.meshes.pieces import Pieces
 from fd_qi.quadrature.estimator import EstimatingRule, estimating_rule
+from fd_qi.quadrature.item_errors import ItemErrors, item_errors
 from fd_qi.quadrature.regions import Cells
 from fd_qi.quadrature.rule import PlacedRule, Rule, plain_rule
 from fd_qi.runtime.parallel import slices
@@ -22,6 +24,8 @@ _COLUMNS = 10
 # The probes keep to the first of these offsets that rounding leaves inside a piece.
 _OFFSETS = np.array([1e-8, 1e-6, 1e-4, 1e-3, 1e-2])
 _SLIVER_SHARE = 0.25  # a sliver is sampled about as often as it is missed
+_RICHER = {1: 4, 2: 4, 3: 3}  # by dimension: the further degrees that a richer rule fits
+_EXACT = -1  # the kind of rule for straight cells, where the target is a polynomial
 FINEST = 2.0**12  # a piece is split only if it spans this many roundings of its coordinates
 
 
@@ -110,6 +114,7 @@ class Integrand:
             degree = 2 * max(target.degree, element.degree)
         self.adaptive, self._degree = degree is None, degree
         self.guess = np.zeros((len(region), target.components, element.size))
+        self._more = 0
         self.rule = self._rule(0)
         self.chunk_size = self.rule.chunk_size(target.components)
         # Equispaced basis functions of high degree are large between their nodes.
@@ -117,9 +122,36 @@ class Integrand:
         self.amplification = ((element.degree + 1) * overshoot) ** 2
 
     def _rule(self, kind: int) -> Rule:
-        if self._degree is None:
-            return estimating_rule(self.element, self.order, _OFFSETS[kind])
-        return plain_rule(self.element, self._degree, self.order)
+        degree = self._degree
+        if kind == _EXACT:
+            degree = 2 * max(self.target.straight_degree or 0, self.element.degree)
+        if degree is None:
+            return estimating_rule(self.element, self.order, _OFFSETS[kind], self._more)
+        return plain_rule(self.element, degree, self.order)
+
+    def enrich(self) -> bool:
+        """Turn to a richer rule, and tell whether there was one.
+
+        There is, if nothing but the map of curved cells keeps the target from being a polynomial.
+        That is analytic, so degrees gain more than pieces do.
+        """
+        target = self.target
+        if self._more or target.straight_degree is None or (target.may_break and not target.even):
+            return False
+        self._more = _RICHER[self.element.dim]
+        return True
+
+    @cached_property
+    def roots(self) -> list[Pieces]:
+        """The pieces to start from. Those that are cut come as one group."""
+        return self.region.roots(self.target)
+
+    @cached_property
+    def item_errors(self) -> ItemErrors:
+        """Bound the rounding errors of the values on each whole item."""
+        target, region = self.target, self.region
+        roots = self.roots[0] if target.overlays else region.unordered_roots(target)
+        return item_errors(target, region, roots)
 
     def zeros(self, count: int) -> Sums:
         """Return the sums of so many empty pieces."""
@@ -150,11 +182,13 @@ class Integrand:
         """Integrate over ``pieces``. If ``guessing``, they are whole items, and get a guess."""
         sums = self.zeros(len(pieces))
         kinds = np.searchsorted(_OFFSETS[:-1], 64 / self.roundings(pieces))
+        if self.adaptive and self.target.straight_degree is not None:
+            kinds[self.target.straight_cells[self.region.cells[pieces.cells]]] = _EXACT
         with np.errstate(all="ignore"):
-            for kind in np.flatnonzero(np.bincount(kinds)):
-                rows = np.flatnonzero(kinds == kind)
-                for part in slices(len(rows), self.chunk_size):
-                    placed = PlacedRule(self._rule(int(kind)), pieces[rows[part]], self.region)
+            for kind in np.flatnonzero(np.bincount(kinds - _EXACT)) + _EXACT:
+                rows, rule = np.flatnonzero(kinds == kind), self._rule(int(kind))
+                for part in slices(len(rows), rule.chunk_size(self.target.components)):
+                    placed = PlacedRule(rule, pieces[rows[part]], self.region)
                     sums.table[rows[part]] = self._integrate(placed, guessing)
         for row in np.flatnonzero(~np.isfinite(sums.energy + sums.l2))[:1]:
             raise not_finite(self.target, self.place(pieces[row : row + 1]), self.order > 0)
@@ -188,7 +222,11 @@ class Integrand:
         sums: Sums,
     ) -> None:
         pieces, measure = self.region.lift(placed.pieces), placed.scale * rule.weights.sum()
-        between = self.target.enclose(pieces, self.order)
+        if self.target.even and self.order == 0:
+            noise = self.item_errors.error[placed.pieces.cells]
+            between = Target.enclose(self.target, pieces, 0)._replace(noise=noise)
+        else:
+            between = self.target.enclose(pieces, self.order)
         unresolved = between.unresolved
         if len(rows := np.flatnonzero(between.singular)):
             # So close to a removable singularity, a probe may hold nothing but rounding.

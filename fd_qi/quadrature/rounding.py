@@ -11,7 +11,7 @@ from fd_qi.arithmetic.rounding import EPS
 from fd_qi.elements.cell_problems import squared_values
 from fd_qi.errors import TargetError
 from fd_qi.expressions.program import CLOSE
-from fd_qi.meshes.pieces import Pieces, chunked, joined
+from fd_qi.meshes.pieces import Pieces, joined
 from fd_qi.quadrature.integrand import Integrand
 from fd_qi.quadrature.subdivision import Subdivision
 from fd_qi.runtime.parallel import collective, global_sum, slices
@@ -49,18 +49,8 @@ def _of_samples(tree: Subdivision, negligible: float) -> tuple[FloatArray, Float
     """Return the root mean square error on each item, and the part of it that a jump may move."""
     integrand = tree.integrand
     target, region = integrand.target, integrand.region
-    roots = tree.roots if target.overlays else region.unordered_roots(target)
-    errors, shifts = np.zeros((2, len(region)))
-    loose = np.zeros(len(region), bool)
-    for pieces in chunked([roots], _CHUNK):
-        if not isinstance(target, ExpressionTarget):
-            np.maximum.at(errors, pieces.cells, target.rounding(region.lift(pieces)))
-            continue
-        found = target.errors.on_boxes(region.lift(pieces))
-        np.maximum.at(errors, pieces.cells, found.error)
-        np.maximum.at(shifts, pieces.cells, found.shift)
-        small = (found.error <= negligible) & (found.shift == 0)
-        loose[pieces.cells[~(found.is_close | small)]] = True
+    found = integrand.item_errors
+    errors, shifts, loose = found.error.copy(), found.shift.copy(), ~(found.loose <= negligible)
     if loose.any():
         errors[loose] = np.fmin(errors, _on_leaves(integrand, tree.leaves_of(loose)))[loose]
 

@@ -14,6 +14,7 @@ from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
 
 DEFAULT_TOLERANCE = 5e-3
 
+_CHUNKS = 16  # at once, so that each kind of rule gets many cells
 _MAX_ROUNDS = 120
 _MOST_CAUTION = 10.0
 _STRETCHED = 8
@@ -50,14 +51,14 @@ class Subdivision:
         self._caution, self._isotropic = 1.0, isotropic
         self._sharpened = 0  # the pieces that all calls of ``sharpen`` have added
         with collective(self._comm):
-            self._groups = region.roots(integrand.target)
+            self._groups = integrand.roots
             cut = len(self._groups[0].corners) != 1 or self._groups[0].hosts is not None
             self._open = np.full(len(region), cut)
             self.roots = self.leaves = self._groups[0] if cut else joined([self._groups[0][:0]])
             self.sums = integrand.sums(self.leaves)
             if cut:
                 self._add_up(np.arange(len(region)), afresh=True)
-            chunks = [] if cut else chunked(self._groups, integrand.chunk_size)
+            chunks = [] if cut else chunked(self._groups, _CHUNKS * integrand.chunk_size)
             for pieces in progress(chunks, "quadrature", self._comm):
                 self.totals.table[pieces.cells] = integrand.sums(pieces, guessing=True).table
 
@@ -140,6 +141,9 @@ class Subdivision:
             history.append(global_sum(comm, self.totals.integral_error))
             if history[-1] <= allowed:
                 return
+            if self.integrand.enrich():
+                self._integrate_again(allowed / 2)
+                continue
             closed = self.totals.integral_error * ~self._open
             count = global_sum(comm, self.sums.integral_error > 0) + global_sum(comm, closed > 0)
             largest = global_max(
@@ -155,6 +159,18 @@ class Subdivision:
                 return
             self._sharpened += int((children - 1) * splits)
             self._split(split)
+
+    def _integrate_again(self, spared: float) -> None:
+        """Apply the newest rule, but for items whose errors add up to at most ``spared``."""
+        errors, integrand = self.totals.integral_error, self.integrand
+        wanted = errors > spared / global_sum(self._comm, errors > 0)
+        with collective(self._comm):
+            for group in self._groups:
+                if len(closed := group[(wanted & ~self._open)[group.cells]]):
+                    self.totals.table[closed.cells] = integrand.sums(closed).table
+            rows = np.flatnonzero(wanted[self.leaves.cells])
+            self.sums.table[rows] = integrand.sums(self.leaves[rows]).table
+            self._total(np.flatnonzero(wanted & self._open))
 
     def _divisible(self) -> BoolArray:
         return self.integrand.roundings(self.leaves) > FINEST

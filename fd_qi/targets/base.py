@@ -11,7 +11,7 @@ from fd_qi.expressions.program import Enclosure
 from fd_qi.meshes.overlay import Overlay
 from fd_qi.meshes.pieces import Pieces
 from fd_qi.meshes.stars import Stars
-from fd_qi.runtime.types import FloatArray
+from fd_qi.runtime.types import BoolArray, FloatArray
 
 _NUDGE = 1e-2
 
@@ -37,6 +37,12 @@ class Target(ABC):
         Those of all the user's Functions in it.
     degree
         Its degree, if it is known to be a polynomial on each root.
+    straight_degree, straight_cells
+        If it is a polynomial but for the smooth map of curved cells: its degree on the cells that
+        are straight, and their flags.
+    even
+        Whether it is a polynomial, or one times factors of that map. Then nothing hides between
+        its samples, and its rounding errors are alike all over a root.
     continuous
         Whether its ingredients are continuous from one root to the next.
     may_break
@@ -55,6 +61,9 @@ class Target(ABC):
     overlays: Sequence[Overlay] = ()
     meshes: Sequence[MeshGeometry] = ()
     degree: int | None = None
+    straight_degree: int | None = None
+    straight_cells: BoolArray
+    even = False
     continuous = False
     may_break = False
     has_gradient = True

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import partial
 from math import hypot
+from operator import attrgetter
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from fd_qi.meshes.pieces import Pieces
 from fd_qi.runtime.types import BoolArray, FloatArray
 from fd_qi.targets.base import Target
 from fd_qi.targets.inputs import Inputs
+from fd_qi.targets.piecewise import Piecewise
 from fd_qi.targets.rounding import BLOCK, RoundingErrors, boxes_around
 
 _EXACT_DEGREE = 8  # polynomials up to this degree are integrated exactly
@@ -31,9 +33,22 @@ class ExpressionTarget(Target):
         self.has_fields = bool(fields)
         self.continuous = all(field.continuous for field in fields)
         self.may_break = may_break(values)
-        degree = polynomial_degree(values, inputs.degree)
-        if degree <= max([_EXACT_DEGREE, *(field.degree for field in fields)]):
-            self.degree = int(degree)
+        most = max([_EXACT_DEGREE, *(field.degree for field in fields)])
+
+        def degree_but_for(is_constant: Callable[[Piecewise], bool]) -> int | None:
+            def of_input(number: int) -> float:
+                constant = number >= inputs.dim and is_constant(inputs.source(number)[0])
+                return 0 if constant else inputs.degree(number)
+
+            degree = polynomial_degree(values, of_input)
+            return int(degree) if degree <= most else None
+
+        self.degree = degree_but_for(lambda field: False)
+        self.even = self.degree is not None and not self.may_break
+        if self.degree is None and any(field.of_map for field in fields):
+            self.even = degree_but_for(attrgetter("has_range")) is not None
+            self.straight_degree = degree_but_for(attrgetter("of_map"))
+            self.straight_cells = inputs.straight_cells
 
     def with_nodes(self, nodes: list[Node]) -> "ExpressionTarget":
         """Return a target for some of the nodes behind this one, which takes the same pieces."""
@@ -91,9 +106,7 @@ class ExpressionTarget(Target):
         """Bounds on the rounding errors of the values."""
         program = self._program(0)
         gather, models = partial(self._gather, program), partial(self._models, program)
-        return RoundingErrors(
-            program, self.stars, gather, models, self.degree is not None and not self.may_break
-        )
+        return RoundingErrors(program, self.stars, gather, models, self.even)
 
     @property
     def conditional_axes(self) -> BoolArray:

@@ -75,8 +75,11 @@ class Inputs:
     """The inputs of a graph: the d coordinates, then the components of piecewise polynomials.
 
     The values of Constants are read once. The normal is known only while ``reading`` on facets.
-    ``meshes`` lists those that the Functions live on.
+    ``meshes`` lists those that the Functions live on. If some cells are curved, ``straight_cells``
+    flags the others.
     """
+
+    straight_cells: BoolArray
 
     def __init__(self, stars: Stars) -> None:
         self.stars, self.dim, self.graph = stars, stars.dim, Graph()
@@ -103,9 +106,12 @@ class Inputs:
         assert source is not None, "the field has been released"
         return source
 
-    def degree(self, number: int) -> int:
-        """Return the degree of an input."""
-        return 1 if number < self.dim else self.source(number)[0].degree
+    def degree(self, number: int) -> float:
+        """Return the degree of an input, which is infinite if it is no polynomial."""
+        if number < self.dim:
+            return 1
+        field = self.source(number)[0]
+        return np.inf if field.has_range else field.degree
 
     def _inputs(self, first: int, shape: tuple[int, ...]) -> np.ndarray:
         numbers = first + np.arange(int(np.prod(shape)))

@@ -1,7 +1,7 @@
 """Piecewise polynomials, as arrays of nodal values."""
 
 from copy import copy
-from functools import cached_property
+from functools import cached_property, lru_cache
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -16,6 +16,7 @@ from fd_qi.runtime.types import FloatArray
 from fd_qi.targets.base import Target
 from fd_qi.targets.rounding import POINT_ROUNDINGS
 
+_LARGEST_TABLE = 2**15  # that is kept
 _FACTORS: WeakKeyDictionary[Simplices, FloatArray] = WeakKeyDictionary()
 
 
@@ -29,15 +30,26 @@ def _slope_factors(cells: Simplices) -> FloatArray:
     return _FACTORS[cells]
 
 
+@lru_cache(maxsize=256)
+def _table(element: LagrangeElement, points: bytes) -> FloatArray:
+    """Return the basis (1, nodes, points) at barycentric points, which recur with each rule."""
+    return element.values(np.frombuffer(points).reshape(1, -1, element.dim + 1)).swapaxes(1, 2)
+
+
 class Piecewise(Target):
     """A polynomial on each owned cell, or on each host of an ``overlay``.
 
     Attributes
     ----------
     values : (cells, components, nodes)
+    of_map
+        Whether it comes from the map of curved cells, and so is constant on straight ones.
+    has_range
+        Whether it is no polynomial after all, but smooth, and within a narrow range on each cell.
     """
 
     degree: int
+    of_map = has_range = False
 
     def __init__(
         self,
@@ -69,7 +81,7 @@ class Piecewise(Target):
         values = slopes.reshape(len(slopes), self.components * self.stars.dim, self.element.size)
         shape = *self.shape, self.stars.dim
         result = Piecewise(self.stars, self.element, values, shape, False, *self.overlays)
-        result.degree = max(self.degree - 1, 0)
+        result.degree, result.of_map = max(self.degree - 1, 0), self.of_map
         result._potential = copy(self)  # with no way back to the result, which would be a cycle
         return result
 
@@ -132,6 +144,9 @@ class Piecewise(Target):
     def _at(self, values: FloatArray, pieces: Pieces, points: FloatArray) -> FloatArray:
         """Evaluate (pieces, rows, nodes) at barycentric ``points`` of ``pieces``."""
         element, count = self.element, pieces.corners.shape[1]
+        if len(pieces.corners) == 1 and len(points) * element.size <= _LARGEST_TABLE:
+            where = np.asarray(points @ pieces.corners, float)
+            return times(values, _table(element, where.tobytes()))
         if len(pieces.corners) == 1 or len(points) <= element.size:
             return times(values, element.values(points @ pieces.corners).swapaxes(1, 2))
         # Going through the nodal basis of each piece tabulates fewer points.

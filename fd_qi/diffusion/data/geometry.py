@@ -17,7 +17,7 @@ import ufl
 from firedrake.mesh import MeshGeometry
 
 from fd_qi.arithmetic.intervals import Interval, around
-from fd_qi.diffusion.data.jacobian import Jacobian, KnownRange
+from fd_qi.diffusion.data.jacobian import Jacobian
 from fd_qi.elements.curved import curved_cells
 from fd_qi.expressions.graph import Node, Op, replaced
 from fd_qi.expressions.translation import gradient, translate
@@ -46,6 +46,7 @@ class Geometry(Inputs):
         if self.curved:
             element, values = self.curved.element, self.curved.displacement
             shift = Piecewise(self.stars, element, values, (self.dim,), continuous=True)
+            shift.of_map, self.straight_cells = True, ~self.curved.is_curved
             self.coordinates = self._straight + self.field(shift)
 
     @cached_property
@@ -53,10 +54,6 @@ class Geometry(Inputs):
         """J, and the expressions that are made of it."""
         assert self.curved is not None
         return Jacobian(self, self.curved)
-
-    def degree(self, number: int) -> float:  # type: ignore[override]
-        computed = number >= self.dim and isinstance(self.source(number)[0], KnownRange)
-        return np.inf if computed else super().degree(number)
 
     def read(self, expression: ufl.core.expr.Expr) -> np.ndarray:
         """Translate UFL whose coordinates, derivatives and normal are those of the true cells."""

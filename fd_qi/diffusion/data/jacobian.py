@@ -33,6 +33,8 @@ class KnownRange(Piecewise):
     Its values are rounded by up to the share ``errors`` (cells,) of that range's size.
     """
 
+    of_map = has_range = True
+
     def __init__(
         self, target: ExpressionTarget, centre: FloatArray, radius: FloatArray, errors: FloatArray
     ) -> None:
@@ -40,22 +42,28 @@ class KnownRange(Piecewise):
         self._target, centre = target, np.broadcast_to(centre, radius.shape)
         errors = errors[:, None] * (np.abs(centre) + radius).max(axis=1, keepdims=True, initial=0)
         errors = np.broadcast_to(errors, radius.shape)
-        self._bounds = np.stack([centre - radius, centre + radius, centre, errors], axis=2)
-        corners = [centre] * (target.stars.dim + 1)
-        self._models = np.stack([*corners, -radius, radius, errors / 4], axis=2)
+        self._centre, self._radius, self._errors = centre, radius, errors
 
     @property
     def gradient(self) -> Piecewise:  # type: ignore[override]
         raise TargetError("The metric of a curved cell cannot be differentiated.")
 
     def evaluate(self, pieces: Pieces, points: FloatArray, order: int) -> FloatArray:
-        return self._target.evaluate(pieces, points, 0)
+        if self._radius[pieces.cells].any():
+            return self._target.evaluate(pieces, points, 0)
+        centre = self._centre[pieces.cells, :, None, None]
+        return np.broadcast_to(centre, (*centre.shape[:3], len(points)))
+
+    def _on(self, pieces: Pieces) -> list[FloatArray]:
+        return [each[pieces.cells] for each in (self._centre, self._radius, self._errors)]
 
     def models(self, pieces: Pieces) -> FloatArray:
-        return self._models.take(pieces.cells, axis=0)
+        centre, radius, errors = self._on(pieces)
+        return np.stack([*[centre] * (self.stars.dim + 1), -radius, radius, errors / 4], axis=2)
 
     def ranges(self, pieces: Pieces) -> FloatArray:
-        return self._bounds.take(pieces.cells, axis=0)
+        centre, radius, errors = self._on(pieces)
+        return np.stack([centre - radius, centre + radius, centre, errors], axis=2)
 
 
 def _adjugate(J: np.ndarray) -> np.ndarray:
@@ -94,7 +102,9 @@ class Jacobian:
         sizes = np.abs(along_last(slopes, lower.to_bernstein.T)).max(axis=2)
         self._distance = np.linalg.norm(sizes, axis=1)  # at least |J − I|
         values = slopes + np.eye(dim).reshape(-1, 1)
-        J = inputs.field(Piecewise(stars, lower, values, (dim, dim)))
+        field = Piecewise(stars, lower, values, (dim, dim))
+        field.of_map = True
+        J = inputs.field(field)
         self.adjugate = _adjugate(J)
         self.determinant: Node = reduce(add, J[0] * self.adjugate[:, 0])
 

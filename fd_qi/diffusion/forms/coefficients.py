@@ -8,9 +8,11 @@ from fd_qi.arithmetic.intervals import Interval
 from fd_qi.arithmetic.rounding import FEW_OPERATIONS
 from fd_qi.diffusion.data.binding import called
 from fd_qi.diffusion.data.integrals import Integrals
+from fd_qi.elements.curved import CurvedCells
+from fd_qi.elements.lagrange import barycentric, quadrature_rule
 from fd_qi.errors import TargetError
 from fd_qi.expressions.graph import Node
-from fd_qi.meshes.pieces import whole
+from fd_qi.meshes.pieces import chunked, whole
 from fd_qi.quadrature.lower_bounds import LowerBound, lower_bound_of, lower_bound_with_poles
 from fd_qi.quadrature.regions import Cells
 from fd_qi.runtime.parallel import collective, global_any
@@ -186,7 +188,33 @@ def diffusion_coefficient(nodes: np.ndarray, integrals: Integrals, cells: Cells)
     A, geometry = replace(A, least=least), integrals.inputs
     if not geometry.curved:
         return A
-    return _pulled_back(A, geometry.tensor(nodes), geometry.curved.stretch, integrals, cells)
+    return _pulled_back_tensor(A, geometry.curved, integrals, cells)
+
+
+def _pulled_back_tensor(
+    A: Coefficient, curved: CurvedCells, integrals: Integrals, cells: Cells
+) -> Coefficient:
+    """Return Â. The bounds hold with any matrix for its mean, so a few samples give that."""
+    geometry, dim, stretch = integrals.inputs, cells.dim, curved.stretch
+    mean = A.mean.copy() if A.nodes.shape else A.mean[:, None, None] * np.eye(dim)
+    reach = np.sqrt(dim) * A.spread + 2 * np.linalg.norm(mean, axis=(1, 2)) * np.sqrt(cells.measure)
+    target = integrals.target(A.name, geometry.tensor(integrals.constants(A.mean)))
+    points, weights = quadrature_rule(dim, 2)
+    for pieces in chunked([group[curved.is_curved[group.cells]] for group in cells.whole()], 2**12):
+        samples = target.sample(pieces, barycentric(points), 0)
+        mean[pieces.cells] = (samples @ weights / weights.sum()).reshape(-1, dim, dim)
+    spread = np.where(curved.is_curved, stretch.upper * reach, np.sqrt(dim) * A.spread)
+    return Coefficient(
+        name=A.name,
+        nodes=geometry.tensor(A.nodes),
+        varies=True,
+        mean=mean,
+        least=A.least * stretch.lower,
+        spread=spread,
+        integral_error=spread * np.sqrt(cells.measure),
+        relative_error=np.zeros(len(cells)),
+        pulled_from=(A, stretch.upper),
+    )
 
 
 def mass_coefficient(name: str, node: Node, integrals: Integrals, region: Cells) -> Coefficient:
@@ -214,12 +242,12 @@ def _pulled_back(
     integrals: Integrals,
     region: Cells,
 ) -> Coefficient:
-    """Return the ``true`` coefficient on the straight cells, where it has these ``nodes``.
+    """Return the ``true`` c or α on the straight cells, where it has these ``nodes``.
 
-    The map multiplies its eigenvalues by at least and at most the ``factors``.
+    The map multiplies it by at least and at most the ``factors``.
     """
     found = _averaged(true.name, nodes, integrals, region)
-    if not (found.varies or nodes.shape):
+    if not found.varies:
         return replace(found, pulled_from=(true, factors.upper))
     return replace(
         found,

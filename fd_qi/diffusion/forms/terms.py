@@ -129,16 +129,23 @@ class DiffusionTerm(Term):
             return self.frozen.matrices(element)
         cells, stars, dim, size = self.domain.region, self.domain.stars, element.dim, element.size
         points, weights = quadrature_rule(dim, 2 * element.degree + 4)
-        points, matrices = barycentric(points), np.empty((len(cells), size, size))
+        points, groups = barycentric(points), cells.whole()
+        if self.coefficient.true.varies:
+            matrices = np.empty((len(cells), size, size))
+        else:
+            matrices = self.frozen.matrices(element)
+            groups = [g[~self._integrals.inputs.straight_cells[g.cells]] for g in groups]
         target = self._integrals.target(self.coefficient.name, self._matrix)
         with collective(stars.comm):
-            for pieces in chunked(cells.whole(), _SAMPLES // (len(points) * size * dim)):
-                slopes = element.tabulate((points @ pieces.corners[0])[:, 1:])[1:]
-                tensor = target.sample(pieces, points, 0).reshape(-1, dim, dim, len(points))
+            for pieces in chunked(groups, _SAMPLES // (len(points) * size * dim)):
+                slopes = element.values(points @ pieces.corners[0]) @ element.derivatives
+                tensor = target.sample(pieces, points, 0).reshape(-1, dim, dim * len(points))
                 inverse = stars.inverse_jacobian[pieces.cells]
-                tensor = np.einsum("kia,kabq,kjb->kijq", inverse, tensor, inverse, optimize=True)
-                flows = np.einsum("kijq,jqn->kiqn", tensor * weights, slopes)
-                block = slopes.reshape(-1, size).T @ flows.reshape(len(pieces), -1, size)
+                tensor = inverse[:, None] @ (inverse @ tensor).reshape(-1, dim, dim, len(points))
+                # The points come first, so that each takes one product for all cells.
+                rows = (tensor * weights).transpose(3, 0, 1, 2).reshape(len(points), -1, dim)
+                flows = (rows @ slopes.swapaxes(0, 1)).reshape(len(points), -1, dim, size)
+                block = np.tensordot(flows, slopes, [(0, 2), (1, 0)])
                 matrices[pieces.cells] = block * cells.determinant[pieces.cells, None, None]
         return matrices
 

@@ -12,6 +12,7 @@ import sys
 
 from benchmarks.adaptive import adapt, growth, solve, speedup, tetrahedra, uncertified
 from benchmarks.best_constant import best, limits
+from benchmarks.curved import curved
 from benchmarks.matrix import matrix
 from benchmarks.measuring import cost, seconds
 from benchmarks.one_mesh import engines, estimate, operator, ranks, scale, traces, valence
@@ -25,7 +26,7 @@ from benchmarks.twins import twins
 __all__ = ["cost", "global_best", "jittered", "seconds", "smooth"]
 
 USUAL = [operator, estimate, dual_norm, scale, engines, valence, traces, best, matrix]
-USUAL += [adapt, tetrahedra, solve, uncertified, growth, outputs, spectra]
+USUAL += [adapt, tetrahedra, solve, uncertified, growth, outputs, spectra, curved]
 ON_REQUEST = [limits, ranks, speedup, twins]
 
 if __name__ == "__main__":

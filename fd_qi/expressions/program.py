@@ -114,6 +114,19 @@ class Program:
         self._run("enclose", _ENCLOSING, len(inputs), np.ascontiguousarray(inputs), sizes, flags)
         return Enclosure._make([*sizes.T, *(flags & flag > 0 for flag in _FLAGS.values())])
 
+    def coordinate_ranges(
+        self, mesh: tuple[FloatArray, IntArray], cells: IntArray, corners: FloatArray, share: float
+    ) -> FloatArray:
+        """Return the inputs of ``bound_errors`` on simplices, with the fields left unset.
+
+        The error of a coordinate is a ``share`` of its terms' size. See ``evaluate`` for the rest.
+        """
+        inputs = np.empty((len(cells), self._dim + len(self.fields), 4))
+        where = len(cells), cells.astype(np.int32, copy=False), len(corners) > 1, corners.shape[1]
+        arrays = np.ascontiguousarray(corners, float), np.array([share]), inputs
+        self._run("coordinate_ranges", _ENCLOSING, *mesh, *where, *arrays)
+        return inputs
+
     def bound_errors(
         self, inputs: FloatArray, models: FloatArray | None = None, probed: bool = True
     ) -> ErrorBounds:

@@ -208,7 +208,9 @@ class Integrand:
         of_values = EPS**2 * l2 / stars.least_height[pieces.cells] ** (2 * self.order)
         sums.noise[:] = self.amplification**2 * (of_values + stars.blur[pieces.cells] ** 2 * energy)
         if self.order == 0:
-            sums.size[:] = placed.scale * (np.abs(fields[:, :, 0]).sum(axis=1) @ rule.weights)
+            sums.size[:] = placed.scale * (
+                np.einsum("kcq,q->k", np.abs(fields[:, :, 0]), rule.weights)
+            )
         if isinstance(rule, EstimatingRule):
             self._estimate(rule, placed, fields, remainder, sums)
         return sums.table

@@ -9,6 +9,7 @@ import numpy as np
 
 from fd_qi.arithmetic.rounding import EPS
 from fd_qi.elements.cell_problems import squared_values
+from fd_qi.elements.lagrange import along_last
 from fd_qi.errors import TargetError
 from fd_qi.expressions.program import CLOSE
 from fd_qi.meshes.pieces import Pieces, joined
@@ -32,7 +33,7 @@ def projection_rounding(tree: Subdivision, values: FloatArray, rest: FloatArray)
     """
     integrand = tree.integrand
     element, region, comm = integrand.element, integrand.region, integrand.region.stars.comm
-    means = values @ element.means
+    means = along_last(values, element.means[:, None])[..., 0]
     varying = squared_values(element, region.determinant, values - means[..., None]) + rest
     squares = region.measure * np.einsum("kc,kc->k", means, means) + varying
     # The basis is applied to differences of nodal values, so its errors spare the mean.

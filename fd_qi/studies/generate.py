@@ -1,22 +1,27 @@
 """The domains and the families of meshes of the studies."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from itertools import permutations
 
 import numpy as np
-from firedrake import RectangleMesh, UnitSquareMesh
+from firedrake import Function, Mesh, RectangleMesh, UnitSquareMesh, VectorFunctionSpace
 from firedrake.mesh import MeshGeometry
 from mpi4py import MPI
 
+from fd_qi.elements.lagrange import polynomials
 from fd_qi.meshes.arrays import MeshArrays, build_mesh, by_marker
+from fd_qi.meshes.coordinates import on_cells, set_from_cells
 from fd_qi.meshes.simplices import Simplices
 from fd_qi.refinement.bisection import Bisection
+from fd_qi.refinement.inheritance import inherit
 from fd_qi.refinement.mmg import remesh
 from fd_qi.runtime.parallel import collective
 from fd_qi.runtime.types import BoolArray, FloatArray
 from fd_qi.studies.standards import Box
 
 _GRADING_PASSES = 3
+_RING_ORDER = 8  # with 16 segments, a circle is then right to about 1e-13 of its radius
 
 
 def _polygon(corners: list[list[int]], cells: list[list[int]]) -> MeshArrays:
@@ -99,6 +104,28 @@ def blocks(
         groups={name: (marker,) for marker, name in enumerate(faces, start=1)},
         cell_groups={name: (marker,) for marker, name in enumerate(materials, start=1)},
     )
+
+
+def ring(arrays: MeshArrays, comm: MPI.Comm) -> MeshGeometry:
+    """Return the curved mesh for one in the radius and the turn, which runs from 0 to 1."""
+    polar, new = np.unique(np.mod(arrays.points, [np.inf, 1]), axis=0, return_inverse=True)
+    closed = replace(
+        arrays,
+        points=_cartesian(polar[:, 0] * np.exp(2j * np.pi * polar[:, 1])),
+        cells=new[arrays.cells],
+        facet_markers={marker: new[facets] for marker, facets in arrays.facet_markers.items()},
+    )
+    straight, hat = build_mesh(closed, comm), polynomials(2, _RING_ORDER).hat
+    corners = on_cells(straight.coordinates) @ [1, 1j]
+    first = corners[:, :1] / np.abs(corners[:, :1])
+    nodes = (np.abs(corners) @ hat.T) * first * np.exp(1j * np.angle(corners / first) @ hat.T)
+    coordinates = Function(VectorFunctionSpace(straight, "CG", _RING_ORDER))
+    set_from_cells(coordinates, _cartesian(nodes))
+    return inherit(Mesh(coordinates, comm=comm), straight)
+
+
+def _cartesian(points: np.ndarray) -> FloatArray:
+    return np.stack([points.real, points.imag], axis=-1)
 
 
 def _within(corners: FloatArray, box: Box) -> BoolArray:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from math import cos, pi, sin, sqrt
 from typing import TYPE_CHECKING
 
-from fd_qi.studies.standards import ISO_10211_2, ISO_10211_4, NAFEMS_T4, Standard
+from fd_qi.studies.standards import ISO_10211_2, ISO_10211_4, NAFEMS_T4, PIPE, Standard
 
 if TYPE_CHECKING:
     from firedrake import Function
@@ -171,7 +171,8 @@ class Benchmark(ProblemCase):
             {name: material.boxes for name, material in self.standard.materials.items()},
             {name: face.box for name, face in self.standard.faces.items()},
         )
-        return build_mesh(generate.halved(arrays, level), comm)
+        build = generate.ring if self.meshes == "ring" else build_mesh
+        return build(generate.halved(arrays, level), comm)
 
 
 def _kellogg(exponent: float) -> str:
@@ -218,5 +219,6 @@ PROBLEMS = {
         Benchmark("iso-10211-2", "a roof with an aluminium profile", standard=ISO_10211_2),
         Benchmark("iso-10211-4", "an iron bar through insulation, in 3D", standard=ISO_10211_4),
         Benchmark("nafems-t4", "a plate that is cooled by convection", standard=NAFEMS_T4),
+        Benchmark("pipe", "an insulated pipe, on curved cells", standard=PIPE, meshes="ring"),
     )
 }

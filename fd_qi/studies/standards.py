@@ -109,3 +109,19 @@ NAFEMS_T4 = Standard(
     tolerance=0.01,
     temperatures={"E": ((0.6, 0.2), "18.3")},
 )
+
+# In the radius and the turn. No standard gives this one: its flow follows from the resistances in
+# series, 1 / (2π r h) for each surface and ln(r₂ / r₁) / (2π k) for each layer.
+PIPE = Standard(
+    lines=((0.05, 0.055, 0.075, 0.1), [turn / 16 for turn in range(17)]),
+    materials={
+        "wool": Material(0.04, [((0.055, 0.1), (0, 1))]),
+        "steel": Material(50, [((0.05, 0.055), (0, 1))]),
+    },
+    faces={
+        "bore": Face(((0.05, 0.05), (0, 1)), temperature=150, resistance=1 / 1000),
+        "skin": Face(((0.1, 0.1), (0, 1)), temperature=20, resistance=1 / 10),
+    },
+    tolerance=1e-3,
+    flows={"flow": ("skin", "51.154")},
+)

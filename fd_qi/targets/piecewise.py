@@ -88,7 +88,7 @@ class Piecewise(Target):
     @cached_property
     def _extremes(self) -> FloatArray:
         """The least, the greatest and the mean Bernstein coefficient: (3, cells, components)."""
-        nodal = self.values.reshape(-1, self.element.size).T
+        nodal = np.ascontiguousarray(self.values.reshape(-1, self.element.size).T)
         # Differences leave a constant exact.
         rises = self.element.to_bernstein @ (nodal - nodal[0])
         extremes = nodal[0] + np.array([rises.min(axis=0), rises.max(axis=0), rises.mean(axis=0)])

@@ -5,7 +5,6 @@ carries both through the graph. This module prepares its inputs.
 """
 
 from collections.abc import Callable
-from functools import reduce
 
 import numpy as np
 
@@ -52,15 +51,9 @@ class RoundingErrors:
     def _inputs(self, pieces: Pieces, margin: FloatArray | None = None) -> FloatArray:
         """Return the inputs as ``Program.bound_errors`` takes them: (pieces, d + fields, 4)."""
         stars = self._stars
-        x = stars.points.take(stars.cells.take(pieces.cells, axis=0).T, axis=0)  # corners first
-        sizes = np.abs(x)
-        if not np.array_equal(pieces.corners, np.eye(stars.dim + 1)[None]):
-            x = (pieces.corners @ x.swapaxes(0, 1)).swapaxes(0, 1)
-            sizes = (np.abs(pieces.corners) @ sizes.swapaxes(0, 1)).swapaxes(0, 1)
-        inputs = np.empty((len(pieces), stars.dim + len(self._program.fields), 4))
-        low, high, centre, error = np.moveaxis(inputs[:, : stars.dim], 2, 0)
-        low[:], high[:] = reduce(np.minimum, x), reduce(np.maximum, x)
-        centre[:], error[:] = sum(x) / len(x), POINT_ROUNDINGS * EPS * reduce(np.maximum, sizes)
+        inputs = self._program.coordinate_ranges(
+            (stars.points, stars.cells), pieces.cells, pieces.corners, POINT_ROUNDINGS * EPS
+        )
         inputs[:, stars.dim :] = self._gather(pieces, 4, lambda field, part: field.ranges(part))
         if margin is not None and margin.any():
             inputs[..., 3] += margin[:, None] * self._variations(pieces)

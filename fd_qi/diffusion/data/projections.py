@@ -12,7 +12,7 @@ import numpy as np
 from fd_qi.arithmetic.intervals import Interval, around, exactly, mapped
 from fd_qi.diffusion.data.binding import called
 from fd_qi.elements.cell_problems import squared_values
-from fd_qi.elements.lagrange import LagrangeElement
+from fd_qi.elements.lagrange import LagrangeElement, along_last
 from fd_qi.quadrature.regions import Cells
 from fd_qi.quadrature.resolved import AdaptiveIntegral, Miss
 from fd_qi.runtime.parallel import global_sum
@@ -34,7 +34,7 @@ class Projection:
     @property
     def means(self) -> FloatArray:
         """The mean values, with shape (items, components)."""
-        return self.values @ self.element.means
+        return along_last(self.values, self.element.means[:, None])[..., 0]
 
     @property
     def projection_error(self) -> FloatArray:
@@ -46,6 +46,8 @@ class Projection:
     @property
     def cross_term(self) -> FloatArray:
         """A bound on 2 |(Πf, f − Πf)| on each item, which exact integrals would make zero."""
+        if not self.integral_error.any():
+            return np.zeros(len(self.region))
         largest = np.sqrt(np.einsum("kcn,kcn->kn", self.values, self.values).max(axis=1))
         return 2 * largest * self.integral_error
 

@@ -211,13 +211,20 @@ static void run_errors(const Program *program, const double *errors, const Input
     }
 }
 
+/* hypot, which is slow, is needed only where the squares may underflow or overflow. */
+static inline double length(double a, double b)
+{
+    const double squares = a * a + b * b;
+    return squares > 1e-290 && squares < 1e290 ? sqrt(squares) : hypot(a, b);
+}
+
 /* Return the outputs as one: the hull of their ranges, and the Euclidean norm of their errors. */
 static Running of_outputs(const Program *program, const Running *node)
 {
     Running all = node[program->output[0]];
     for (int k = 1; k < program->count->outputs; k++) {
         const Running *v = node + program->output[k];
-        all = (Running){hull(all.range, v->range), hypot(all.error, v->error), most(all.shift, v->shift),
+        all = (Running){hull(all.range, v->range), length(all.error, v->error), most(all.shift, v->shift),
                         all.underflow || v->underflow};
     }
     return all;
@@ -246,5 +253,26 @@ int bound_errors(const Program *program, const double *errors, int64_t count, co
         memcpy(results[s], row, sizeof row);
     }
     free(sides);
+    return 0;
+}
+
+/* See Program.coordinate_ranges. */
+int coordinate_ranges(const Program *program, const double (*vertices)[DIM], const int32_t (*mesh)[CORNERS],
+                      int64_t count, const int32_t *cells, int64_t distinct, int64_t corners,
+                      const double (*corner)[CORNERS], const double *share, Input *inputs)
+{
+    for (int64_t s = 0; s < count; s++, inputs += DIM + program->count->fields, corner += distinct * corners)
+        for (int i = 0; i < DIM; i++) {
+            Input x = {INFINITY, -INFINITY, 0, 0};
+            for (int m = 0; m < corners; m++) {
+                double at = 0, size = 0;
+                for (int j = 0; j < CORNERS; j++) {
+                    const double term = corner[m][j] * vertices[mesh[cells[s]][j]][i];
+                    at += term, size += fabs(term);
+                }
+                x = (Input){least(x.low, at), most(x.high, at), x.inner + at, most(x.error, size)};
+            }
+            inputs[i] = (Input){x.low, x.high, x.inner / corners, *share * x.error};
+        }
     return 0;
 }

@@ -129,9 +129,15 @@ class LagrangeElement:
         if points.size == 0 or self.degree == 0:
             return np.ones((*points.shape[:-1], self.size))
         if self.degree <= _WELL_CONDITIONED:  # several times quicker than FIAT
-            return along_last(self._bernstein(points), self.to_bernstein)
-        table = self._fiat.tabulate(0, points[..., 1:].reshape(-1, self.dim))[(0,) * self.dim]
-        return table.T.reshape(*points.shape[:-1], self.size)
+            table = along_last(self._bernstein(points), self.to_bernstein)
+        else:
+            table = self._fiat.tabulate(0, points[..., 1:].reshape(-1, self.dim))[(0,) * self.dim]
+            table = table.T.reshape(*points.shape[:-1], self.size)
+        # What is zero on a facet must be exactly so, or a flat side of a curved cell would waver.
+        if self.ufl.family() == "Lagrange" and not points.all():
+            rows = ~points.all(axis=-1)
+            table[rows] *= 1.0 * (points[rows] == 0) @ (1.0 * (self.hat.T >= 1e-12)) == 0
+        return table
 
     def _bernstein(self, points: FloatArray) -> FloatArray:
         factors, counts = _monomials(self.dim, self.degree)

@@ -170,6 +170,8 @@ class Graph:
 
     def node(self, op: Op, arguments: tuple[Node, ...], number: float | None = None) -> Node:
         """Return the node, or its value if that is a constant that a double can hold."""
+        if op is Op.MULTIPLY and arguments[0].op is Op.CONSTANT:
+            arguments = arguments[::-1]  # so that −x is one node, however it is written
         if op in FUNCTIONS and all(argument.op is Op.CONSTANT for argument in arguments):
             fixed = [] if number is None else [float(number)]
             numbers = [argument.number for argument in arguments] + fixed

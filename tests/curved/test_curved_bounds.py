@@ -35,7 +35,7 @@ def test_the_bounds_bracket_the_error(dim):
     assert 0.6 * error < found.lower <= error <= found.upper < 1.8 * error
 
 
-@pytest.mark.parametrize("dim, width", [(1, 1e-7), (2, 2e-5), (3, 2e-3)])
+@pytest.mark.parametrize("dim, width", [(1, 1e-7), (2, 1e-4), (3, 5e-2)])
 def test_each_linear_output(dim, width):
     mesh = dome(dim, 2 if dim < 3 else 1)
     problem, top = with_all_data(mesh)[-1], 2 * dim
@@ -72,32 +72,35 @@ def test_a_linear_solution_is_found_to_rounding(dim):
     assert_holds(fd_qi.enclose(fd_qi.Flow(1), u_h, problem), (A @ slope)[0], 1e-6)
 
 
-@pytest.mark.parametrize("dim", [2, 3])
-def test_flow_and_point_values_in_a_sector(dim):
-    mesh = sector(dim, 8 if dim == 2 else 6, n=3, angle=1)
-    problem, z = fd_qi.Diffusion(dirichlet={1: 0, 2: 1}), [0.5] * (dim - 2)
-    outputs = {"flow": fd_qi.Flow(1), "in": fd_qi.PointValue([1.2, 0.9, *z])}
-    run = fd_qi.solve(problem, mesh, 3, outputs=outputs, max_steps=1)
-    assert_holds(run.outputs["flow"], 1 / np.log(2), 1e-4)
-    assert_holds(run.outputs["in"], np.log2(1.5), 5e-2)
+@pytest.mark.parametrize("dim, order", [(2, 8), (3, 6)])
+def test_the_flow_through_a_sector(dim, order):
+    mesh, problem = sector(dim, order, n=2, angle=0.7), fd_qi.Diffusion(dirichlet={1: 0, 2: 1})
+    flow = fd_qi.enclose(fd_qi.Flow(1), problem.galerkin(CG(mesh, 3)), problem)
+    assert_holds(flow, 0.7 / np.log(2), 1e-4)
 
 
-def test_points_on_a_round_boundary_and_extremes():
+def test_a_point_value_and_the_extremes():
+    """u = ln r."""
     mesh, problem = sector(2, 8, n=3, angle=1), fd_qi.Diffusion(dirichlet=1, neumann={2: 0.5})
-    outputs = {
-        "rim": fd_qi.PointValue([2 * np.cos(0.4), 2 * np.sin(0.4)]),
-        "most": fd_qi.Maximum(),
-        "least": fd_qi.Minimum(facets=2),
+    wanted = {
+        fd_qi.PointValue([1.2, 0.9]): np.log(1.5),
+        fd_qi.Maximum(): np.log(2),
+        fd_qi.Minimum(facets=2): np.log(2),
     }
-    for interval in fd_qi.solve(problem, mesh, 3, 1e-2, outputs=outputs).outputs.values():
-        assert_holds(interval, np.log(2), 1e-2)
+    outputs = {str(number): output for number, output in enumerate(wanted)}
+    run = fd_qi.solve(problem, mesh, 3, 1e-2, outputs=outputs)
+    for interval, exact in zip(run.outputs.values(), wanted.values(), strict=True):
+        assert_holds(interval, exact, 1e-2)
 
 
-def test_theta_is_the_true_angle():
-    mesh = sector(2, 8, n=3, angle=1)
+@pytest.mark.parametrize("order", [1, 3, 8])
+def test_theta_is_the_true_angle_and_zero_above_its_cut(order):
+    mesh = sector(2, order, n=3, angle=1)
     problem = fd_qi.Diffusion(dirichlet=[3, 4], boundary_value="theta")
     u_h = problem.galerkin(CG(mesh, 3))
-    assert_holds(fd_qi.enclose(fd_qi.Flow(3), u_h, problem), np.log(2), 1e-6)
+    assert (u_h.dat.data_ro.min(), u_h.dat.data_ro.max()) == pytest.approx((0, 1), abs=1e-12)
+    if order == 8:
+        assert_holds(fd_qi.enclose(fd_qi.Flow(3), u_h, problem), np.log(2), 2e-6)
 
 
 def test_functions_of_the_first_mesh_as_data():

@@ -145,7 +145,7 @@ class DiffusionTerm(Term):
                 # The points come first, so that each takes one product for all cells.
                 rows = (tensor * weights).transpose(3, 0, 1, 2).reshape(len(points), -1, dim)
                 flows = (rows @ slopes.swapaxes(0, 1)).reshape(len(points), -1, dim, size)
-                block = np.tensordot(flows, slopes, [(0, 2), (1, 0)])
+                block = np.tensordot(flows, slopes, ((0, 2), (1, 0)))
                 matrices[pieces.cells] = block * cells.determinant[pieces.cells, None, None]
         return matrices
 

@@ -132,10 +132,11 @@ static Running running_choice(const Running *c, const Running *a, const Running 
     return v;
 }
 
-static Running running_angle(const Running *y, const Running *x)
+/* If y is an absolute value, the point stays `above` the cut whatever its error. */
+static Running running_angle(const Running *y, const Running *x, bool above)
 {
     const double nearest = hypot(magnitudes(x->range).low, magnitudes(y->range).low);
-    const bool on_cut = x->range.low < 0 && y->range.low <= 0 && y->range.high >= 0;
+    const bool on_cut = !above && x->range.low < 0 && y->range.low <= 0 && y->range.high >= 0;
     Range r = {INFINITY, -INFINITY};
     for (int i = 0; i < 4; i++) {
         const double angle = atan2(i & 1 ? y->range.low : y->range.high, i & 2 ? x->range.low : x->range.high);
@@ -164,7 +165,6 @@ static inline Running running(int op, const Running *a, const Running *b, const 
     case PICK:
     case MAXIMUM: return running_choice(a, b, c, op == MAXIMUM);
     case ABS: return rounded(magnitudes(a->range), a->error, 0, a, a);
-    case ATAN2: return running_angle(a, b);
     case NARROW: return *a;
     case SIZE: return rounded(plus(magnitudes(a->range), magnitudes(b->range)), 0, HALF_ULP, a, b);
     case SETTLE: {
@@ -195,6 +195,8 @@ static void run_errors(const Program *program, const double *errors, const Input
             const Input x = inputs[step.a];
             const Range r = inner ? (Range){x.inner, x.inner} : (Range){x.low, x.high};
             node[k] = (Running){widened(r, x.error), x.error};
+        } else if (step.op == ATAN2) {
+            node[k] = running_angle(node + step.a, node + step.b, program->code[step.a].op == ABS);
         } else if (step.op == NARROW && above && above == below && is_smooth(above + step.a)) {
             /* Samples speak for the error of such a node, as they do for its range. */
             const double at_inner_point = node[k].error;

@@ -1,6 +1,7 @@
 """Adaptive runs on curved meshes: eigenvalues, constants, geometries, stored runs and commands."""
 
 import json
+from pathlib import Path
 
 import firedrake as fd
 import numpy as np
@@ -86,3 +87,9 @@ def test_the_commands_solve_and_estimate_the_pipe(tmp_path, monkeypatch, capsys)
         assert flow["lower"] <= PIPE_FLOW <= flow["upper"] < flow["lower"] + 1.1e-3
         assert "of order 8" in capsys.readouterr().out and "polygon" not in stored
     assert (tmp_path / "out/solution.png").exists() and (tmp_path / "out/result.vtu").exists()
+
+
+def test_the_example_in_the_docs(capsys):
+    page = (Path(__file__).parents[2] / "docs/curved.md").read_text()
+    exec(page.split("```python")[1].split("```")[0], {})
+    assert capsys.readouterr().out == "True\n" and f"{PIPE_FLOW:.7f}" in page

@@ -30,7 +30,7 @@ from fd_qi.diffusion.problem import Diffusion
 from fd_qi.diffusion.variational.forms import RegionalForm, way_out
 from fd_qi.diffusion.variational.functionals import read_linear, space_of_linear
 from fd_qi.diffusion.variational.regions import is_outer
-from fd_qi.diffusion.variational.terms import Partial
+from fd_qi.diffusion.variational.terms import Partial, Terms
 from fd_qi.elements.lagrange import LagrangeElement, polynomials
 from fd_qi.elements.spaces import MAX_DEGREE, cell_function, check_degree
 from fd_qi.errors import BoundaryError, OptionError, TargetError, keyword
@@ -44,7 +44,7 @@ _NAME = "The residual"
 _H1_0 = Diffusion()
 _OF_A_NORM = "coefficient", "reaction", "robin", "dirichlet"
 _HALF = Fraction(1, 2)
-_FEW_NODES = 5000  # counted cell by cell
+_FEW_NODES = 5000  # cells times nodes of a cell: up to this, the default degree is one higher
 _BALANCED = 1e-10  # of ∫|f| + ∫|h|: a residual of v = 1 up to this is put down to rounding
 
 
@@ -94,7 +94,8 @@ def dual_norm(residual: ufl.Form, norm: Diffusion = _H1_0, degree: int | None = 
     norm : Diffusion, default Diffusion()
         Its ``coefficient``, ``reaction`` and ``robin`` give |||v|||² = (A∇v, ∇v) + (c v, v) +
         (α v, v)_∂, summed over the components of v. Each component vanishes on its ``dirichlet``
-        facets. The default is ‖∇v‖ on H¹₀.
+        facets, which are the whole boundary unless you say otherwise. So the default is ‖∇v‖ on
+        H¹₀, and the norm of H¹ is ``Diffusion(reaction=1, dirichlet=None)``.
     degree : int, optional
         The degree p of the flux. The default is the highest of v and of the Functions that
         multiply ∇v, and one more on a small mesh. A higher one tightens both bounds, and a lower
@@ -136,10 +137,11 @@ def dual_norm(residual: ufl.Form, norm: Diffusion = _H1_0, degree: int | None = 
         read = read_linear(residual, _NAME, norm.dirichlet)
     element = polynomials(read.dim, _degree(degree, V, read))
     form = BilinearForm(norm, read.mesh)
-    if norm is _H1_0 and any(each.measure == "ds" for each in read.summands):
+    if ignored := _on_dirichlet_facets_alone(read):
         form.binding.notes.append(
-            "The terms in ds have no effect, since by default v vanishes on the whole boundary. "
-            f"Pass {keyword('norm=')}fd_qi.Diffusion(dirichlet=...) with your Dirichlet facets."
+            f"Some terms in ds have no effect, since all of v vanishes on their facets: {ignored}. "
+            f"Pass {keyword('norm=')}fd_qi.Diffusion(dirichlet=...) with your Dirichlet facets. "
+            "Its default is the whole boundary."
         )
     g, zero = BoundaryValues(form), np.zeros((len(form.cells.region), element.size))
     bounds = []
@@ -158,7 +160,20 @@ def dual_norm(residual: ufl.Form, norm: Diffusion = _H1_0, degree: int | None = 
     return DualNorm([*map(Estimate, bounds)])
 
 
+def _on_dirichlet_facets_alone(read: RegionalForm) -> Terms:
+    """Return the terms of the integrals in ds that are over Dirichlet facets alone.
+
+    They suggest that the user's test functions do not vanish there. The dual norm that bounds the
+    error would then be larger.
+    """
+    outer = (
+        x for x in read.summands if x.measure == "ds" and any(map(x.selection.holds, read.facets))
+    )
+    return sum((x.terms for x in outer if not any(map(x.selection.holds, read.natural))), Terms())
+
+
 def _check_norm(norm: Diffusion) -> None:
+    """Refuse a ``norm`` with data that would have no effect on it."""
     check_problem(norm)
 
     def is_zero(datum: object) -> bool:
@@ -192,7 +207,8 @@ def _load(form: BilinearForm, read: RegionalForm, component: int) -> Load:
     """Return the load of one ``component`` of v."""
     f, F, h = read.load(component, sheets=False)
     load = load_of(form, replace(_H1_0, source=f, flux_source=F, neumann=h))
-    # On its own mesh, each side of an inner facet may use its own normal, as jump(q, n) does.
+    # A source avg(h) on inner facets gives h / 2 to each side. It is added here, since h may hold
+    # the normal of that side, as for jump(q, n), which the neumann of a Diffusion may not.
     inner = [region for region in read.free if not is_outer(region)]
     halves = read.on_facets(lambda terms: terms.coefficient(Partial(component)).times(_HALF), inner)
     if not isinstance(halves, Mapping):
@@ -207,31 +223,34 @@ def _load(form: BilinearForm, read: RegionalForm, component: int) -> Load:
 def _check_finite(load: Load, element: LagrangeElement, which: str) -> None:
     """Refuse a residual that does not vanish for v = 1 on each floating part. Collective.
 
-    The data of a problem may lack a little, which is then taken from the source. A residual may
-    not: the check is as sharp as the quadrature can be made.
+    A floating part is a connected part of the domain on which v = 1 has the norm zero. ``estimate``
+    lets a load be slightly out of balance there, and corrects the source. Here the dual norm would
+    be infinite, so the quadrature is refined until it decides. ``which`` names the component.
     """
     form, null_space = load.form, load.form.frozen.null_space
     if not null_space.dim:
         return
 
     def sums(found: ProjectedLoad) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Return R(1) on each part, its quadrature error, and how much of it may be rounding."""
         allowed = null_space.sums(_BALANCED * found.size + found.integral_rounding())
         return null_space.sums(found.integrals()), null_space.sums(found.integral_error), allowed
 
     def excess(found: ProjectedLoad) -> float:
+        """Return a number that is above 1 while a finer quadrature is needed."""
         total, error, allowed = sums(found)
         refuted = (np.abs(total) > error + allowed).any()
         return 0.0 if refuted else np.max(error / np.where(error > 0, allowed, 1))
 
     total, error, allowed = sums(refine_until(load.projected(element), excess, load.refined))
-    for part in np.argsort(np.abs(total) <= error + allowed)[:1]:
-        if np.abs(total[part]) > error[part] + allowed[part]:
-            where = form.stars.place_of_largest(1.0 * (null_space.part == part))
-            raise BoundaryError(
-                f"The dual norm is infinite. On the part of the domain at {where}, v = 1 has the "
-                f"norm zero, but the residual{which} {total[part]:.3g}. Give {keyword('norm=')} "
-                "Dirichlet facets or a reaction, or subtract the mean from the source."
-            )
+    if (unbalanced := np.abs(total) > error + allowed).any():
+        part = unbalanced.argmax()
+        where = form.stars.place_of_largest(1.0 * (null_space.part == part))
+        raise BoundaryError(
+            f"The dual norm is infinite. On the part of the domain at {where}, v = 1 has the norm "
+            f"zero, but the residual{which} is {total[part]:.3g}. Give {keyword('norm=')} "
+            "Dirichlet facets or a reaction, or subtract the mean from the source."
+        )
     if (error > 10 * allowed).any():
         form.binding.notes.append(
             f"The quadrature finds the residual{which} of v = 1 only to {error.max():.1g}, on a "

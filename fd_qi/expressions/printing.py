@@ -9,10 +9,10 @@ from firedrake import Constant, Function
 from ufl import classes as ufl
 
 _LONGEST = 200  # characters for one expression
-_DEEPEST = 12
+_DEEPEST = 12  # nested operators
 _SUM, _PRODUCT, _POWER, _ATOM = range(4)  # how tightly a text binds
 _NAMES = {"MaxValue": "max_value", "MinValue": "min_value", "AndCondition": "And"}
-_NAMES |= {"OrCondition": "Or", "NotCondition": "Not"}
+_NAMES |= {"OrCondition": "Or", "NotCondition": "Not", "ComponentTensor": "as_tensor"}
 
 
 def as_call(statement: Any) -> str:
@@ -32,8 +32,13 @@ def as_typed(datum: object) -> str:
     return text if len(text) <= _LONGEST else text[:_LONGEST] + "..."
 
 
+def function_name(kind: type) -> str:
+    """Return the name of the function that makes a UFL operator, as max_value makes a MaxValue."""
+    return _NAMES.get(kind.__name__, kind.__name__.lower())
+
+
 def _text(e: Any, binding: int, depth: int) -> str:
-    """Return a text that binds at least as tightly as ``binding``."""
+    """Return ``e`` to some ``depth``, in brackets if it binds less tightly than ``binding``."""
     if not e.ufl_operands:
         text = _terminal(e)
         own = _PRODUCT if text.startswith("-") else _ATOM
@@ -55,6 +60,8 @@ def _terminal(e: Any) -> str:
 
 
 def _operator(e: Any, depth: int) -> tuple[str, int]:
+    """Return the text of an operator, and how tightly it binds."""
+
     def operand(place: int, binding: int = _SUM) -> str:
         return _text(e.ufl_operands[place], binding, depth)
 
@@ -80,8 +87,7 @@ def _operator(e: Any, depth: int) -> tuple[str, int]:
         if isinstance(whole, ufl.Grad) and len(indices) == 1:
             return f"{_text(whole.ufl_operands[0], _ATOM, depth)}.dx({indices})", _ATOM
         return f"{operand(0, _ATOM)}[{indices}]", _ATOM
-    listed, name = ", ".join(map(operand, range(len(e.ufl_operands)))), type(e).__name__
+    listed = ", ".join(map(operand, range(len(e.ufl_operands))))
     if isinstance(e, ufl.ListTensor):
         return f"[{listed}]", _ATOM
-    name = "as_tensor" if isinstance(e, ufl.ComponentTensor) else _NAMES.get(name, name.lower())
-    return f"{name}({listed})", _ATOM
+    return f"{function_name(type(e))}({listed})", _ATOM

@@ -65,6 +65,7 @@ class ArrayEvaluator(ABC):
         return operation(*(self._spread(operand, e) for operand in operands))
 
     def _rearranged(self, e: Any, operand: Any, indices: Any = None) -> np.ndarray:
+        """Return the entries of an operator ``e`` that adds, removes or permutes axes."""
         array, free = self._arrays[operand], list(operand.ufl_free_indices)
         rank = len(operand.ufl_shape)
         if isinstance(e, ufl.Variable):
@@ -77,6 +78,7 @@ class ArrayEvaluator(ABC):
         if isinstance(e, ufl.ComponentTensor):
             order = [index.count() for index in indices] + list(e.ufl_free_indices)
             return array.transpose([free.index(count) for count in order])
+        # Indexed: a fixed index picks one entry, and a free one runs along its axis of the result.
         grids = dict(zip(e.ufl_free_indices, np.indices(e.ufl_index_dimensions), strict=True))
         chosen: list[Any] = [
             int(index) if isinstance(index, ufl.FixedIndex) else grids[index.count()]

@@ -6,7 +6,7 @@ import pytest
 from curved_meshes import sector
 from firedrake import avg, cos, div, dot, dS, ds, dx, grad, inner, jump, pi, sin
 from marked_box import marked_box, on
-from samples import CG, cell_norms, random_function, smooth, unit_box
+from samples import CG, cell_norms, coordinates, random_function, smooth, unit_box
 
 import fd_qi
 
@@ -76,7 +76,7 @@ def test_sheets_and_subdomains():
     mesh = marked_box(2)
     v = fd.TestFunction(CG(mesh, 1))
     both, left = (fd_qi.Diffusion(dirichlet=markers) for markers in ({9: 0}, 1))
-    assert_brackets(fd_qi.dual_norm(v("+") * dS(8) + 7 * v * ds(2), both), 0.5, 1e-6)
+    assert_brackets(fd_qi.dual_norm(v("+") * dS(8), both), 0.5, 1e-6)
     assert_brackets(fd_qi.dual_norm(v.dx(0) * dx(1), left), np.sqrt(0.5), 1e-6)
 
 
@@ -110,10 +110,30 @@ def test_later_changes_do_not_reach_the_lower_bound():
     assert_brackets(r, exact, 1e-6)
 
 
-def test_the_default_norm_says_that_it_ignores_the_boundary():
+def test_a_term_on_dirichlet_facets_alone_draws_a_warning():
     v = fd.TestFunction(CG(unit_box(1, 2), 1))
-    with pytest.warns(fd_qi.FdQiWarning, match="terms in ds have no effect"):
-        assert fd_qi.dual_norm(v * ds).upper == 0
+    for norm in [], [fd_qi.Diffusion(reaction=1)], [fd_qi.Diffusion(dirichlet=2)]:
+        with pytest.warns(fd_qi.FdQiWarning, match="terms in ds have no effect"):
+            assert fd_qi.dual_norm(v * ds(2), *norm).upper == 0
+
+
+def test_a_residual_that_is_all_rounding():
+    s = on(unit_box(2, 2))
+    s.w.dat.data[:] = coordinates(s.mesh) @ [1 / 3, 1 / 7]
+    residual = (s.w - s.x[0] / 3 - s.x[1] / 7) * s.v * dx
+    for norm in fd_qi.Diffusion(), NEUMANN:
+        r = fd_qi.dual_norm(residual, norm)
+        assert r.lower <= r.upper < 1e-13
+
+
+def test_components_with_their_own_dirichlet_facets():
+    """The representatives are x − x²/2, which is held at x = 0, and y, which is held at y = 0."""
+    s = on(unit_box(2, 2))
+    v = fd.TestFunction(fd.VectorFunctionSpace(s.mesh, "CG", 1))
+    residual = v[0] * dx + v[1] * ds(4)
+    for part, held, exact in ([s.v, 0], 1, 1 / np.sqrt(3)), ([0, s.v], 3, 1):
+        own = fd.replace(residual, {v: fd.as_vector(part)})
+        assert_brackets(fd_qi.dual_norm(own, fd_qi.Diffusion(dirichlet=held)), exact, 0.01)
 
 
 def test_refusals():

@@ -34,11 +34,13 @@ def test_the_page(capsys):
 def test_repr(s):
     u, v, w, (x, y), c = s.u, s.v, s.w, s.x, fd.Constant(2)
     k = fd.Function(s.V, name="k", val=np.ones(s.V.dim()))
-    left = DirichletBC(s.V, 0, 1)
+    left, everywhere = (DirichletBC(s.V, 0, marker) for marker in (1, "on_boundary"))
     energy = (k * dot(grad(w), grad(w)) / 2 - fd.exp(-(x**2)) * w) * dx
     for arguments, text in [
         ([-s.a == -v * dx, w, left], "source=1, dirichlet=[1]"),
         ([s.a + u * v * dx == 0], "reaction=1, dirichlet=None"),
+        ([s.a + u * v * dx(scheme="vertex", degree=1) == 0], "reaction=1, dirichlet=None"),
+        ([fd.adjoint(s.a + u.dx(0) * v * dx) == 0, w, everywhere], "velocity=[-1, 0]"),
         (
             [fd.derivative(energy, w) == 0, w, [left]],
             "source=exp(-x**2), coefficient=k, dirichlet=[1]",
@@ -114,6 +116,21 @@ def test_a_conservative_form_needs_a_normal_component_that_does_not_jump(s):
         problem.galerkin(s.V)
 
 
+def test_a_constant_cannot_bring_a_jump_into_a_conservative_form():
+    s, kink = on(unit_box(1, 2)), fd.Constant(2)
+    d = abs(s.x[0] - kink).dx(0)
+    problem = read(s.a + d * (s.u * s.v).dx(0) * dx == 0, bcs=DirichletBC(s.V, 0, "on_boundary"))
+    kink.assign(0.5)
+    with pytest.raises(fd_qi.TargetError, match="normal component does not jump"):
+        problem.galerkin(s.V)
+
+
+def test_a_measure_over_no_facet_draws_a_warning(s):
+    for L in s.v * ds(7), avg(s.v) * dS(2):
+        with pytest.warns(fd_qi.FdQiWarning, match="over no facet"):
+            assert repr(read(s.a == L, bcs=DirichletBC(s.V, 0, 1))) == "Diffusion(dirichlet=[1])"
+
+
 def test_terms_that_are_refused(s):
     u, v, w, a, n, L = s.u, s.v, s.w, s.a, s.n, s.v * dx
     stiffness = inner(grad(w), grad(v))
@@ -125,6 +142,8 @@ def test_terms_that_are_refused(s):
         (stiffness / (1 + w) * dx == 0, "nonlinear in u"),
         ((stiffness + fd.conditional(w > 0, v, 0)) * dx == 0, "nonlinear in u"),
         ((stiffness + fd.interpolate(w, s.V) * v) * dx == 0, "Interpolate"),
+        (a == fd.interpolate(fd.Constant(1) * s.x[0], s.V) * v * dx, "later changes"),
+        ((stiffness + fd.max_value(w, 0) * v) * dx == 0, r"max_value\(u, 0\) is nonlinear"),
         (-div(grad(u)) * v * dx == L, "second derivative"),
         (a + jump(u) * jump(v) * dS == L, "u on inner facets"),
         (a + avg(u) * avg(v) * dS(7) == L, "u on inner facets"),
@@ -154,7 +173,7 @@ def test_terms_that_are_refused(s):
 def test_arguments_that_are_refused(s):
     equation, bc = s.a == s.v * dx, DirichletBC(s.V, 0, 1)
     restricted = fd.RestrictedFunctionSpace(s.V, boundary_set=[1])
-    cube = on(unit_box(3, 1))
+    cube, broken = on(unit_box(3, 1)), fd.FunctionSpace(s.mesh, "DG", 1)
     for arguments, keywords, match in [
         ([equation, s.w], {"bc": bc}, "bc= is no argument"),
         ([equation, bc], {}, "second argument"),
@@ -168,6 +187,7 @@ def test_arguments_that_are_refused(s):
         ),
         ([equation, s.w, DirichletBC(cube.V, 0, 1)], {}, "another space"),
         ([cube.a == 0, cube.w, DirichletBC(cube.V, 0, [(1, 3)])], {}, "edges or vertices"),
+        ([equation, s.w, DirichletBC(broken, 0, 1)], {}, "no nodes"),
         ([equation, fd.Function(restricted)], {}, "restricted"),
         ([equation, cube.w], {}, "different meshes"),
         ([s.a == s.v * dx(5), s.w, bc], {}, "Unknown measure marker 5"),

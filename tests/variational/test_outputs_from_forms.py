@@ -23,7 +23,8 @@ def test_refined_meshes(s):
     """
     a = s.a + inner(grad(s.u), grad(s.v)) * dx(1)
     L = fd.CellDiameter(s.mesh) ** 2 * s.v * dx + s.n[0] * s.v * ds + avg(s.v) * dS(8)
-    problem = read(a == L, s.w, DirichletBC(s.V, 0, 1))
+    with pytest.warns(fd_qi.FdQiWarning, match="CellDiameter, as a stabilization"):
+        problem = read(a == L, s.w, DirichletBC(s.V, 0, 1))
     u_h = fd_qi.solve(problem, s.mesh, 1, 0, max_steps=3).solution
     assert u_h.function_space().dim() > 2 * s.V.dim()
     for form in s.v * ds(8), s.v.dx(0) * dx:
@@ -49,6 +50,7 @@ def test_outputs_that_are_refused(s):
         (s.u * dx, "TrialFunction"),
         (dot(grad(s.v), s.n) * ds(1), "use Flow"),
         (avg(s.v) * dS, "all inner facets"),
+        (fd.interpolate(s.w**2, s.V) * s.v * dx, "later changes"),
         (div(fd.TestFunction(fd.VectorFunctionSpace(s.mesh, "CG", 1))) * dx, "scalar"),
     ]:
         with pytest.raises(fd_qi.FdQiError, match=match):

@@ -20,7 +20,7 @@ def dirichlet_data(
 ) -> tuple[Markers, object]:
     """Return the markers of ``bcs``, and g as a datum. A later condition overrides an earlier one.
 
-    The keys of ``copies`` are Functions that give way to their values.
+    In g, each Function that is a key of ``copies`` is replaced by its copy.
     """
     single = isinstance(bcs, DirichletBC) or not isinstance(bcs, Iterable)
     listed: Any = [] if bcs is None else [bcs] if single else bcs
@@ -32,6 +32,7 @@ def dirichlet_data(
 
 
 def _markers(bc: Any, mesh: MeshGeometry) -> Markers:
+    """Return the markers of a condition. Refuse one that is not on all of some marked facets."""
     if not isinstance(bc, DirichletBC):
         name = type(bc).__name__.removesuffix("Split")
         raise BoundaryError(
@@ -54,13 +55,19 @@ def _markers(bc: Any, mesh: MeshGeometry) -> Markers:
             f"A DirichletBC has other nodes than those of its markers {bc.sub_domain}. Give it on "
             "marked facets, or leave it out if it only fixes a constant."
         )
+    if markers and not global_any(mesh.comm, len(usual) > 0):
+        raise BoundaryError(
+            f"A DirichletBC has no nodes on its markers {bc.sub_domain}, as in a DG space, so "
+            "Firedrake ignores it. Use a CG space."
+        )
     return markers
 
 
 def _value(bc: DirichletBC, copies: Mapping[Function, Function]) -> Terms:
-    """Return the expression that ``bc`` interpolates now, which ``homogenize`` changes."""
+    """Return the present g of ``bc`` as the user's expression, and not as its interpolant."""
     g = bc.function_arg
     if hasattr(bc, "_function_arg_update"):  # Firedrake keeps the expression under a private name.
+        # Setting function_arg leaves that name as it was, so see if it still gives these values.
         original = DirichletBC(bc.function_space(), bc._original_arg, bc.sub_domain).function_arg
         values = original.dat.data_ro if isinstance(original, Function) else np.inf
         if global_any(g.comm, not np.array_equal(g.dat.data_ro, values, equal_nan=True)):

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import ufl
+from firedrake import Constant, Function
 from firedrake.mesh import MeshGeometry
 
 from fd_qi.diffusion.data.binding import DataBinding
@@ -35,7 +36,7 @@ class CheckedVelocity:
     """A ``velocity`` that is right only while the normal component of ``d`` does not jump.
 
     That depends on the values of its Functions and Constants. So each use checks it again, on the
-    ``first`` mesh.
+    ``first`` mesh, which is that of the form. As a datum, it is a function of the mesh.
     """
 
     velocity: object
@@ -51,7 +52,10 @@ class CheckedVelocity:
 
 
 def convective_velocity(form: RegionalForm) -> object:
-    """Move the derivative from v to u in the terms with u itself, and return the whole velocity."""
+    """Rewrite the terms u d·∇v of a ``form`` by Green's formula, in place. Return its velocity.
+
+    That is what multiplies v ∇u afterwards, as a datum.
+    """
     value, slopes = Partial(), [Partial(0, (axis,)) for axis in range(form.dim)]
     d, *others = {tuple(x.coefficient(p, value) for p in slopes) for x in form.cells.values()}
     if others:
@@ -59,6 +63,7 @@ def convective_velocity(form: RegionalForm) -> object:
     if any(d):
         _check_no_jump(as_datum(d), form.mesh)
     for axis, component in enumerate(d):
+        # Subtract ∂ᵢ(dᵢ u v) in the cells, which cancels dᵢ u ∂ᵢv, and add dᵢ nᵢ u v on facets.
         carried = component * Terms.of(Term((), value, value))
         for region in form.cells:
             form.cells[region] -= derivative(carried, axis)
@@ -66,12 +71,21 @@ def convective_velocity(form: RegionalForm) -> object:
             form.facets[region] += carried * Terms.of(ufl.FacetNormal(form.mesh)[axis])
     velocity = form.on_cells(lambda terms: tuple(terms.coefficient(value, p) for p in slopes))
     factors = [factor for component in d for factor in component.factors]
-    if all(has_one_trace(x) and not contains(x, ufl.classes.Conditional) for x in factors):
-        return velocity
-    return CheckedVelocity(velocity, as_datum(d), form.mesh)
+    if any(map(_may_come_to_jump, factors)):
+        return CheckedVelocity(velocity, as_datum(d), form.mesh)
+    return velocity
+
+
+def _may_come_to_jump(factor: ufl.classes.Expr) -> bool:
+    """Tell whether new values of its Constants and Functions could give a ``factor`` a jump."""
+    whole = factor.ufl_operands[0] if isinstance(factor, ufl.classes.Indexed) else factor
+    if isinstance(whole, Constant | Function):
+        return not has_one_trace(whole)
+    return contains(factor, (Constant, Function))
 
 
 def _check_no_jump(d: object, mesh: MeshGeometry) -> None:
+    """Refuse a ``d`` whose normal component jumps, with either sign. Collective."""
     binding = DataBinding(mesh)
     if (nodes := binding.vector(NAME, d)) is None:
         return

@@ -8,13 +8,15 @@ Green's formula turns the term with d, which is convection in conservative form,
 """
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, TypeVar
 
 from firedrake import Function, NonlinearVariationalProblem, action
 from firedrake.matrix import MatrixBase
 from firedrake.mesh import MeshGeometry
 from pyadjoint import no_annotations
+from ufl.classes import FacetNormal, GeometricQuantity, SpatialCoordinate
+from ufl.corealg.traversal import unique_pre_traversal
 from ufl.equation import Equation
 
 from fd_qi.diffusion.estimator.coercivity import coercivity_of
@@ -22,7 +24,13 @@ from fd_qi.diffusion.forms.bilinear import BilinearForm, Statement
 from fd_qi.diffusion.variational.conditions import dirichlet_data
 from fd_qi.diffusion.variational.conservative import convective_velocity
 from fd_qi.diffusion.variational.forms import RegionalForm, way_out
-from fd_qi.diffusion.variational.integrals import integrals_of, mesh_of, space_of, summands_of
+from fd_qi.diffusion.variational.integrals import (
+    check_interpolations,
+    integrals_of,
+    mesh_of,
+    space_of,
+    summands_of,
+)
 from fd_qi.diffusion.variational.integrands import Expansion, NotCovered
 from fd_qi.diffusion.variational.regions import selection_of
 from fd_qi.diffusion.variational.samples import check_expansion, is_negated
@@ -53,26 +61,23 @@ def problem_from(
     lhs, rhs, u, bcs = _arguments_of_solve(equation, u, bcs)
     sides = integrals_of(lhs, "The left-hand side"), integrals_of(rhs, "The right-hand side")
     integrals = [*sides[0], *sides[1]]
-    mesh, is_datum = _mesh_of_scalars(integrals, u), space_of(integrals, 1) is not None
+    mesh, has_trial = _mesh_of_scalars(integrals, u), space_of(integrals, 1) is not None
     # In a == L and in a DirichletBC, solve takes the values of u as a datum, and overwrites them.
     copies = {} if u is None else {u: Function(u, name=f"copy of {u.name()}")}
-    expansion = Expansion(mesh.topological_dimension, None if is_datum else u, copies)
+    expansion = Expansion(mesh.topological_dimension, None if has_trial else u, copies)
     markers, g = dirichlet_data(bcs, mesh, copies)
     with way_out(f"A Diffusion cannot state that. {_ANY_RESIDUAL}"):
         summands = summands_of(sides[0], mesh, expansion)
         summands += summands_of(sides[1], mesh, expansion, sign=-1)
         form = RegionalForm(summands, mesh, markers)
         form.check_for_any_mesh()
+        check_interpolations(each.integrand() for each in integrals)
         check_expansion(form, expansion)
         _check_diffusion(form)
         if is_negated(form):
             form.negate()
         velocity = convective_velocity(form)
-    if any(copy in form.functions() for copy in copies.values()):
-        message = (
-            "u is a datum of the forms too. Its present values are taken, but solve overwrites "
-            "them. Call from_form before solve, or keep the old values in another Function."
-        )
+    for message in _cautions(form, copies):
         warnings.warn(message, FdQiWarning, stacklevel=user_level())
     problem = make(
         **_data(form), velocity=velocity, dirichlet=_as_argument(markers), boundary_value=g
@@ -83,6 +88,29 @@ def problem_from(
         error.reword(f"{error.marked} The form was read as {problem!r}. {_ANY_RESIDUAL}")
         raise
     return problem
+
+
+def _cautions(form: RegionalForm, copies: Mapping[Function, Function]) -> Iterator[str]:
+    """Yield a message for each sign that the ``form`` is not the problem that the user means."""
+    if any(copy in form.functions() for copy in copies.values()):
+        yield (
+            "u is a datum of the forms too. Its present values are taken, but solve overwrites "
+            "them. Call from_form before solve, or keep the old values in another Function."
+        )
+    of_mesh = {
+        type(node).__name__
+        for factor in form.factors()
+        for node in unique_pre_traversal(factor)
+        if isinstance(node, GeometricQuantity)
+        and not isinstance(node, SpatialCoordinate | FacetNormal)
+    }
+    if of_mesh:
+        yield (
+            f"The form has {' and '.join(sorted(of_mesh))}, as a stabilization or a penalty does. "
+            "The bounds will be for the equation with those terms, and with the cells of this "
+            "mesh. To bound the error for the equation without them, leave them out of the form "
+            "that from_form reads."
+        )
 
 
 def _arguments_of_solve(equation: Any, u: Any, bcs: object) -> tuple[object, object, Any, object]:
@@ -111,6 +139,7 @@ def _arguments_of_solve(equation: Any, u: Any, bcs: object) -> tuple[object, obj
 
 
 def _mesh_of_scalars(integrals: Sequence, u: Function | None) -> MeshGeometry:
+    """Return the one mesh of u and v, and refuse them unless both are scalar."""
     test, trial = space_of(integrals, 0), space_of(integrals, 1)
     if test is None or (trial is None and u is None):
         raise OptionError(
@@ -130,6 +159,7 @@ def _mesh_of_scalars(integrals: Sequence, u: Function | None) -> MeshGeometry:
 
 
 def _check_diffusion(form: RegionalForm) -> None:
+    """Refuse a ``form`` that lacks a term with both ∇u and ∇v in some cells."""
     for region, terms in form.cells.items():
         if not terms.where(lambda t: t.test and t.trial and t.test.axes and t.trial.axes):
             where = f" in the cells {selection_of(region, form.cells)}" * (len(form.cells) > 1)
@@ -137,10 +167,11 @@ def _check_diffusion(form: RegionalForm) -> None:
 
 
 def _data(form: RegionalForm) -> dict[str, object]:
-    """Return the keywords for the ``form``, which is a(u, v) − ℓ(v)."""
+    """Return A, c, α, f, F and h as keywords of ``Diffusion``. The ``form`` is a(u, v) − ℓ(v)."""
     value, slopes = Partial(), [Partial(0, (axis,)) for axis in range(form.dim)]
 
     def coefficient(terms: Terms) -> object:
+        """Return A, as a scalar if it is a multiple of the identity."""
         A = tuple(tuple(terms.coefficient(i, j) for j in slopes) for i in slopes)
         multiple = tuple(tuple(A[0][0] if i == j else Terms() for j in slopes) for i in slopes)
         return A[0][0] if multiple == A else A
@@ -155,4 +186,5 @@ def _data(form: RegionalForm) -> dict[str, object]:
 
 
 def _as_argument(markers: Markers) -> object:
+    """Return the Dirichlet ``markers`` as a user would pass them."""
     return WHOLE_BOUNDARY if markers == (WHOLE_BOUNDARY,) else [*markers] or None

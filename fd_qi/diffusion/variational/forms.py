@@ -1,5 +1,6 @@
 """A UFL form as the sum of its terms on each region, and the load that its linear terms are."""
 
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, NamedTuple
@@ -14,8 +15,9 @@ from fd_qi.diffusion.variational.integrands import NotCovered
 from fd_qi.diffusion.variational.regions import by_marker, is_outer, regions_of
 from fd_qi.diffusion.variational.sheets import sheet_source, without_jumps
 from fd_qi.diffusion.variational.terms import Partial, Term, Terms, depends_on_side
-from fd_qi.errors import TargetError
+from fd_qi.errors import FdQiWarning, TargetError
 from fd_qi.meshes.markers import WHOLE_BOUNDARY, Markers
+from fd_qi.runtime.calls import user_level
 
 
 class LoadData(NamedTuple):
@@ -41,11 +43,13 @@ class RegionalForm:
     Attributes
     ----------
     cells, facets : dict of Terms by region
-        The integrands. Those on inner facets are h v, for the source avg(h) on the sheet.
+        The integrands, summed on each region of ``regions.py``. On inner facets the entry h v
+        stands for avg(h) v, as in ``sheets.py``. On Dirichlet facets it is zero.
     free, natural : list of regions
         The facets that are not Dirichlet facets, and those of them on the boundary.
     jumps : Terms
-        Some terms that have vanished, since v does not jump.
+        The terms on one region of inner facets in which v('+') and v('-') have cancelled, if there
+        is such a region. They are kept for a message.
     """
 
     def __init__(
@@ -63,8 +67,21 @@ class RegionalForm:
                 )
         for region, terms in self.facets.items():
             self.facets[region] = self._on_facets(terms, region)
+        self._warn_of_empty_measures()
+
+    def _warn_of_empty_measures(self) -> None:
+        """Warn of ds on a marker of inner facets alone, and of dS on one of the boundary."""
+        for measure, selection, _, terms in self.summands:
+            markers = [marker for marker in selection.within if marker != WHOLE_BOUNDARY]
+            if measure != "dx" and markers and not any(map(selection.holds, self.facets)):
+                message = (
+                    f"The term {terms} in {measure}({markers[0]}) is over no facet, here as in "
+                    "Firedrake. Use ds on the boundary, and dS with avg(v) inside the domain."
+                )
+                warnings.warn(message, FdQiWarning, stacklevel=user_level())
 
     def _sums(self, measures: list[str], markers: Markers) -> dict[Markers, Terms]:
+        """Add up the summands in some ``measures``. Their markers and ``markers`` cut regions."""
         chosen = [summand for summand in self.summands if summand.measure in measures]
         named = [m for each in chosen for m in each.selection.within + each.selection.without]
         return {
@@ -73,8 +90,9 @@ class RegionalForm:
         }
 
     def _on_facets(self, terms: Terms, region: Markers) -> Terms:
+        """Return what is left of the ``terms`` on a ``region`` for v in H¹, or refuse them."""
         measure = "ds" if is_outer(region) else "dS"
-        if region not in self.free:
+        if region not in self.free:  # v is zero there, but its normal derivative is not.
             terms = terms.where(lambda term: term.test and term.test.axes)
         if odd := terms.where(lambda t: any(p.axes for p in (t.test, t.trial) if p)):
             raise NotCovered(
@@ -109,12 +127,18 @@ class RegionalForm:
         return by_marker(values, self.cells, self.cells, as_datum)
 
     def on_facets(self, read: Callable[[Terms], Terms], regions: Sequence[Markers]) -> object:
-        """Likewise on some ``regions`` of facets. One value would stand for the natural ones."""
+        """Return the datum that is ``read`` off the terms of some ``regions`` of facets.
+
+        It is a dict, unless it has one value on all the natural facets and is zero on the others.
+        """
         values = {region: read(self.facets[region]) for region in regions}
         return by_marker(values, self.facets, self.natural, as_datum)
 
     def load(self, component: int = 0, sign: int = 1, sheets: bool = True) -> LoadData:
-        """Return the terms with one ``component`` of v and no u, times a ``sign``."""
+        """Return the terms with one ``component`` of v and no u, times a ``sign``.
+
+        h includes the sources on inner facets only if ``sheets`` is set.
+        """
         value, slopes = Partial(component), [Partial(component, (k,)) for k in range(self.dim)]
 
         def density(terms: Terms) -> Terms:
@@ -127,16 +151,19 @@ class RegionalForm:
         )
 
     def negate(self) -> None:
+        """Change the sign of the whole form, in place."""
         for sums in self.cells, self.facets:
             sums.update({region: -terms for region, terms in sums.items()})
 
-    def functions(self, condition: Callable[[Term], object] = bool) -> list[Function]:
-        """Return the Functions in the terms that meet a ``condition``."""
+    def factors(self, condition: Callable[[Term], object] = bool) -> list[ufl.classes.Expr]:
+        """Return the factors of the terms that meet a ``condition``, or by default of all."""
         sums = *self.cells.values(), *self.facets.values()
-        factors = (factor for terms in sums for factor in terms.where(condition).factors)
-        return [
-            x for each in factors for x in unique_pre_traversal(each) if isinstance(x, Function)
-        ]
+        return [factor for terms in sums for factor in terms.where(condition).factors]
+
+    def functions(self, condition: Callable[[Term], object] = bool) -> list[Function]:
+        """Return the Functions in those ``factors``."""
+        nodes = (node for each in self.factors(condition) for node in unique_pre_traversal(each))
+        return [node for node in nodes if isinstance(node, Function)]
 
 
 def _or_none(value: Any) -> Any:

@@ -4,7 +4,13 @@ from firedrake.functionspaceimpl import WithGeometry
 from pyadjoint import no_annotations
 
 from fd_qi.diffusion.variational.forms import RegionalForm, way_out
-from fd_qi.diffusion.variational.integrals import integrals_of, mesh_of, space_of, summands_of
+from fd_qi.diffusion.variational.integrals import (
+    check_interpolations,
+    integrals_of,
+    mesh_of,
+    space_of,
+    summands_of,
+)
 from fd_qi.diffusion.variational.integrands import Expansion
 from fd_qi.diffusion.variational.samples import check_expansion
 from fd_qi.errors import OptionError, SpaceError
@@ -13,7 +19,10 @@ from fd_qi.runtime.types import Dirichlet
 
 
 def space_of_linear(form: object, name: str) -> WithGeometry:
-    """Return the space of the test function, or refuse a ``form`` that is not linear."""
+    """Return the space of the test function, or refuse a ``form`` that is not linear.
+
+    Messages call the form by its ``name``, such as "The residual".
+    """
     integrals = integrals_of(form, name)
     if space_of(integrals, 1) is not None:
         raise OptionError(
@@ -48,5 +57,7 @@ def weights_from(form: object) -> dict[str, object]:
     with way_out(advice):
         read = read_linear(form, "The output")
         read.check_for_any_mesh()
-    load, minus_F = read.load(), read.load(sign=-1).F
-    return {"weight": load.f, "facet_weight": load.h, "gradient_weight": minus_F}
+        check_interpolations(each.integrand() for each in integrals_of(form, "The output"))
+    # A load has −(F, ∇v), where an output has +(G, ∇v).
+    load, G = read.load(), read.load(sign=-1).F
+    return {"weight": load.f, "facet_weight": load.h, "gradient_weight": G}

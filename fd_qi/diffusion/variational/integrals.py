@@ -1,11 +1,11 @@
 """The integrals of a UFL form: its spaces, its measures, and its integrands multiplied out."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import ufl
 from finat.ufl import TensorElement
-from firedrake import assemble
+from firedrake import Constant, Function, assemble
 from firedrake.functionspaceimpl import WithGeometry
 from firedrake.mesh import MeshGeometry
 from ufl.algorithms import expand_derivatives
@@ -22,12 +22,12 @@ _MEASURES = {"cell": "dx", "exterior_facet": "ds", "interior_facet": "dS"}
 
 
 class Summand(NamedTuple):
-    """One integral of a form, over what is selected by one marker at most."""
+    """One integral of a form. One over ``dx((1, 2))`` gives two summands."""
 
     measure: str  # "dx", "ds" or "dS"
-    selection: Selection
-    integrand: ufl.classes.Expr
-    terms: Terms
+    selection: Selection  # the cells or facets that it is over
+    integrand: ufl.classes.Expr  # as the user wrote it
+    terms: Terms  # the same, multiplied out
 
 
 def integrals_of(form: Any, name: str) -> Sequence[ufl.classes.Integral]:
@@ -61,7 +61,7 @@ def space_of(integrals: Sequence[ufl.classes.Integral], number: int) -> WithGeom
 
 
 def mesh_of(V: WithGeometry) -> MeshGeometry:
-    """Return the mesh of a space whose functions stand for all those in H¹, or refuse it."""
+    """Return the mesh of ``V``. Refuse a space that cannot be replaced by H¹ in each component."""
     meshes = {part.mesh() for part in V.subspaces}
     if len(meshes) > 1:
         raise SpaceError("The parts of the mixed space live on several meshes. Use one mesh.")
@@ -71,8 +71,9 @@ def mesh_of(V: WithGeometry) -> MeshGeometry:
         full = isinstance(element, TensorElement) and not element.symmetry()
         if part.boundary_set:
             raise SpaceError(
-                "The form is on a restricted space. Write it on the whole space, and give the "
-                "Dirichlet facets as DirichletBCs, or to the norm of dual_norm."
+                "The form is on a restricted space. Write it on the whole space, with no "
+                "restrict=True, and give the Dirichlet facets as DirichletBCs, or to the norm of "
+                "dual_norm."
             )
         if (
             "Real" in element.family()
@@ -100,11 +101,11 @@ def _selections(integral: Any, all_integrals: Sequence[Any]) -> list[Selection]:
         "everywhere": Selection(),
         "otherwise": Selection((), tuple(m for m in named if not isinstance(m, str))),
     }
-    inside, outside = [
-        (WHOLE_BOUNDARY,) * (kind == k) for k in ("exterior_facet", "interior_facet")
-    ]
+    # A marker may have facets of both kinds, of which ds takes the outer and dS the inner ones.
+    within = (WHOLE_BOUNDARY,) if kind == "exterior_facet" else ()
+    without = (WHOLE_BOUNDARY,) if kind == "interior_facet" else ()
     chosen = (special.get(marker, Selection((marker,))) for marker in ids(integral))
-    return [Selection(s.within + inside, s.without + outside) for s in chosen]
+    return [Selection(s.within + within, s.without + without) for s in chosen]
 
 
 def summands_of(
@@ -134,6 +135,21 @@ def summands_of(
             Summand(measure, s, integrand, terms) for s in _selections(integral, integrals)
         ]
     return summands
+
+
+def check_interpolations(integrands: Iterable[ufl.classes.Expr]) -> None:
+    """Refuse a symbolic ``interpolate`` of a Constant or a Function, in forms that are kept.
+
+    Firedrake repeats it at each assembly. Here it is done once, and would miss a later ``assign``.
+    """
+    for integrand in integrands:
+        for node in unique_pre_traversal(integrand):
+            if isinstance(node, ufl.Interpolate) and contains(node, (Constant, Function)):
+                raise NotCovered(
+                    "The form has an Interpolate of Constants or Functions, which would not follow "
+                    "their later changes. Use the expression itself, or a Function that you update "
+                    "with its method interpolate."
+                )
 
 
 def _prepared(integral: Any, expansion: Expansion) -> ufl.classes.Expr:

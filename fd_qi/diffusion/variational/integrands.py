@@ -1,7 +1,7 @@
 """From a UFL integrand to its ``Terms``. What is not linear in v, or not affine in u, is refused.
 
 As in ``expressions/translation.py``, UFL only lowers the tensor algebra. Derivatives of the data
-are left standing, for the graph to take.
+are left standing, and are taken when the data are evaluated.
 """
 
 from collections.abc import Callable, Mapping
@@ -17,6 +17,7 @@ from ufl.corealg.traversal import unique_pre_traversal
 
 from fd_qi.diffusion.variational.terms import Partial, Term, Terms, depends_on_side
 from fd_qi.errors import TargetError
+from fd_qi.expressions.printing import function_name
 from fd_qi.expressions.tensors import ArrayEvaluator
 from fd_qi.targets.inputs import is_parameter
 
@@ -33,8 +34,8 @@ class NotCovered(TargetError):
 class Expansion(ArrayEvaluator):
     """Multiplies out integrands in ``dim`` dimensions.
 
-    The ``unknown`` Function, if any, stands for the trial function. The keys of ``copies`` are
-    Functions that give way to their values.
+    The ``unknown`` Function, if any, stands for the trial function, as it does in F == 0. Any other
+    Function that is a key of ``copies`` is replaced by its copy.
     """
 
     def __init__(
@@ -101,6 +102,10 @@ def _nonlinear(text: str, *operands: Terms) -> NotCovered:
 
 
 def _sum(a: Terms, b: Terms) -> Terms:
+    """Add. A sum of data becomes one factor, so that (T − 300)² loses no digits by expansion.
+
+    One with a normal or a ('+') stays apart, since ``sheets.py`` sorts its terms by side.
+    """
     total = a + b
     if len(total.numbers) < 2 or not total.is_datum or any(map(depends_on_side, total.factors)):
         return total
@@ -127,7 +132,7 @@ def _of_data(kind: type, *operands: Any) -> object:
     """Apply a nonlinear function, or form a condition. Neither may hold v or u."""
     terms = [operand for operand in operands if isinstance(operand, Terms)]
     if found := [operand for operand in terms if not operand.is_datum]:
-        listed, name = ", ".join(map(str, terms)), kind.__name__.lower()
+        listed, name = ", ".join(map(str, terms)), function_name(kind)
         text = "({})**{}".format(*terms) if kind is classes.Power else f"{name}({listed})"
         raise _nonlinear(text, found[0])
     value = kind(*(x.expression() if isinstance(x, Terms) else x for x in operands))
@@ -145,6 +150,8 @@ def _conditional(condition: classes.Condition, yes: Terms, no: Terms) -> Terms:
 
 
 def _restricted(side: str, terms: Any) -> Terms:
+    """Restrict v, u and each factor that is not constant to one ``side`` of a facet."""
+
     def image(term: Term) -> Terms:
         test, trial = (p and p._replace(side=p.side or side) for p in (term.test, term.trial))
         factors = [f(side) if _varies_along(f, None) else f for f in term.factors]
@@ -173,7 +180,7 @@ def _axis_of(node: classes.Expr) -> int | None:
 
 
 def derivative(terms: Terms, axis: int) -> Terms:
-    """Differentiate by the product rule, within each cell."""
+    """Differentiate along an ``axis``, within each cell. As in UFL, a jump contributes nothing."""
 
     def slope(factor: Any) -> Terms:
         if not _varies_along(factor, axis):

@@ -18,7 +18,10 @@ Value = TypeVar("Value")
 
 
 def regions_of(mesh: MeshGeometry, markers: Iterable[int | str], of_cells: bool) -> list[Markers]:
-    """Return the sets of ``markers`` that some cell, or some facet, carries. Collective."""
+    """Return the regions into which ``markers`` cut the cells, or else the facets. Collective.
+
+    If the markers 1 and 2 overlap and leave some cells out, these are (), (1,), (1, 2) and (2,).
+    """
     chosen = sorted({*markers}, key=_in_order)
     flags_of = Selection.cells if of_cells else Selection.facets
     # Each item gets the number of its region among those of the markers so far.
@@ -38,11 +41,12 @@ def _in_order(marker: int | str) -> tuple[bool, int | str]:
 
 
 def is_outer(region: Markers) -> bool:
+    """Tell whether a ``region`` of facets is on the boundary."""
     return WHOLE_BOUNDARY in region
 
 
 def selection_of(region: Markers, regions: Collection[Markers]) -> Selection:
-    """Return a short description of one of the ``regions``."""
+    """Return a Selection of just one ``region``, which excludes only the markers that it must."""
     others = (other for other in regions if {*region} < {*other})
     without = sorted({m for other in others for m in other} - {*region}, key=_in_order)
     return Selection(region, tuple(without))

@@ -1,4 +1,8 @@
-"""What is decided at a point in each of some cells: a form's sign, and that it was read right."""
+"""The sign of an equation, and a check that it was read right, from values at sample points.
+
+Neither is part of a proof. A wrong sign is refused later, as A is then not positive definite. The
+check guards against a fault in the expansion, such as from an operator that is new in UFL.
+"""
 
 from collections.abc import Iterator, Mapping
 from functools import cache, partial
@@ -25,8 +29,14 @@ _SAMPLES = 100  # cells of a region, on each rank
 _AGREEMENT = 1e-8  # of the largest term
 
 
-def _sampled(form: RegionalForm, scalars: Mapping[Markers, list[Expr]]) -> Iterator[FloatArray]:
-    """Yield the ``scalars`` of each region in some of its cells, as (cells, scalars)."""
+def _sampled(
+    form: RegionalForm, scalars: Mapping[Markers, list[Expr]]
+) -> Iterator[tuple[FloatArray, FloatArray]]:
+    """Evaluate the ``scalars`` of each region, at one point in each of some of its cells.
+
+    Yield their values (cells, scalars), and a bound on the rounding error of each row (cells,).
+    """
+    # Irrational barycentric coordinates keep the point off the kinks and zeros of the data.
     geometry, point = Geometry(form.mesh), np.sqrt([2, 3, 5, 7][: form.dim + 1])
     distinct = [*dict.fromkeys(x for listed in scalars.values() for x in listed), ufl.as_ufl(1)]
     with called("the form"):
@@ -38,7 +48,9 @@ def _sampled(form: RegionalForm, scalars: Mapping[Markers, list[Expr]]) -> Itera
             target = ExpressionTarget(np.array([nodes[x] for x in listed], object), geometry)
             pieces = target.roots(Pieces(cells, np.eye(form.dim + 1)[None]))
             values = target.sample(pieces, point[None] / point.sum(), 0)[:, :, 0, 0]
-        yield values[np.isfinite(values).all(axis=1)]
+            rounding = target.rounding(pieces)
+        finite = np.isfinite(values).all(axis=1)
+        yield values[finite], rounding[finite]
 
 
 def is_negated(form: RegionalForm) -> bool:
@@ -48,26 +60,29 @@ def is_negated(form: RegionalForm) -> bool:
         region: [sum((terms.coefficient(p, p) for p in slopes), Terms()).expression()]
         for region, terms in form.cells.items()
     }
-    return global_sum(form.mesh.comm, np.sign(np.concatenate([*_sampled(form, traces)]))) < 0
+    signs = [np.sign(values) for values, _ in _sampled(form, traces)]
+    return global_sum(form.mesh.comm, np.concatenate(signs)) < 0
 
 
 def check_expansion(form: RegionalForm, expansion: Expansion) -> None:
     """Compare the terms in the cells with the user's integrands, for one smooth u and v.
 
-    The integrands go through the graph, which has its own rules for products and derivatives.
+    They are evaluated by ``fd_qi.expressions``, whose rules for products and derivatives are
+    independent of those of the ``expansion``. Collective.
     """
     mesh, value = form.mesh, cache(partial(_value, mesh=form.mesh))
     in_cells = (summand for summand in form.summands if summand.measure == "dx")
     written = [(s.selection, _with_probes(s.integrand, mesh, expansion)) for s in in_cells]
-    # Where all has cancelled, nothing is left to measure the rounding by.
+    # Each list should sum to zero. A region in which all terms have cancelled is left out.
     differences = {
         region: [x for selection, x in written if selection.holds(region)]
         + [float(-number) * value(term) for term, number in terms.numbers.items()]
         for region, terms in form.cells.items()
         if terms
     }
-    for region, values in zip(differences, _sampled(form, differences), strict=True):
-        allowed = _AGREEMENT * global_max(mesh.comm, np.abs(values))
+    for region, (values, rounding) in zip(differences, _sampled(form, differences), strict=True):
+        # A datum such as u_h − u may be all rounding, and then differs with the order of its terms.
+        allowed = _AGREEMENT * global_max(mesh.comm, np.abs(values)) + values.shape[1] * rounding
         if global_any(mesh.comm, np.abs(values.sum(axis=1)) > allowed):
             raise NotCovered(
                 f"The terms in dx were read as {form.cells[region]}, which has other values."
@@ -92,6 +107,7 @@ def _value(term: Term, mesh: MeshGeometry) -> Expr:
 
 
 def _with_probes(integrand: Expr, mesh: MeshGeometry, expansion: Expansion) -> Expr:
+    """Return the user's ``integrand`` with the probes for v and u."""
     images: dict[Expr, Expr] = {**expansion.copies}
     for f in [*extract_arguments(integrand), expansion.unknown]:
         if f is not None:

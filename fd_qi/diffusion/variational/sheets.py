@@ -1,8 +1,9 @@
 """Integrals over inner facets, for a test function in H¹.
 
-Such a v has one value on a facet. So ∫ g v dS is a source on a sheet, whatever side v is taken
-from. A load gives each side of the sheet its own half of g. That is possible if g is a mean
-avg(h), for an h of the data and the outward normal of one side.
+Such a v has one value on a facet. So ∫ g v dS is a source on a *sheet* of inner facets, whatever
+side v is taken from. A load is integrated cell by cell, so g must be a mean avg(h) = (h⁺ + h⁻) / 2,
+where each cell evaluates h with its own data and its own outward normal. For example,
+jump(q, n) = avg(2 q·n). A g that is continuous is its own mean.
 """
 
 from fractions import Fraction
@@ -78,7 +79,7 @@ def _with_normal_of(side: str, term: Term) -> Terms:
 
 
 def without_jumps(terms: Terms) -> tuple[Terms, bool]:
-    """Put v('+') = v('-') and n('-') = −n('+'). Tell too if the two sides of v then cancel."""
+    """Put v('+') = v('-') and n('-') = −n('+'). Return the terms, and whether any cancelled."""
     terms = terms.mapped(lambda term: _with_normal_of("+", term))
 
     def one_sided(term: Term) -> Terms:
@@ -91,7 +92,10 @@ def without_jumps(terms: Terms) -> tuple[Terms, bool]:
 
 
 def sheet_source(terms: Terms) -> Terms:
-    """Return the h v for which ``terms``, from ``without_jumps``, are avg(h) v."""
+    """Return the h v for which ``terms``, from ``without_jumps``, are avg(h) v.
+
+    A term with data of one side goes to the h of that side, twice. One with no side goes to both.
+    """
     halves = {"+": Terms(), "-": Terms()}
     for term, number in terms.numbers.items():
         sides = set().union(*(_sides(f) for f in term.factors if not _is_normal(f)))

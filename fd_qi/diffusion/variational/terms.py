@@ -22,7 +22,10 @@ from fd_qi.expressions.printing import as_typed
 
 
 class Partial(NamedTuple):
-    """A ``component`` of v or u, differentiated along some ``axes``, on one ``side`` of a facet."""
+    """A ``component`` of v or u, differentiated along some ``axes``, on one ``side`` of a facet.
+
+    ``Partial()`` is a scalar v itself, and ``Partial(2, (0,), "+")`` is v[2].dx(0)('+').
+    """
 
     component: int = 0
     axes: tuple[int, ...] = ()
@@ -103,7 +106,7 @@ class Terms:
         return Terms(item for item in self.numbers.items() if condition(item[0]))
 
     def coefficient(self, test: Partial | None, trial: Partial | None = None) -> "Terms":
-        """Return what multiplies just these derivatives of v and u."""
+        """Return what multiplies just these derivatives of v and u. None means no v, or no u."""
         chosen = self.where(lambda term: (term.test, term.trial) == (test, trial))
         return Terms((Term(term.factors), number) for term, number in chosen.numbers.items())
 

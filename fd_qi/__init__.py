@@ -44,6 +44,7 @@ if TYPE_CHECKING:
     from fd_qi.interpolation.operator.interpolator import QuasiInterpolator, quasi_interpolate
     from fd_qi.interpolation.operator.local_best import local_best
     from fd_qi.mesh_files.read import read_mesh
+    from fd_qi.outputs.derivative import Derivative
     from fd_qi.outputs.enclosure import OutputInterval, enclose
     from fd_qi.outputs.kinds import Flow, Integral, Maximum, Mean, Minimum, PointValue
     from fd_qi.patches.patch_mesh import Patch
@@ -61,6 +62,7 @@ __all__ = [
     "BoundaryError",
     "Case",
     "Certificate",
+    "Derivative",
     "Diffusion",
     "EigenvalueStep",
     "Eigenvalues",
@@ -125,6 +127,7 @@ _MODULES = {
     "BestConstant": "interpolation.bounds.best",
     "Case": "studies.cases",
     "Certificate": "interpolation.bounds.certificate",
+    "Derivative": "outputs.derivative",
     "Diffusion": "diffusion.problem",
     "EigenvalueStep": "adaptivity.goals.spectrum",
     "Eigenvalues": "adaptivity.eigenvalues",

@@ -13,6 +13,7 @@ from fd_qi.cli.common import markers_from
 from fd_qi.cli.data import datum_from, keys_from
 from fd_qi.errors import OptionError, place
 from fd_qi.meshes.markers import CELL_LABEL, FACET_LABEL, group_names, label_values
+from fd_qi.outputs.derivative import Derivative
 from fd_qi.outputs.kinds import Flow, Integral, Maximum, Mean, Minimum, Output, PointValue
 from fd_qi.reporting.tables import aligned
 from fd_qi.studies.problems import ProblemCase
@@ -27,13 +28,14 @@ def outputs_from(arguments: Namespace, mesh: MeshGeometry, case: object) -> dict
         "mean": partial(_over_part, Mean, "mean"),
         "integral": _integral,
         "point": _point,
+        "derivative": _derivative,
         "min": partial(_over_part, Minimum, "min"),
         "max": partial(_over_part, Maximum, "max"),
     }
     flagged = {
         f"{kind} {word}": make(unicodedata.normalize("NFC", word), mesh)
         for kind, make in makers.items()
-        for word in getattr(arguments, kind)
+        for word in getattr(arguments, kind, ())
     }
     return flagged or (case.outputs if isinstance(case, ProblemCase) else None) or {}
 
@@ -74,9 +76,23 @@ def _integral(word: str, mesh: MeshGeometry) -> Output:
     return Integral(datum_from("weight", [word], mesh))
 
 
+def _coordinates(word: str) -> list[float]:
+    return [float(part) for part in word.strip("()[] ").split(",")]
+
+
+def _derivative(word: str, mesh: MeshGeometry) -> Output:
+    try:
+        point, direction = map(_coordinates, word.split(":"))
+    except ValueError:
+        raise OptionError(
+            f"--derivative takes a point and a direction such as 0.5,0.25:1,0, and not {word!r}."
+        ) from None
+    return Derivative(point, direction)
+
+
 def _point(word: str, mesh: MeshGeometry) -> Output:
     try:
-        return PointValue([float(part) for part in word.strip("()[] ").split(",")])
+        return PointValue(_coordinates(word))
     except ValueError:
         raise OptionError(
             f"--point takes coordinates such as 0.5,0.25, and not {word!r}."
@@ -97,4 +113,8 @@ def table_of(intervals: Mapping[str, Interval], case: ProblemCase | None) -> str
     if points:
         headings.append("u_h extreme at")
         rows = {name: [*row, points.get(name, "")] for name, row in rows.items()}
+    moved = {name: f"{x:.1e}" for name, i in intervals.items() if (x := getattr(i, "distance", 0))}
+    if moved:
+        headings.append("point moved by")
+        rows = {name: [*row, moved.get(name, "")] for name, row in rows.items()}
     return aligned([headings, *rows.values()])

@@ -12,10 +12,9 @@ import numpy as np
 
 from fd_qi.arithmetic.intervals import Interval, around, exactly
 from fd_qi.diffusion.data.binding import FacetKind, Part
-from fd_qi.diffusion.data.domains import FacetDomain, IntegrationDomain
+from fd_qi.diffusion.data.domains import IntegrationDomain
 from fd_qi.diffusion.dirichlet.values import NAME, BoundaryValues, polynomial
 from fd_qi.diffusion.forms.bilinear import BilinearForm
-from fd_qi.diffusion.forms.convection import NAME as VELOCITY
 from fd_qi.diffusion.forms.load import (
     Density,
     FluxSource,
@@ -24,19 +23,20 @@ from fd_qi.diffusion.forms.load import (
     facet_densities,
     flux_source,
 )
-from fd_qi.errors import BoundaryError, OptionError, TargetError, keyword
+from fd_qi.errors import BoundaryError, OptionError, keyword
 from fd_qi.expressions.graph import Node
 from fd_qi.meshes.markers import WHOLE_BOUNDARY, marked_facets, resolve_markers
-from fd_qi.meshes.pieces import joined
+from fd_qi.outputs.derivative import Derivative
 from fd_qi.outputs.kinds import Flow, Integral, Mean, Output, PointValue
-from fd_qi.outputs.location import Location, dirichlet_value, locate
-from fd_qi.outputs.mean_value import Ball, ball_around
+from fd_qi.outputs.location import dirichlet_value, locate, vector_of
+from fd_qi.outputs.mean_value.formula import Ball
+from fd_qi.outputs.mean_value.gradient import gradient_formula
+from fd_qi.outputs.mean_value.value import value_formula
 from fd_qi.quadrature.regions import Cells, Facets
 from fd_qi.runtime.parallel import collective, global_any, global_max, global_sum
 from fd_qi.runtime.types import BoolArray, IntArray
 
 _FACET_WEIGHT, _GRADIENT_WEIGHT = keyword("facet_weight"), keyword("gradient_weight")
-_WAY_OUT = "Mark a small part around it, and ask for the Mean over that."
 
 
 class KnownIntegral(NamedTuple):
@@ -56,8 +56,9 @@ class Adjoint:
     known: Sequence[KnownIntegral] = ()
     constant: Interval[float] = field(default_factory=lambda: exactly(0.0))
     outlet: BoolArray | None = None  # for a flow: its natural facets, where Q also has −∫h
-    ball: Ball | None = None  # for a point value: Q also has ℓ(G)
+    ball: Ball | None = None  # for a value or a derivative at a point: Q also has ℓ(G)
     measure: KnownIntegral | None = None  # for a mean: Q is divided by this, which is about one
+    distance: float = 0.0  # for a point: how far it is from the one that was asked for
 
 
 def adjoint_of(output: Output, load: Load, g: BoundaryValues, degree: int) -> Adjoint:
@@ -70,7 +71,11 @@ def adjoint_of(output: Output, load: Load, g: BoundaryValues, degree: int) -> Ad
         return _integral(output, g)
     if isinstance(output, PointValue):
         return _point_value(output, load, g, degree)
-    raise OptionError(f"Expected a Flow, a Mean, an Integral or a PointValue, not {output!r}.")
+    if isinstance(output, Derivative):
+        return _derivative(output, load, degree)
+    raise OptionError(
+        f"Expected a Flow, a Mean, an Integral, a PointValue or a Derivative, not {output!r}."
+    )
 
 
 def _data(
@@ -208,65 +213,22 @@ def _on_facets(g: BoundaryValues) -> tuple[Node, float]:
 
 
 def _point_value(output: PointValue, load: Load, g: BoundaryValues, degree: int) -> Adjoint:
-    """Take the mean value formula κ u(x₀) = (a w − c G, u) − (α G, u)_∂ + ℓ(G)."""
+    """Take g on a Dirichlet facet, and elsewhere the mean value formula."""
     form = load.form
     location = locate(form.geometry, output.point)
     if (value := dirichlet_value(g, location)) is not None:
-        return Adjoint(*_data(form, {}), constant=value)
-    ball = ball_around(form, location, degree)
-    if load.flux and form.stars.dim > 1:
-        _check_flux_at(location, load.flux, form)
-    if form.stars.dim == 3:
-        _check_facets_at(location, load)
-    weight = Density(
-        "the weight of a point value",
-        form.geometry.density(ball.bump, form.cells.region),
-        finite=True,
-        cells=ball.cells,
-    )
-    densities = {form.cells: weight}
-    for domain, term in form.mass_terms.items():
-        given = densities.get(domain, Density(term.coefficient.name, form.binding.zero))
-        node = given.node - term.node * ball.green
-        densities[domain] = Density(given.name, node, finite=not term.varies, cells=ball.cells)
-    flux = None
-    if form.convection:  # The formula also has −(b·∇u, G).
-        flux = FluxSource(VELOCITY, form.convection.velocity * np.asarray(ball.green))
-    return Adjoint(*_data(form, densities, flux=flux), ball=ball)
+        return Adjoint(*_data(form, {}), constant=value, distance=location.distance)
+    weights, ball = value_formula(load, location, degree)
+    return Adjoint(weights, BoundaryValues(form), ball=ball, distance=location.distance)
 
 
-def _check_flux_at(location: Location, flux: FluxSource, form: BilinearForm) -> None:
-    """∇G is not in L² around the point, so a flux source must be bounded there."""
-    region = form.cells.region.subset(np.flatnonzero(location.cells))
-    target = form.integrals.target(flux.name, flux.nodes)
-    with collective(form.comm):
-        if target.enclose(region.lift(joined(region.roots(target))), 0).singular.any():
-            raise TargetError(
-                f"{flux.name} may be unbounded in a cell at {location.name}. {_WAY_OUT}"
-            )
-
-
-def _check_facets_at(location: Location, load: Load) -> None:
-    """In 3D, G is not in L² on a facet that holds the point. So α must vanish, and h be bounded."""
+def _derivative(output: Derivative, load: Load, degree: int) -> Adjoint:
     form = load.form
-    if robin := form.mass_terms.get(form.boundary):
-        sides = form.boundary.region.sides[robin.coefficient.mean + robin.coefficient.spread > 0]
-        _refuse_facets(
-            form,
-            sides[location.facets.flat[sides]],
-            f"{location.name.capitalize()} lies on the Robin facet at PLACE, where no energy "
-            f"bounds a point value in 3D. {_WAY_OUT}",
+    location = locate(form.geometry, output.point)
+    direction = vector_of(output.direction, form.stars.dim, "direction")
+    if not 1e-100 < np.abs(direction).max() < 1e100:
+        raise OptionError(
+            f"The direction {output.direction!r} is zero, or too far from the length one. Scale it."
         )
-    for domain, density in load.densities.items():
-        if isinstance(domain, FacetDomain):
-            region = domain.region.subset(np.flatnonzero(location.facets.flat[domain.region.sides]))
-            target = form.integrals.target(density.name, density.node)
-            with collective(form.comm):
-                roots = joined(region.roots(target))
-                unbounded = roots.cells[target.enclose(region.lift(roots), 0).singular]
-            _refuse_facets(
-                form,
-                region.sides[unbounded],
-                f"{density.name} may be unbounded on the facet at PLACE, which holds "
-                f"{location.name}. {_WAY_OUT}",
-            )
+    weights, ball = gradient_formula(load, location, direction, degree)
+    return Adjoint(weights, BoundaryValues(form), ball=ball, distance=location.distance)

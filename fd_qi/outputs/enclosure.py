@@ -58,10 +58,14 @@ class OutputInterval(Interval):
         In DG0. It shows where to refine, and its squares sum to the width.
     point : tuple of float, or None
         For a ``Minimum`` or a ``Maximum``, where u_h takes its own.
+    distance : float
+        For a point that lies a hair outside the mesh, or all but on a curved facet: how far it is
+        from the nearest point there, whose value is enclosed. It is zero otherwise.
     """
 
     indicators: Function
     point: tuple[float, ...] | None = None
+    distance: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -120,7 +124,9 @@ class Encloser:
         squares = elsewhere * terms.shares_of_product(primal, second) + 2 * at_point
         indicators = cell_function(form.mesh, np.sqrt(squares), "indicators")
         return Outcome(
-            interval=OutputInterval(total.interval.lower, total.interval.upper, indicators),
+            interval=OutputInterval(
+                total.interval.lower, total.interval.upper, indicators, distance=adjoint.distance
+            ),
             rounding=2 * total.rounding,
             adjoint_bound=sum(second.norms),
             adjoint_integral_error=second.harmless_integral_error(),
@@ -239,7 +245,7 @@ def enclose(
 
     Parameters
     ----------
-    output : Flow, Mean, Integral, PointValue, Minimum or Maximum
+    output : Flow, Mean, Integral, PointValue, Derivative, Minimum or Maximum
         The number that is wanted. The last two close only as fast as the energy error.
     u_h : Function
         Any that ``estimate`` takes. The better it is, the narrower the interval.

@@ -158,7 +158,8 @@ class PointValue(Output):
     Parameters
     ----------
     point : sequence of float, or a float in 1D
-        x₀. It may lie on the boundary, or where materials meet.
+        x₀. It may lie on the boundary, or where materials meet. One that is a hair outside the mesh
+        stands for the nearest point, and the interval has that ``distance``.
     """
 
     point: Sequence[float] | float

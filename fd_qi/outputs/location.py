@@ -6,19 +6,24 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 
 from fd_qi.arithmetic.intervals import Interval
-from fd_qi.arithmetic.rounding import EPS
+from fd_qi.arithmetic.rounding import EPS, of_sum
 from fd_qi.diffusion.data.geometry import Geometry
 from fd_qi.diffusion.dirichlet.values import BoundaryValues, values_at
 from fd_qi.elements.curved import CurvedCells
 from fd_qi.elements.lagrange import LagrangeElement
 from fd_qi.errors import OptionError, TargetError, place
 from fd_qi.meshes.pieces import Pieces
+from fd_qi.meshes.polygons import round_place
 from fd_qi.meshes.stars import Stars
+from fd_qi.outputs.nearest import Foot, nearest_on, neighbours
 from fd_qi.runtime.parallel import collective, global_any
 from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
 
 _ROUNDINGS = 16  # of the coordinates: a point this near to a plane lies in it
 _FARTHEST = 16 * _ROUNDINGS  # that a point may be moved, into an edge or a vertex of such planes
+# Of the least side of the box around the mesh: how far outside a point may lie, if the mesh follows
+# something round and if not, and how near to a curved facet it stands for the point on that.
+_HAIR, _STRAIGHT_HAIR, _ON_CURVE = 1e-3, 1e-7, 1e-8
 
 
 @dataclass(frozen=True)
@@ -29,28 +34,45 @@ class Location:
     coordinates: FloatArray  # (local cells, d + 1): barycentric, and zero where it is in a plane
     cells: BoolArray  # (owned cells,): those that hold it
     facets: BoolArray  # (owned cells, d + 1): likewise
+    preimages: FloatArray  # (owned cells, d + 1): the coordinates in the curved cells near it
+    distance: float = 0.0  # from the point that was asked for
 
     @property
     def name(self) -> str:
         return f"the point {place(self.point)}"
 
 
-def locate(geometry: Geometry, point: object) -> Location:
-    """Find a point, or refuse one at which u has no value, or two."""
-    stars, curved = geometry.stars, geometry.curved
+def vector_of(given: object, dim: int, what: str = "point") -> FloatArray:
+    """Read the coordinates of a point, or of a direction."""
     try:
-        x = np.atleast_1d(np.asarray(point, float))
-    except (TypeError, ValueError):
+        x = np.atleast_1d(np.asarray(given, float))
+    except (TypeError, ValueError, OverflowError):
         x = np.empty(0)
-    if x.shape != (stars.dim,) or not np.isfinite(x).all():
-        raise OptionError(
-            f"A point of this mesh has {stars.dim} coordinates, and {point!r} has not."
-        )
+    if x.shape != (dim,) or not np.isfinite(x).all():
+        raise OptionError(f"A {what} of this mesh has {dim} coordinates, and {given!r} has not.")
+    return x
+
+
+def locate(geometry: Geometry, point: object) -> Location:
+    """Find a point, or refuse one at which u has no value, or two. Collective.
+
+    One that is a hair outside the mesh stands for the nearest point of it.
+    """
+    stars, curved = geometry.stars, geometry.curved
+    x = vector_of(point, stars.dim)
+    high, low = (
+        sign * np.max(stars.comm.allgather((sign * stars.points).max(0, initial=-np.inf)), axis=0)
+        for sign in (1, -1)
+    )
+    if ((x > high + (high - low).max()) | (x < low - (high - low).max())).any():
+        raise TargetError(f"The point {place(x)} is outside the domain. Choose one inside.")
     vertices = stars.vertex_halo.global_numbers()[stars.cells]
     found = _in_curved(stars, curved, x) if curved else _coordinates(stars, x)[stars.own_cells]
     claims = np.flatnonzero((found >= 0).all(axis=1))
-    if not global_any(stars.comm, len(claims)):
-        raise TargetError(f"The point {place(x)} is outside the domain. Choose one inside.")
+    if foot := _stand_in(geometry, x, found, claims, float((high - low).min())):
+        x, claims = foot.point, np.arange(len(found))[max(foot.cell, 0) : foot.cell + 1]
+        least = _ROUNDINGS * _rounding(stars, claims)
+        found[claims] = foot.coordinates * (foot.coordinates > least)
 
     # Each cell rounds in its own way. All go by the one that finds the face of least dimension.
     face, weights, moved = _least_face(
@@ -62,7 +84,9 @@ def locate(geometry: Geometry, point: object) -> Location:
     coordinates = _coordinates(stars, x)
     coordinates[holding] = on_face[holding] @ weights
     cells = holding[stars.own_cells]
-    location = Location(x, coordinates, cells, cells[:, None] & (coordinates[stars.own_cells] == 0))
+    own, distance = coordinates[stars.own_cells], foot.distance if foot else 0.0
+    preimages = np.where(cells[:, None], own, found) if curved else own
+    location = Location(x, coordinates, cells, cells[:, None] & (own == 0), preimages, distance)
 
     star = np.concatenate(stars.comm.allgather(vertices[np.union1d(claims, np.flatnonzero(cells))]))
     shared = (star[:, None, :, None] == star[None, :, None, :]).sum(axis=(2, 3))
@@ -72,6 +96,37 @@ def locate(geometry: Geometry, point: object) -> Location:
             "so u has two values there. Move it into one part, or ask for the Mean over one lip."
         )
     return location
+
+
+def _stand_in(
+    geometry: Geometry, x: FloatArray, found: FloatArray, claims: IntArray, size: float
+) -> Foot | None:
+    """Return the point of the mesh that ``x`` stands for, or None if that is ``x`` itself."""
+    stars, curved = geometry.stars, geometry.curved
+    if global_any(stars.comm, len(claims)):
+        if not curved:
+            return None
+        beside = np.zeros(found.shape, bool)
+        depths = found[claims] * stars.height[claims]
+        beside[claims] = (depths <= _ON_CURVE * size) & curved_facets(curved)[claims]
+        on_one = global_any(stars.comm, beside & (found == 0))
+        return None if on_one else nearest_on(geometry, beside, x)
+    foot = nearest_on(geometry, np.isnan(neighbours(stars, np.zeros(len(found)))), x)
+    assert foot is not None
+    hair = _STRAIGHT_HAIR
+    if _STRAIGHT_HAIR < foot.distance / size <= _HAIR and (curved or round_place(stars.mesh())):
+        hair = _HAIR
+    if not foot.distance <= hair * size:
+        raise TargetError(
+            f"The point {place(x)} is outside the domain, by {foot.distance:.1e}. Choose one "
+            f"inside, or the nearest one, {place(foot.point)}."
+        )
+    return foot
+
+
+def curved_facets(curved: CurvedCells) -> BoolArray:
+    """Flag the facets of the owned cells that are not straight."""
+    return curved.displacement.any(axis=1)[:, curved.element.facet_nodes].any(axis=2)
 
 
 def _rounding(stars: Stars, cells: IntArray | slice) -> FloatArray:
@@ -145,7 +200,7 @@ def value_at(
     """Return the continuous function with nodal ``values`` (cells, nodes) at a location."""
     cells = np.flatnonzero(location.cells)
     terms = element.values(location.coordinates[cells]) * values[cells]
-    rounding = 4 * element.size * EPS * np.abs(terms).sum(axis=1)
+    rounding = of_sum(np.abs(terms).sum(axis=1), element.degree)
     slope = 2 * element.degree**2 * np.ptp(values[cells], axis=1)  # Markov's inequality
     errors = rounding + _ROUNDINGS * _rounding(stars, cells).max(axis=1) * slope
     return _hull(stars, [*terms.sum(axis=1) - errors, *terms.sum(axis=1) + errors])

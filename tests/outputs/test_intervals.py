@@ -146,9 +146,8 @@ def test_relative_widths_and_rounding():
     [
         (PointValue((1.01, 0.5)), {}, "outside the domain"),
         (PointValue((0.5,)), {}, "2 coordinates"),
-        (PointValue((0.3, 0.4)), {"coefficient": "1 + x"}, "varies.*Mean"),
         (PointValue((0.5, 0.5)), {"coefficient": {11: 1, 12: [[2, 0], [0, 1]]}}, "no multiples"),
-        (PointValue((0.5 + 1e-12, 0.5)), {"coefficient": {11: 1, 12: 2}}, "1.0e-12 away"),
+        (PointValue((1 - 1e-12, 0.5)), {}, "1.0e-12 away"),
         (Flow(1), {}, "touch another"),
         (Flow(11), {}, "no direction"),
         (Flow("lid"), {}, "Unknown flow marker"),
@@ -168,13 +167,6 @@ def test_refusals(output, data, message):
 
 
 def test_points_with_no_value():
-    with pytest.raises(fd_qi.FdQiError, match="Robin facet.*Mean"):
-        enclosed(
-            PointValue((0, 0.5, 0.5)),
-            fd_qi.Diffusion(1, dirichlet=None, robin=1),
-            unit_box(3, 1),
-            1,
-        )
     rods = mesh_of([[0], [1], [1], [2]], [[0, 1], [2, 3]])
     with pytest.raises(fd_qi.FdQiError, match="two values"):
         enclosed(PointValue(1), fd_qi.Diffusion(1, reaction=1, dirichlet=None), rods, 1)

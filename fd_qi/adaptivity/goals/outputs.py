@@ -15,6 +15,7 @@ from fd_qi.arithmetic.intervals import Interval
 from fd_qi.arithmetic.printing import bound_text
 from fd_qi.diffusion.estimate import Estimate
 from fd_qi.errors import OptionError
+from fd_qi.outputs.derivative import Derivative
 from fd_qi.outputs.enclosure import Encloser, Outcome, OutputInterval
 from fd_qi.outputs.kinds import Output, PointValue
 from fd_qi.refinement.clearance import check_clearance
@@ -28,7 +29,8 @@ def check_outputs(outputs: object) -> None:
     if not (items and all(isinstance(k, str) and isinstance(v, Output) for k, v in items)):
         raise OptionError(
             "outputs must be a dict with a name for each Flow, Mean, Integral, PointValue, "
-            f'Minimum or Maximum, such as {{"loss": fd_qi.Flow(1)}}, and not {outputs!r}.'
+            f'Derivative, Minimum or Maximum, such as {{"loss": fd_qi.Flow(1)}}, and not '
+            f"{outputs!r}."
         )
 
 
@@ -70,7 +72,7 @@ class Outputs(Equation):
         outcomes = {k: encloser.outcome(v, before.get(k)) for k, v in self.outputs.items()}
         measured, self.outcomes = self.measured(V, bound), outcomes
         for output in self.outputs.values():
-            if isinstance(output, PointValue) and V.mesh() is self.first:
+            if isinstance(output, PointValue | Derivative) and V.mesh() is self.first:
                 check_clearance(self.first, measured.data_meshes, output.point)
         intervals = {name: outcome.interval for name, outcome in outcomes.items()}
         numbers = {name: Interval(i.lower, i.upper) for name, i in intervals.items()}

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import firedrake as fd
 
 import fd_qi
-from benchmarks.measuring import cost
+from benchmarks.measuring import cost, seconds
 from fd_qi.outputs.kinds import Output
 from fd_qi.reporting.tables import aligned
 from fd_qi.runtime.types import BoolArray
@@ -58,6 +58,16 @@ def replay(
     return dofs[-1], Cost(whole, times[-1] - times[-2], gigabytes)
 
 
+def fixed_cost() -> float:
+    """Return the mean seconds that a point adds to an estimate, on the first mesh of a case."""
+    case = fd_qi.case("iso-10211-2")
+    assert isinstance(case, fd_qi.ProblemCase) and case.outputs
+    u_h = case.problem.galerkin(fd.FunctionSpace(case.mesh(), "CG", _DEGREE))
+    points = [output for output in case.outputs.values() if isinstance(output, fd_qi.PointValue)]
+    times = [seconds(partial(fd_qi.enclose, x, u_h, case.problem), None) for x in points]
+    return sum(times) / len(times) - seconds(partial(fd_qi.estimate, u_h, case.problem), None)
+
+
 def outputs() -> None:
     """solve with one output and with ten, over solve with none."""
     rows = [["problem", "unknowns", "outputs", "whole run", "last step", "memory"]]
@@ -76,3 +86,4 @@ def outputs() -> None:
             ratios = (f"{a / b:.2f}" for a, b in zip(taken, plain, strict=True))
             rows.append([name, str(dofs), label, *ratios])
     print(aligned(rows))
+    print(f"A point on the first mesh of iso-10211-2 takes {fixed_cost():.3f} s.")

@@ -4,7 +4,7 @@ import firedrake as fd
 import numpy as np
 import pytest
 from closed_forms import marked
-from curved_meshes import sector
+from curved_meshes import mapped, polar, sector
 from manufactured import Known, halves, jittered
 from samples import CG, mesh_of, unit_box
 from sampling import interpolated
@@ -150,6 +150,19 @@ def test_points_on_a_curved_boundary():
     assert slope(1.5 * ray, ray) in interval and interval.width < 0.2
     with pytest.raises(fd_qi.TargetError, match="outside the domain, by 1.0e-02"):
         fd_qi.enclose(PointValue(2.01 * ray), u_h, problem)
+
+
+def test_a_point_on_a_curved_interface():
+    """Two rings in series, whose resistances are ln(r₂/r₁) over their coefficients."""
+    mesh = mapped(fd.UnitSquareMesh(2, 3), polar(np.pi / 2), 8)
+    x, inner = fd.SpatialCoordinate(mesh), np.log(1.5)
+    A = fd.Function(fd.FunctionSpace(mesh, "DG", 0))
+    A.interpolate(fd.conditional(fd.dot(x, x) < 2.25, 1, 4))
+    problem = Diffusion(0, A, dirichlet=(1, 2), boundary_value={1: 0, 2: 1})
+    point = PointValue(1.5 * np.array([np.cos(0.9), np.sin(0.9)]))
+    interval = fd_qi.enclose(point, problem.galerkin(CG(mesh, 3)), problem)
+    assert inner / (inner + np.log(2 / 1.5) / 4) in interval
+    assert interval.width < 1e-3 and interval.distance < 1e-10
 
 
 @pytest.mark.parametrize(

@@ -125,7 +125,7 @@ def _in_plane(frame: Frame, x: FloatArray) -> BoolArray:
 def _jumps(frame: Frame, values: FloatArray, sizes: FloatArray | None = None) -> FloatArray:
     """Return the jump of ``values`` (cells,) on each facet, on the side where it is positive.
 
-    On a natural facet it is the value itself. A jump that is mere rounding of the ``sizes`` is zero.
+    On a natural facet it is the value itself. Mere rounding of the ``sizes`` counts as zero.
     """
     form, own = frame.form, values[:, None]
     jumps = np.where(form.is_natural, own, np.fmax(own - neighbours(form.stars, values), 0))

@@ -25,7 +25,8 @@ from fd_qi.diffusion.estimate import Estimate, check_problem
 from fd_qi.diffusion.estimator.reconstruction import reconstruct
 from fd_qi.diffusion.estimator.upper import upper_bound
 from fd_qi.diffusion.forms.bilinear import BilinearForm
-from fd_qi.diffusion.forms.load import Density, Load, ProjectedLoad, load_of
+from fd_qi.diffusion.forms.load import Density, Load, ProjectedLoad
+from fd_qi.diffusion.forms.sources import load_of
 from fd_qi.diffusion.problem import Diffusion
 from fd_qi.diffusion.variational.forms import RegionalForm, way_out
 from fd_qi.diffusion.variational.functionals import read_linear, space_of_linear

@@ -17,7 +17,7 @@ from fd_qi.diffusion.estimator.reconstruction import Reconstruction, nodal_value
 from fd_qi.diffusion.estimator.upper import UpperBound, upper_bound
 from fd_qi.diffusion.forms.balance import check_balance
 from fd_qi.diffusion.forms.bilinear import BilinearForm
-from fd_qi.diffusion.forms.load import load_of
+from fd_qi.diffusion.forms.sources import load_of
 from fd_qi.diffusion.maximum.bound import max_error_of_any
 from fd_qi.diffusion.problem import Diffusion
 from fd_qi.elements.spaces import cell_function
@@ -39,7 +39,8 @@ from fd_qi.targets.inputs import is_parameter
 class Estimate:
     """The result of ``estimate``.
 
-    Errors are in the norm |||v|||² = (A∇_h v, ∇_h v) + (c v, v) + (α v, v)_∂.
+    Errors are in the norm |||v|||² = (A∇_h v, ∇_h v) + (c v, v) + (α v, v)_∂. With a velocity, it
+    has the positive parts of c − ½∇·b and α + ½ b·n in the place of c and α.
 
     Attributes
     ----------
@@ -143,7 +144,7 @@ def check_problem(problem: object) -> None:
 
 
 def reconstruction_of(u_h: Function, problem: Diffusion, tolerance: float) -> Reconstruction:
-    """Check a user's ``u_h`` and ``problem``, and return their fields."""
+    """Check a user's ``u_h`` and ``problem``, and return the flux and the potential."""
     if not isinstance(u_h, Function) or u_h.ufl_shape or is_parameter(u_h):
         raise SpaceError(
             "u_h must be a scalar Firedrake Function. Interpolate an expression first, or take one "

@@ -12,7 +12,8 @@ from fd_qi.diffusion.estimator.coercivity import coercivity_of
 from fd_qi.diffusion.estimator.reconstruction import least_mean_term, oscillation_of
 from fd_qi.diffusion.forms.balance import check_balance
 from fd_qi.diffusion.forms.bilinear import BilinearForm, Statement
-from fd_qi.diffusion.forms.load import Load, ProjectedLoad, load_of
+from fd_qi.diffusion.forms.load import Load, ProjectedLoad
+from fd_qi.diffusion.forms.sources import load_of
 from fd_qi.elements.lagrange import LagrangeElement, polynomials
 from fd_qi.elements.spaces import check_space, from_cell_values, standalone
 from fd_qi.errors import SpaceError

@@ -36,7 +36,7 @@ class Diffusion:
     coefficient : datum, default 1
         A: a positive scalar, or a symmetric positive definite matrix.
     reaction : datum, default 0
-        c, which is nowhere negative.
+        c. It is nowhere negative, unless a ``velocity`` has a divergence.
     dirichlet : str, int, sequence, dict or None, default "on_boundary"
         The Dirichlet facets: "on_boundary", facet markers or group names, or None for none. A dict
         of values by marker gives ``boundary_value`` too.

@@ -15,14 +15,8 @@ from fd_qi.diffusion.data.binding import FacetKind, Part
 from fd_qi.diffusion.data.domains import IntegrationDomain
 from fd_qi.diffusion.dirichlet.values import NAME, BoundaryValues, polynomial
 from fd_qi.diffusion.forms.bilinear import BilinearForm
-from fd_qi.diffusion.forms.load import (
-    Density,
-    FluxSource,
-    Load,
-    cell_density,
-    facet_densities,
-    flux_source,
-)
+from fd_qi.diffusion.forms.load import Density, FluxSource, Load
+from fd_qi.diffusion.forms.sources import cell_density, facet_densities, flux_source
 from fd_qi.errors import BoundaryError, OptionError, keyword
 from fd_qi.expressions.graph import Node
 from fd_qi.meshes.markers import WHOLE_BOUNDARY, marked_facets, resolve_markers

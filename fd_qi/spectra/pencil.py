@@ -17,7 +17,8 @@ from fd_qi.arithmetic.intervals import Interval, around, mapped
 from fd_qi.diffusion.data.binding import DataBinding, FacetKind, called
 from fd_qi.diffusion.forms.bilinear import BilinearForm, Statement
 from fd_qi.diffusion.forms.coefficients import mass_coefficient
-from fd_qi.diffusion.forms.load import Density, facet_data
+from fd_qi.diffusion.forms.load import Density
+from fd_qi.diffusion.forms.sources import facet_data
 from fd_qi.diffusion.forms.terms import MassTerm
 from fd_qi.errors import FdQiError, LimitError, OptionError, TargetError, keyword
 from fd_qi.quadrature.hypotheses import SMALLEST, check_underflow
@@ -113,7 +114,7 @@ class Pencil:
         """min(c / w, α / β) over all cells and facets. No eigenvalue is smaller."""
         least = np.inf
         for domain, weight in self.weights_above.items():
-            mass = self.form.energy.masses_below.get(domain, np.zeros(len(weight)))
+            mass = self.form.energy.mass_coefficients_below.get(domain, np.zeros(len(weight)))
             least = min(least, (mass[weight > 0] / weight[weight > 0]).min(initial=np.inf))
         return self.comm.allreduce(float(least), MPI.MIN)
 

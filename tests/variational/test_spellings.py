@@ -14,7 +14,7 @@ import fd_qi
 from fd_qi.diffusion.estimator.reconstruction import nodal_values
 from fd_qi.diffusion.estimator.residual import residual_of
 from fd_qi.diffusion.forms.bilinear import BilinearForm
-from fd_qi.diffusion.forms.load import load_of
+from fd_qi.diffusion.forms.sources import load_of
 
 
 class RandomProblem:

@@ -25,7 +25,8 @@ from fd_qi.diffusion.estimator.reconstruction import reconstruct
 from fd_qi.diffusion.estimator.upper import UpperBound, upper_bound
 from fd_qi.diffusion.forms.balance import check_balance
 from fd_qi.diffusion.forms.bilinear import BilinearForm
-from fd_qi.diffusion.forms.load import Load, load_of
+from fd_qi.diffusion.forms.load import Load
+from fd_qi.diffusion.forms.sources import load_of
 from fd_qi.diffusion.galerkin import as_function, galerkin
 from fd_qi.diffusion.problem import Diffusion
 from fd_qi.elements.lagrange import LagrangeElement, polynomials
@@ -132,6 +133,11 @@ class Equation(Goal[SolveStep, Estimate]):
         return isclose(then, now, rel_tol=share)
 
     def _form(self, mesh: MeshGeometry) -> BilinearForm:
+        """Return the form on a ``mesh``. A large one in 3D takes its coercivity from the first.
+
+        That spares it a factorization. It needs the same problem on both meshes, which a callable
+        datum or vertices that move onto a geometry would not give.
+        """
         form = BilinearForm(self.problem, mesh, self.quadrature_tolerance, mesh is not self.first)
         if form.convection and mesh is not self.first and form.stars.dim == 3:
             problem, large = self.problem, form.comm.allreduce(len(form.cells.region)) > _FACTORIZED

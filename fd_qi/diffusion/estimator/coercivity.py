@@ -21,19 +21,28 @@ from fd_qi.runtime.parallel import global_any, global_max, global_sum
 
 _HARMLESS = 2**-5  # a ν that is not worth lowering
 _LOSSES = 0.05, 0.1, 0.2, 0.35, 0.5, 0.7, 0.9  # the values of δ that cancellation may give
-_WORTH_A_COUNT = 4  # the least factor by which a count must lower Λ², or may lower a small δ
+_WORTH_A_COUNT = 4  # a count is tried only if it could lower Λ² or δ by this factor
 _YOUNG = 0.3  # of δ: the most of a cell's diffusion that Young's inequality takes
 
 
 class Stability(NamedTuple):
-    """For all test functions, a(v, v) ≥ (1 − δ) E(v, v), and |||v|||² ≤ a(v, v) + ν E(v, v)."""
+    """The constants with a(v, v) ≥ (1 − δ) E(v, v) and |||v|||² ≤ a(v, v) + ν E(v, v).
+
+    Where ν = δ, the one inequality a(v, v) ≥ (1 − δ) |||v|||² may stand for both. It implies the
+    first, and gives the same ``factor``.
+    """
 
     loss: float  # δ
     negative: float  # ν ≥ δ
 
     @property
+    def loss_in_norm(self) -> float:
+        """The δ′ = ν / (1 − δ + ν) with a(v, v) ≥ (1 − δ′) |||v|||², which holds on any mesh."""
+        return self.negative / (1 - self.loss + self.negative)
+
+    @property
     def factor(self) -> float:
-        """The S with |||e||| ≤ S η, if a(e, e) ≤ η E(e, e)^½."""
+        """S = (1 − δ + ν)^½ / (1 − δ), so that |||e||| ≤ S H if a(e, e) ≤ H E(e, e)^½."""
         return (1 - self.loss + self.negative) ** 0.5 / (1 - self.loss)
 
 
@@ -50,7 +59,11 @@ _KNOWN: WeakKeyDictionary[BilinearForm, _Known] = WeakKeyDictionary()
 
 
 def stability_of(form: BilinearForm) -> Stability:
-    """Return δ < 1 and ν, or refuse the velocity. Collective."""
+    """Return δ < 1 and ν, or refuse the velocity. Collective.
+
+    ν is the Friedrichs constant for the negative weights, and δ = ν always holds. Each is improved
+    by counts of eigenvalues only while it is large enough to show in the bound.
+    """
     if form.convection is None:
         return Stability(0.0, 0.0)
     known = _KNOWN.setdefault(form, _Known())
@@ -74,48 +87,55 @@ def coercivity_of(form: BilinearForm) -> float:
 
 
 def _with_cancellation(form: BilinearForm, weights: Weights, known: float) -> float:
-    """Return a δ for which the positive part of r = s − c̃ makes up for the negative, or ``known``.
+    """Return a δ for which the positive part of r = s − k̃ makes up for the negative, or ``known``.
 
-    On each cell, −(r v, v) ≤ (ϱ² C_K² / ε − r̄) ‖v‖² + (ε + C_K² max(r̄ − r)) ‖A^½ ∇v‖² for any
-    ε > 0, with the mean r̄ and the root mean square ϱ of r − r̄.
+    With the mean r̄ on a cell, the root mean square ϱ of r − r̄, and any γ > 0,
+
+        −(r v, v)_K ≤ (ϱ² C_K² / γ − r̄) ‖v‖²_K + (γ + C_K² max(r̄ − r)) ‖A^½ ∇v‖²_K.
+
+    Each cell takes this, or the plain bound (s⁻ v, v)_K from the negative ``weights`` if that has
+    the smaller weight. A count of zero at ρ = 1/δ proves that the sum of these bounds and of those
+    on the facets is at most δ E(v, v).
     """
     assert form.convection is not None
     cells, volumes = form.cells, form.cells.region.measure
     if not global_any(form.comm, form.convection.dropped[cells]):
         return known
     r, count = form.convection.beyond_energy(), count_for(form, weights)
-    mean, slack = r.means[:, 0], (r.integral_error + r.integral_rounding) / volumes
+    mean, mean_error = r.means[:, 0], (r.integral_error + r.integral_rounding) / volumes
     cross = spread_of(r, cells) * np.sqrt(count.poincare_squared / volumes)  # ϱ C_K
-    shares = _YOUNG * np.sqrt(cross / (global_max(form.comm, cross) or 1))  # ε / δ
-    within = np.maximum(mean + weights[cells], 0) * count.poincare_squared
+    shares = _YOUNG * np.sqrt(cross / (global_max(form.comm, cross) or 1))  # γ / δ
+    within = np.maximum(mean + weights[cells], 0) * count.poincare_squared  # ≥ C_K² max(r̄ − r)
     plain = count.weights
 
-    def holds(loss: float) -> bool:
+    def is_proved(loss: float) -> bool:
         young = np.divide(cross**2, shares * loss, np.zeros(len(cross)), where=cross > 0)
-        weight = young - mean + slack
+        weight = young - mean + mean_error
         weight += np.abs(weight) * form.energy.mass_rounding(cells)
         better = weight < plain[cells]
         count.weights = {**plain, cells: np.where(better, weight, plain[cells])}
         return count.at_most(1 / loss, better * (shares + within / loss)) == 0
 
+    # Bisection returns only a value that has been proved, or else the last.
     trials = [loss for loss in _LOSSES if loss < known]
-    return [*trials, known][bisect_left(trials, True, key=holds)]
+    return [*trials, known][bisect_left(trials, True, key=is_proved)]
 
 
 def prove_on_coarser_mesh(form: BilinearForm, coarser: BilinearForm) -> None:
     """Spare a ``form`` its counts, by those of the same problem on a ``coarser`` mesh. Collective.
 
-    They show that a(v, v) ≥ (1 − δ) / (1 − δ + ν) |||v|||², and neither side depends on the mesh.
+    E depends on the mesh, and so do δ and ν. But they give a(v, v) ≥ (1 − δ′) |||v|||², in which
+    nothing does. The two forms must have the same coefficients and the same domain.
     """
+    _check_held(form)  # That is a property of this mesh's own E.
     loss = by_box_or_paths(form, _negative_weights(form))
     if loss > 2 * _HARMLESS:
-        found = stability_of(coarser)
-        loss = min(loss, found.negative / (1 - found.loss + found.negative))
+        loss = min(loss, stability_of(coarser).loss_in_norm)
     _KNOWN.setdefault(form, _Known()).stability = Stability(loss, loss)
 
 
 def _negative_weights(form: BilinearForm) -> Weights:
-    """Return bounds on the negative parts of the coefficients that a(v, v) has."""
+    """Return the weights of ν: s⁻ on cells and natural facets, and the jumps of b·n inside."""
     assert form.convection is not None
     jumps = [form.normal_jumps] if form.normal_jumps else []
     return {**form.convection.negative, **dict(jumps)}
@@ -128,7 +148,7 @@ def peclet_bound(form: BilinearForm, enough: float) -> float:
     """
     assert form.convection is not None
     known, weights = _KNOWN.setdefault(form, _Known()), dict(form.convection.surplus)
-    weights[form.cells] = weights[form.cells] + form.carrying_weight
+    weights[form.cells] = weights[form.cells] + form.velocity_weight
     if known.peclet is None:
         known.peclet = by_box_or_paths(form, weights) ** 0.5
     if enough < known.peclet < np.inf and not known.counted:
@@ -139,6 +159,7 @@ def peclet_bound(form: BilinearForm, enough: float) -> float:
 
 
 def _check_held(form: BilinearForm) -> None:
+    """Refuse a floating part of E, on which Friedrichs' inequality fails for the constants."""
     if (null_space := form.frozen.null_space).dim:
         where = form.stars.place_of_largest(np.where(null_space.part >= 0, 1.0, 0.0))
         raise TargetError(
@@ -148,10 +169,10 @@ def _check_held(form: BilinearForm) -> None:
 
 
 def _not_coercive(form: BilinearForm, weights: Weights) -> TargetError:
-    """Return the refusal, for the place where the negative ``weights`` have the most mass."""
-    masses = {d: d.gather(w * d.region.measure) for d, w in weights.items()}
-    worst = max(masses, key=lambda domain: global_sum(form.comm, masses[domain]))
-    where = form.stars.place_of_largest(masses[worst])
+    """Return the refusal, for the place where the negative ``weights`` add up to the most."""
+    integrals = {d: d.gather(w * d.region.measure) for d, w in weights.items()}
+    worst = max(integrals, key=lambda domain: global_sum(form.comm, integrals[domain]))
+    where = form.stars.place_of_largest(integrals[worst])
     if worst is form.cells:
         cause = (
             f"reaction − ½ ∇·{NAME} is too negative, most of all in the cell at {where}. If the "

@@ -17,7 +17,7 @@ from fd_qi.runtime.types import FloatArray
 
 _ITERATIONS = 4
 _FIRST, _NEXT = 1.3, 1.6  # the first value to prove over the estimate, and each next over the last
-_TICKS = 4  # values to prove in each octave, so that the partition of the mesh does not show
+_PER_OCTAVE = 4  # values to prove in each octave, so that the partition of the mesh does not show
 
 
 def weighted_squares(weights: Weights, element: LagrangeElement, values: FloatArray) -> FloatArray:
@@ -30,7 +30,11 @@ def weighted_squares(weights: Weights, element: LagrangeElement, values: FloatAr
 
 
 def weighted_norm(form: BilinearForm, weights: Weights, means: FloatArray, energy: float) -> float:
-    """Bound (w v, v)^½, from bounds on the ``means`` of v on the cells and on E(v, v)^½."""
+    """Bound (w v, v)^½, from bounds on the ``means`` (cells,) of v and on ``energy`` = E(v, v)^½.
+
+    v is split into its mean and the rest on each cell. With the Poincaré or trace constant C of
+    each item, that gives (Σ w |item| v̄_K²)^½ + (max_K Σ w C² / a_K)^½ E(v, v)^½. Collective.
+    """
     least, by_means, within = form.energy.diffusion.coefficient.least, 0.0, np.zeros(len(means))
     for domain, w in weights.items():
         by_means += np.vdot(w * domain.region.measure, np.where(w > 0, means[domain.cells], 0) ** 2)
@@ -39,7 +43,11 @@ def weighted_norm(form: BilinearForm, weights: Weights, means: FloatArray, energ
 
 
 def by_box_or_paths(form: BilinearForm, weights: Weights) -> float:
-    """Return a C² that needs no factorization. Collective."""
+    """Return a C² that needs no factorization. Collective.
+
+    It is ``weighted_norm`` with the means bounded by paths. For the weight on the cells, max w
+    times the plain Friedrichs constant of ``MeanBounds`` may be less.
+    """
     if not global_any(form.comm, [w.any() for w in weights.values()]):
         return 0.0
     means = mean_bounds(form.energy)
@@ -66,7 +74,7 @@ def by_counting(form: BilinearForm, weights: Weights, enough: float, most: float
     count = count_for(form, weights)
     square = max(_FIRST * estimate, enough)
     while True:
-        square = min(2 ** (np.ceil(_TICKS * np.log2(square)) / _TICKS), most)
+        square = min(2 ** (np.ceil(_PER_OCTAVE * np.log2(square)) / _PER_OCTAVE), most)
         if count.at_most(1 / square) == 0:
             return float(square)
         if square == most:

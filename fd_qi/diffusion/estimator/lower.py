@@ -49,29 +49,34 @@ def lower_bound(upper: UpperBound) -> float:
 
 
 def residual_part(fields: Reconstruction, accuracy: float) -> float:
-    """Return R(w) / |||w||| ≤ |||u − s*|||, for the Galerkin approximation w of degree p + 1."""
+    """Return R(v) / |||v||| ≤ |||u − s*|||, for the Galerkin approximation v of degree p + 1.
+
+    The quadrature may take about ``accuracy`` from it. With a velocity, it is the quotient of
+    docs/convection.md, which bounds the whole error:
+
+        (R(v) − (w d, d)^½ (w v, v)^½) / (E(v, v)^½ + (β v, v)^½ + Λ (w v, v)^½).
+    """
     form, given, element = fields.form, fields.residual, fields.residual.basis.higher
     values = given.values @ given.element.at_nodes_of(element)
     allowed = 2 * global_sum(form.comm, given.projected.integral_error) or np.inf
     residual = residual_of(given.load, element, values, allowed)
     system = form.system(element.degree)
-    w = system.space.on_cells(system.solve(residual.moments @ residual.basis.to_nodes, 1e-4))
+    v = system.space.on_cells(system.solve(residual.moments @ residual.basis.to_nodes, 1e-4))
     form.release()
-    norm = root_of_sum(form.comm, form.energy.squares(element, w).upper)
+    norm = root_of_sum(form.comm, form.energy.squares(element, v).upper)
     if not norm > 0:
         return 0.0
-    value = paired(residual, w, accuracy * norm).interval.lower
+    value = paired(residual, v, accuracy * norm).interval.lower
     if not form.convection:
         return value / norm
-    # R(w) = a(u − u_h, w), which docs/convection.md bounds by the error times this sum.
-    carried, surplus = (
-        root_of_sum(form.comm, weighted_squares(weights, element, w))
-        for weights in ({form.cells: form.carrying_weight}, form.convection.surplus)
+    by_velocity, surplus = (
+        root_of_sum(form.comm, weighted_squares(weights, element, v))
+        for weights in ({form.cells: form.velocity_weight}, form.convection.surplus)
     )
     if surplus:
         value -= lifting_terms(fields).surplus * surplus
-        carried += peclet_bound(form, _ACCURACY * (norm + carried) / surplus) * surplus
-    return value / (norm + carried)
+        by_velocity += peclet_bound(form, _ACCURACY * (norm + by_velocity) / surplus) * surplus
+    return value / (norm + by_velocity)
 
 
 def nonconforming_part(fields: Reconstruction, accuracy: float) -> float:

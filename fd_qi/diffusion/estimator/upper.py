@@ -51,8 +51,9 @@ def squared_indicators(
 ) -> FloatArray:
     """Share ((Σ η_K²)^½ + M)² + |||u_h − s|||² out among the cells, with a margin for rounding.
 
-    With a velocity, the first bracket becomes S ((Σ η_K²)^½ + M + ζ), plus a norm of the
-    lifting. See docs/convection.md.
+    ``distance`` has the last term on each cell. With a velocity, the first bracket becomes S ((Σ
+    η_K²)^½ + M + ζ) + (q d, d)^½, with the terms of the ``lifting`` d. That is the theorem of
+    docs/convection.md.
     """
     comm = fields.form.comm
     squares = sum_of_norms(comm, eta.squares(), *M)
@@ -76,6 +77,7 @@ def upper_bound(fields: Reconstruction) -> UpperBound:
     value = root_of_sum(comm, squares)
     _check_range(fields, value)
 
+    # The bound without the quadrature's errors tells their share.
     zero = np.zeros(len(squares))
     as_computed = estimator(fields, MIDPOINT), M._replace(load=zero, coefficients=zero)
     plain = squared_indicators(fields, *as_computed, nonconformity_term(fields, MIDPOINT), lifting)

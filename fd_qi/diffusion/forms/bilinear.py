@@ -1,4 +1,12 @@
-"""The bilinear form of a problem on one mesh, which many loads can share."""
+"""The bilinear form a(u, v) of a problem on one mesh, which many loads can share.
+
+Building it checks the hypotheses on the mesh, the markers and the coefficients. Three forms then
+stand side by side:
+
+- a itself, whose ``system`` gives the Galerkin solution;
+- its ``energy``, which the estimator works with. Without a velocity, that is a;
+- the ``frozen`` energy, with constant coefficients on each cell, for the patch problems.
+"""
 
 from typing import Protocol
 
@@ -69,12 +77,12 @@ class BilinearForm:
     convection : Convection or None
         The term with b. ``normal_jumps`` has the weights on inner facets where b·n may jump.
     energy : EnergyNorm
-        The norm of the symmetric part. With a velocity, it has other mass terms than the form.
+        The energy E. With a velocity it has other mass terms than the form: see convection.py.
     frozen : FrozenForm
-        That part with constant coefficients on each cell and facet. It also has the spaces.
+        E with constant coefficients on each cell and facet. It also has the spaces.
     """
 
-    @PETSc.Log.EventDecorator("fd_qi.operator")
+    @PETSc.Log.EventDecorator("fd_qi.bilinear_form")
     def __init__(
         self,
         problem: Statement,
@@ -100,14 +108,14 @@ class BilinearForm:
         diffusion = DiffusionTerm(A, self.cells, self.integrals)
         given = self._given(problem)
         self.convection = self.normal_jumps = None
-        kept, c = given, given[self.cells]
+        kept, c = given, given[self.cells]  # The energy's c̃ and α̃ are c and α, unless b ≠ 0.
         if (b := self.binding.vector(VELOCITY, problem.velocity)) is not None:
             self.convection = Convection(b, given, self.binding, self.integrals)
             inner = ~marked_facets(mesh, (*markers, WHOLE_BOUNDARY))
             self.normal_jumps = negative_jumps(b, self.integrals, inner, self.convection.speed)
             kept = {domain: split.kept for domain, split in self.convection.splits.items()}
         self.mass_terms = energy_terms = self._mass_terms(kept, diffusion)
-        if self.convection and kept != given:
+        if self.convection and kept != given:  # Then a has other mass terms than the energy.
             signed = self.convection.signed_reaction(c)
             checked = given | {self.cells: self.binding.zero} if signed else given
             self.mass_terms = self._mass_terms(checked, diffusion)
@@ -143,7 +151,7 @@ class BilinearForm:
         return FacetKind("Neumann", self.is_natural, self.is_natural)
 
     @property
-    def carrying_weight(self) -> FloatArray:
+    def velocity_weight(self) -> FloatArray:
         """β ≥ b·A⁻¹b on each cell, so that |(b·∇u, v)| ≤ ‖A^½ ∇u‖ (β v, v)^½."""
         assert self.convection is not None
         return self.convection.speed_squared / self.energy.diffusion.coefficient.true.least

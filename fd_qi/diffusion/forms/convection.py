@@ -1,13 +1,15 @@
 """The term (b·∇u, v), and how it divides between the energy and the rest of the form.
 
-By Green's formula, the symmetric part of the form has the coefficient s = c − ½∇·b on the cells,
-and s = α + ½ b·n on the natural facets. The norm of the error takes their positive parts. The
-estimator works with an energy E that takes either s or zero on each cell and facet, so that its
-coefficients have no kinks. Call those c̃ and α̃. They are zero unless s ≥ 0 throughout. Then
+Write k for c on the cells and for α on the natural facets. By Green's formula, the symmetric part
+of the form has the coefficient s = c − ½∇·b or s = α + ½ b·n in the place of k. The norm of the
+error takes its positive part s⁺. The estimator works with an energy E whose coefficient k̃ is
+either s or zero on each cell and facet, so that it has no kinks. It is zero unless s ≥ 0
+throughout. Then
 
-    a(u, v) = E(u, v) + Z(u, v),    Z(u, v) = (b·∇u + (c − c̃) u, v) + ((α − α̃) u, v)_∂,
+    a(u, v) = E(u, v) + Z(u, v),    Z(u, v) = (b·∇u, v) + ((k − k̃) u, v),
 
-and Z(u_h, ·) is one more load. docs/convection.md has the proofs.
+where the last product is over cells and facets. Z(u_h, ·) is one more load. This file finds k̃ and
+bounds the weights that are left over. docs/convection.md has the proofs.
 """
 
 from collections.abc import Mapping
@@ -40,19 +42,19 @@ _BALANCED = 0.1  # of the integral of |∇·b|: that of ∇·b is less if it is 
 
 
 def spread_of(found: Projection, cells: IntegrationDomain) -> FloatArray:
-    """Bound the L² distance of a projected scalar from its computed mean, on each cell."""
-    linear = cells.squares(found.values[:, 0] - found.means, found.element.degree)
-    return np.sqrt(np.abs(linear)) + np.sqrt(found.oscillation.upper) + found.rounding
+    """Bound ‖r − r̄‖_K on each cell, for a projected scalar r and its computed mean r̄."""
+    projected = cells.squares(found.values[:, 0] - found.means, found.element.degree)
+    return np.sqrt(np.abs(projected)) + np.sqrt(found.oscillation.upper) + found.rounding
 
 
 class Split(NamedTuple):
-    """How k = c or α divides on one integration domain. The arrays are bounds on each item."""
+    """How k = c or α divides on one domain. The arrays are upper bounds (items,)."""
 
     kept: Node  # k̃, on the true cells
     rest: Node  # k − k̃, pulled back like the others
     is_kept: BoolArray  # where k̃ = s
-    negative: FloatArray  # the negative part of s, which costs coercivity
-    dropped: FloatArray  # the positive part of s less k̃, which the norm has and E has not
+    negative: FloatArray  # s⁻, which costs coercivity
+    dropped: FloatArray  # q = s⁺ − k̃, which the norm has and E has not
     surplus: FloatArray  # w = (k − k̃)⁺ + k⁻. The rest of k − k̃ lies between −k̃ and zero.
 
 
@@ -130,12 +132,16 @@ class Convection:
         return abs(total) <= _BALANCED * global_sum(comm, found.size)
 
     def beyond_energy(self) -> Projection:
-        """Project s − c̃, by which a(v, v) differs from E(v, v) on the cells. Collective."""
+        """Project r = s − k̃, by which a(v, v) differs from E(v, v) on the cells. Collective."""
         left_out = self._integrals.constants(~self.splits[self._cells].is_kept).item()
         return self._projected(left_out.chain(self._symmetric[self._cells]))
 
     def signed_reaction(self, c: Node) -> Coefficient | None:
-        """Return a reaction that may be negative, or else None. The energy has c̃ in its place."""
+        """Return c as a Coefficient if it may be negative somewhere, and else None. Collective.
+
+        ``mass_coefficient`` would refuse such a c. It is harmless here, since the energy has k̃ in
+        its place, and c⁻ counts among the weights.
+        """
         geometry, cells = self._binding.inputs, self._cells
         if c.equals(0) or c is self.splits[cells].kept:
             return None
@@ -156,7 +162,7 @@ class Convection:
         )
 
     def _split(self, k: Node, change: Node, domain: IntegrationDomain) -> Split:
-        """Divide k, for s = k + ``change``."""
+        """Choose k̃ on one ``domain`` and bound the weights. ``change`` is −½∇·b or ½ b·n."""
         binding, region, zero = self._binding, domain.region, np.zeros(len(domain.region))
         s = self._symmetric[domain] = k + change
         if change.equals(0):
@@ -166,33 +172,35 @@ class Convection:
 
         @cache
         def most(node: Node) -> FloatArray:
+            """Bound an expression from above on each item."""
             return zero if node.equals(0) else -self._least(-node, domain, negligible)
 
-        whole = most(-s) <= 0
+        is_kept = most(-s) <= 0
         if inside and self._is_balanced(change):
-            # E must leave the positive part to make up for the negative, unless c outweighs both.
-            whole &= most(change - k) <= 0
+            # A computed flow. The positive part of s stays out of E, where it can make up for the
+            # negative part nearby. Only cells on which c outweighs the divergence are kept.
+            is_kept &= most(change - k) <= 0
 
         def either(first: Node, second: Node) -> Node:
             """Return the first where s is kept, and the second elsewhere."""
             if isinstance(domain, FacetDomain):
                 sides = domain.region.sides
                 return binding.joined(
-                    NAME, [Part(sides[whole], first), Part(sides[~whole], second)]
+                    NAME, [Part(sides[is_kept], first), Part(sides[~is_kept], second)]
                 )
-            if not global_any(region.stars.comm, ~whole):
+            if not global_any(region.stars.comm, ~is_kept):
                 return first
-            if not global_any(region.stars.comm, whole):
+            if not global_any(region.stars.comm, is_kept):
                 return second
-            return self._integrals.constants(whole).item().pick(first, second)
+            return self._integrals.constants(is_kept).item().pick(first, second)
 
         return Split(
             kept=either(s, binding.zero),
             rest=binding.inputs.density(either(-change, k), region),
-            is_kept=whole,
+            is_kept=is_kept,
             negative=self._on_straight(most(-s), domain),
-            dropped=self._on_straight(most(s) * ~whole, domain),
-            surplus=self._on_straight(np.where(whole, most(-change), most(k)), domain)
+            dropped=self._on_straight(most(s) * ~is_kept, domain),
+            surplus=self._on_straight(np.where(is_kept, most(-change), most(k)), domain)
             + self._on_straight(most(-k), domain),
         )
 
@@ -200,12 +208,15 @@ class Convection:
         """Return the densities of Z(u, ·), or of Z(·, u) without its flux b u if ``adjoint``."""
         nodes = {d: split.rest * u for d, split in self.splits.items() if not split.rest.equals(0)}
         if not adjoint:
-            carried = self.velocity @ self._integrals.gradient(u)
-            nodes[self._cells] = carried + nodes.get(self._cells, 0.0)
+            along_b = self.velocity @ self._integrals.gradient(u)
+            nodes[self._cells] = along_b + nodes.get(self._cells, 0.0)
         return nodes
 
     def add_matrices(self, element: LagrangeElement, matrices: FloatArray) -> None:
-        """Add the cell ``matrices`` (cells, test, trial) of Z, by one rule."""
+        """Add those of Z to the cell ``matrices`` (cells, test, trial).
+
+        One fixed rule suffices, since the bounds hold for any u_h.
+        """
         for domain, split in self.splits.items():
             region, stars = domain.region, domain.stars
             inside = domain is self._cells

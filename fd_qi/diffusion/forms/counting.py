@@ -44,7 +44,7 @@ class EigenvalueCount:
     """
 
     def __init__(self, form: BilinearForm, weights: Weights, left_out: BoolArray) -> None:
-        self._form, self.weights, self._below = form, weights, form.energy.masses_below
+        self._form, self.weights, self._below = form, weights, form.energy.mass_coefficients_below
         stars, dim = form.stars, form.stars.dim
         tensor, least = cell_constants.diffusion_below(form)
         diffusion = FrozenStiffness(stars, tensor)
@@ -125,7 +125,8 @@ class EigenvalueCount:
     def at_most(self, rho: float, lost: FloatArray | float = 0.0) -> float:
         """Bound the number of eigenvalues below ρ. It is infinite if some cell is too large.
 
-        They are those of a form that has ``lost`` some share of its diffusion on each cell.
+        A share ``lost`` of the diffusion on each cell is first taken from the energy. So a result
+        of zero proves ρ b(v, v) + Σ_K lost_K ‖A^½ ∇v‖²_K ≤ a(v, v) for all test functions.
         """
         matrices, too_large = self._matrices(rho, lost)
         if global_any(self._form.comm, too_large):

@@ -1,7 +1,7 @@
 """The energy norm |||v|||² = (A∇v, ∇v) + (c v, v) + (α v, v)_∂, in which errors are bounded.
 
-It belongs to the symmetric part of the bilinear form. The estimator needs nothing else of the
-form: any other part only changes the residual.
+The estimator needs nothing else of the bilinear form: any other part only changes the residual.
+With a velocity, this is the energy E of docs/convection.md, and c and α stand for its k̃.
 """
 
 from collections.abc import Mapping
@@ -72,7 +72,7 @@ class EnergyNorm:
         return FrozenForm(frozen.mesh, frozen.markers, frozen.stiffness, masses)
 
     @cached_property
-    def masses_below(self) -> Weights:
+    def mass_coefficients_below(self) -> Weights:
         """Lower bounds on c and α that allow for rounding."""
         return {
             domain: term.coefficient.least

@@ -1,9 +1,9 @@
 """A load ℓ(v) = (f, v) + (h, v)_facets − (F, ∇v), and its projections onto polynomials.
 
 A load is a *density* on each of some integration domains: f on the cells, and h on the natural
-facets and on inner ones. To add a term of that kind, add to a density in ``load_of``. The Galerkin
-solution, the residual, the flux and the oscillation all work from the densities. A term with
-∇v is a part of the *flux source* F, which joins A∇u_h in the residual.
+facets and on inner ones. The Galerkin solution, the residual, the flux and the oscillation all work
+from the densities. A term with ∇v is a part of the *flux source* F, which joins A∇u_h in the
+residual. sources.py reads all these from a problem.
 """
 
 from collections.abc import Callable, Mapping
@@ -12,16 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fd_qi.diffusion.data.binding import FacetKind, Part
-from fd_qi.diffusion.data.domains import FacetDomain, IntegrationDomain
+from fd_qi.diffusion.data.domains import IntegrationDomain
 from fd_qi.diffusion.data.projections import DataIntegral, Projection
-from fd_qi.diffusion.forms.bilinear import BilinearForm, Statement
+from fd_qi.diffusion.forms.bilinear import BilinearForm
 from fd_qi.diffusion.forms.convection import NAME as VELOCITY
 from fd_qi.elements.flux_moments import flux_moments
 from fd_qi.elements.lagrange import LagrangeElement, along_last
-from fd_qi.errors import keyword
 from fd_qi.expressions.graph import Node, Op, ancestry, polynomial_degree
-from fd_qi.runtime.parallel import global_any, global_sum
+from fd_qi.runtime.parallel import global_sum
 from fd_qi.runtime.types import BoolArray, FloatArray
 
 
@@ -51,7 +49,7 @@ class ProjectedLoad:
     projections: Mapping[IntegrationDomain, Projection]
     integral_error: FloatArray  # (cells,): the quadrature's, in ℓ(1) on a cell and its facets
     size: FloatArray  # (cells,): the integral of the densities' absolute values there
-    surplus: FloatArray | None  # (cells,): the constant that a floating part takes from f
+    surplus: FloatArray | None  # (cells,): ℓ(1) / volume on a floating part, taken from f
     flux_integral: Callable[[int], DataIntegral | None]  # that of the Load
 
     def moments(self) -> dict[IntegrationDomain, FloatArray]:
@@ -69,21 +67,23 @@ class ProjectedLoad:
         for domain, moments in self.moments().items():
             domain.add_to_nodes(self.element, loads, moments)
         if integral := self.flux_integral(self.element.degree):
-            basis, fields = (
-                flux_moments(self.element),
-                on_reference_cells(integral.within(), self.element),
-            )
+            basis = flux_moments(self.element)
+            fields = on_reference_cells(integral.within(), self.element)
             loads += fields.reshape(-1, len(basis.of_fields)) @ (basis.of_fields @ basis.to_nodes)
         return loads
 
     def integrals(self) -> FloatArray:
-        """Return ℓ(1) on each cell with its facets, before any ``surplus`` is taken."""
+        """Return ℓ(1) on each cell with its facets, before the ``surplus`` is taken."""
         return _by_cell(self.form, self.projections, lambda p: p.means[:, 0] * p.region.measure)
 
     def with_surplus(
         self, errors: dict[IntegrationDomain, FloatArray]
     ) -> dict[IntegrationDomain, FloatArray]:
-        """Add to the ``errors`` in the densities' integrals those that the ``surplus`` inherits."""
+        """Add to the ``errors`` in the densities' integrals those of the ``surplus``.
+
+        That constant is computed from the same integrals, so it spreads their errors over its
+        floating part. The arrays have the shape (items,).
+        """
         if self.surplus is None or not errors:
             return errors
         cells, volumes = self.form.cells, self.form.cells.region.measure
@@ -115,10 +115,12 @@ def _by_cell(
 class Load:
     """The ``densities`` on their integration domains and a ``flux`` source, for one ``form``.
 
-    All are expressions on the straight cells: see ``cell_density`` and ``flux_source``. The load of
-    an ``adjoint`` problem belongs to the form with its arguments exchanged.
+    All are expressions on the straight cells, as sources.py makes them. The load of an ``adjoint``
+    problem belongs to the form with its arguments exchanged. A load keeps its integrals, so that
+    asking for more accuracy continues them.
 
-    On each floating part, the constant that would leave no solution is taken from the source.
+    On a floating part there is a solution only if ℓ(1) = 0, so ℓ(1) over the volume is taken from f
+    there. ``check_balance`` refuses data for which that constant is not tiny.
     """
 
     def __init__(
@@ -129,9 +131,10 @@ class Load:
         adjoint: bool = False,
     ) -> None:
         self.form, self.flux, self.adjoint = form, flux, adjoint
-        self._moved: FloatArray | None = None  # the L² norm of what distortion does to b·∇u_h
+        # (cells,): the L² norm of the error that the rounding of the cells causes in b·∇u_h
+        self._convection_error: FloatArray | None = None
         self._flux_integrals: dict[int, DataIntegral] = {}
-        self.densities = {s: d for s, d in densities.items() if not d.node.equals(0)}
+        self.densities = {domain: d for domain, d in densities.items() if not d.node.equals(0)}
         self._integrals: dict[tuple[IntegrationDomain, int], DataIntegral] = {}
 
     @property
@@ -150,7 +153,7 @@ class Load:
             own = densities.get(domain)
             densities[domain] = Density(own.name, other.node + own.node) if own else other
         load = Load(self.form, densities, self.flux, self.adjoint)
-        load._moved = self._moved
+        load._convection_error = self._convection_error
         load._integrals = {key: x for key, x in self._integrals.items() if key[0] not in others}
         return load
 
@@ -165,11 +168,11 @@ class Load:
         nodes = convection.densities(u_h, self.adjoint)
         load = self.plus({domain: Density(VELOCITY, -node) for domain, node in nodes.items()})
         if self.adjoint:
-            carried = convection.velocity * np.asarray(u_h)
-            load.flux = FluxSource(VELOCITY, carried + self.flux.nodes if self.flux else carried)
+            b_u_h = convection.velocity * np.asarray(u_h)
+            load.flux = FluxSource(VELOCITY, b_u_h + self.flux.nodes if self.flux else b_u_h)
         elif (distortion := self.form.energy.distortion).any():  # even where f cancels b·∇u_h
             energies = np.abs(self.form.frozen.stiffness.energies(element, values))
-            load._moved = distortion * np.sqrt(self.form.carrying_weight * energies)
+            load._convection_error = distortion * np.sqrt(self.form.velocity_weight * energies)
         return load
 
     def projected(self, element: LagrangeElement, allowed: float = np.inf) -> ProjectedLoad:
@@ -208,6 +211,7 @@ class Load:
         return None if global_sum(comm, better.integral_error) == before else better
 
     def _projection(self, domain: IntegrationDomain, degree: int, allowed: float) -> Projection:
+        """Project the density on one ``domain``, with an ``allowed`` error in its integrals."""
         density, region = self.densities[domain], domain.region
         if density.polynomial:
             return density.polynomial
@@ -218,72 +222,6 @@ class Load:
                 density.name, density.node, degree, part, finite=density.finite
             )
         found = self._integrals[domain, degree].within(allowed)
-        if self._moved is not None and domain is self.form.cells:
-            return replace(found, rounding=found.rounding + self._moved)
+        if self._convection_error is not None and domain is self.form.cells:
+            return replace(found, rounding=found.rounding + self._convection_error)
         return found if items is None else found.padded(region, items)
-
-
-def cell_density(form: BilinearForm, name: str, node: Node) -> dict[IntegrationDomain, Density]:
-    """Return the density of a datum that is given per true volume."""
-    return {form.cells: Density(name, form.geometry.density(node, form.cells.region))}
-
-
-def flux_source(form: BilinearForm, name: str, vector: np.ndarray | None) -> FluxSource | None:
-    """Return the flux source of a ``vector`` that is given on the true cells."""
-    return None if vector is None else FluxSource(name, form.geometry.flux(vector))
-
-
-def facet_data(
-    form: BilinearForm, name: str, parts: list[Part]
-) -> dict[IntegrationDomain, Density]:
-    """Return a datum on the boundary, and on any inner facets. Each side of those gets half."""
-    binding, inner, outer = form.binding, [], []
-    for part in parts:
-        natural = form.is_natural.flat[part.facets]
-        outer.append(Part(part.facets[natural], part.node))
-        if global_any(form.comm, ~natural):
-            inner.append(Part(part.facets[~natural], 0.5 * part.node))
-            binding.check_no_normal(name, inner[-1])
-    densities: dict[IntegrationDomain, Density] = {}
-    densities[form.boundary] = Density(name, binding.joined(name, outer))
-    if inner:
-        sheets = FacetDomain(form.stars, np.sort(np.concatenate([p.facets for p in inner])))
-        densities[sheets] = Density(name, binding.joined(name, inner))
-    return densities
-
-
-def facet_densities(
-    form: BilinearForm, name: str, parts: list[Part]
-) -> dict[IntegrationDomain, Density]:
-    """Return the densities of a datum that is given per true area."""
-    data, pulled = facet_data(form, name, parts), form.geometry.density
-    return {domain: Density(name, pulled(x.node, domain.region)) for domain, x in data.items()}
-
-
-def _ambient(form: BilinearForm, problem: Statement) -> Node:
-    """Return α times the ambient value."""
-    binding, robin = form.binding, form.mass_terms.get(form.boundary)
-    parts = binding.parts("ambient", problem.ambient, form.natural_facets)
-    acts = np.zeros(form.is_natural.size, bool)
-    if robin:
-        acts[form.boundary.region.sides] = robin.coefficient.mean + robin.coefficient.spread > 0
-    for part in parts:
-        if not part.node.equals(0) and not global_any(form.comm, acts[part.facets]):
-            binding.notes.append("ambient has no effect where robin is zero. Give robin there too.")
-    parts = [Part(part.facets[acts[part.facets]], part.node) for part in parts]
-    ambient = binding.joined("ambient", parts)
-    return robin.node * ambient if robin and not ambient.equals(0) else binding.zero
-
-
-def load_of(form: BilinearForm, problem: Statement) -> Load:
-    """Read the load of a problem: f is its source, and h is neumann + robin · ambient."""
-    binding, kind = form.binding, FacetKind("Neumann", form.is_natural, ~form.frozen.dirichlet)
-    source = binding.on_cells("source", problem.source).item()
-    parts = binding.parts("neumann", problem.neumann, kind)
-    densities = cell_density(form, "source", source) | facet_densities(form, "neumann", parts)
-    if not (ambient := _ambient(form, problem)).equals(0):
-        h = densities[form.boundary].node
-        name = "ambient" if h.equals(0) else "neumann or ambient"
-        densities[form.boundary] = Density(name, h + ambient)
-    name = keyword("flux_source")
-    return Load(form, densities, flux_source(form, name, binding.vector(name, problem.flux_source)))

@@ -26,8 +26,10 @@ def negative_jumps(
 ) -> tuple[FacetDomain, FloatArray] | None:
     """Bound the negative part of ¼ (b·n + b′·n′) on each side of the ``inner`` facets. Collective.
 
-    Those are flags (cells, d + 1). Return None if b is continuous, to a rounding of its largest
-    ``speed``.
+    ``inner`` has flags (cells, d + 1), and b′ and n′ are those of the other side. The result is the
+    domain of those sides, with a weight (items,) on it. It is None if b is continuous, to a
+    rounding of its largest ``speed``. A b that is neither continuous nor a polynomial on each cell
+    is refused.
     """
     stars, target = integrals.stars, integrals.target(NAME, b)
     if target.continuous and not target.may_break and not target.overlays:

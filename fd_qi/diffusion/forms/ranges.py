@@ -27,6 +27,7 @@ def least_values(
     region, comm = domain.region, domain.stars.comm
 
     def shifted(shift: float) -> FloatArray:
+        """Bound by way of node + ``shift``, which changes only when the subdivision stops."""
         with called(name):
             return lower_bound_with_poles(integrals.target(name, node + shift), region) - shift
 

@@ -1,4 +1,8 @@
-"""Norms that are given by their squares on the cells."""
+"""Norms that are given by their squares on the cells.
+
+A bound is a sum of norms, and the marking needs it as a sum of squares over the cells. So each term
+stays an array (cells,) of squares until the end. Both functions are collective.
+"""
 
 import numpy as np
 from mpi4py import MPI

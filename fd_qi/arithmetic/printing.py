@@ -41,6 +41,5 @@ def ends_text(lower: float, upper: float) -> tuple[str, str]:
     if lower < upper:
         place = max(place, Decimal(upper - lower).adjusted())
     style = "f" if -4 <= largest <= 8 else "e"
-    return format(_outwards(lower, False, place), style), format(
-        _outwards(upper, True, place), style
-    )
+    low, high = _outwards(lower, False, place), _outwards(upper, True, place)
+    return format(low, style), format(high, style)

@@ -1,4 +1,8 @@
-"""Guaranteed bounds on the error of any approximation to the solution of a Diffusion problem."""
+"""Guaranteed bounds on the error of any approximation to the solution of a Diffusion problem.
+
+This is the public call and its result. ``reconstruction_of`` checks the hypotheses and builds the
+flux and the potential, and estimator/upper.py adds up the theorem of docs/estimates.md.
+"""
 
 from functools import cached_property
 from os import PathLike

@@ -1,4 +1,9 @@
-"""The Galerkin solution, with a load from the adaptive quadrature."""
+"""The Galerkin solution, with a load from the adaptive quadrature.
+
+It solves a(u_h, v) = ℓ(v) in a Lagrange space, with u_h = g at the Dirichlet nodes. No bound relies
+on that. It is here so that u_h sees the same data as the estimator, narrow sources included, which
+a fixed rule would miss.
+"""
 
 import numpy as np
 from firedrake import Function
@@ -48,7 +53,7 @@ def galerkin(
         else:
             loads -= np.einsum("kij,kj->ki", matrices, values)
     values += space.on_cells(form.system(element.degree, adjoint).solve(loads, absolute=accuracy))
-    if frozen.null_space.dim:
+    if frozen.null_space.dim:  # Subtract the mean over the true cells.
         one = form.geometry.density(form.binding.inputs.graph.lift(1.0), form.cells.region)
         found = form.integrals.project("the volume", one, element.degree, form.cells.region)
         weights = form.cells.moments_of(found, element.degree)

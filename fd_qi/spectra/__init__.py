@@ -1,4 +1,4 @@
-"""Eigenvalues of a diffusion operator, from both sides. docs/eigenvalues.md has the proofs.
+"""Eigenvalues of a diffusion problem, from both sides. docs/eigenvalues.md has the proofs.
 
 Start with enclosure.py, which puts the others together in this order:
 

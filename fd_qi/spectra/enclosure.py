@@ -21,7 +21,7 @@ from fd_qi.spectra.modes import Modes, modes_of
 from fd_qi.spectra.pencil import Pencil
 from fd_qi.spectra.residuals import distance_of_means, residuals_of
 
-_PLACES = 0.8, 0.5, 0.25, 0.1  # in the gap, where a separator is tried
+_PLACES = 0.8, 0.5, 0.25, 0.1  # the shares of a gap at which a separator is tried
 _CRUDE_ACCURACY = 1e-4  # of the quadrature, while there is no separator
 _QUADRATURE_SHARE = 0.02  # of the least width
 _BISECTED_TO = 1.1  # the ratio of a bound that has failed to one that is proved
@@ -100,6 +100,7 @@ def sharp_bounds(pencil: Pencil, modes: Modes, count: int, separator: float) -> 
         small = lehmann.SmallMatrices(a, b, r, ritz, shift)
         return lehmann.lower_bounds(small, separator, indices), lehmann.upper_bounds(a, b, indices)
 
+    # The widest interval is found again without the allowances, which tells their part of it.
     lower, upper = bounds(range(len(ritz)), True)
     widths = _widths(np.maximum(lower, pencil.reaction_bound), upper)[:count]
     worst = int(widths.argmax())
@@ -118,14 +119,14 @@ def sharp_bounds(pencil: Pencil, modes: Modes, count: int, separator: float) -> 
     return _Bounds(lower[:count], upper[:count], squares, rounding, bool(at_rounding))
 
 
-def bisected(pencil: Pencil, counter: Counter, ceilings: FloatArray) -> FloatArray:
-    """Return a lower bound under each of the ``ceilings``, from a few counts.
+def bisected(pencil: Pencil, counter: Counter, upper_bounds: FloatArray) -> FloatArray:
+    """Return a lower bound under each of the ``upper_bounds``, from a few counts.
 
     A count of n at ρ proves λ_k ≥ ρ for all k ≥ n. The search runs above the reaction's bound,
     between what is proved and what has failed, where their ratio is largest.
     """
-    least, count = pencil.reaction_bound, len(ceilings)
-    proved, failed = np.zeros(count), ceilings - least
+    least, count = pencil.reaction_bound, len(upper_bounds)
+    proved, failed = np.zeros(count), upper_bounds - least
     factorizations = 4 + min(count, 12)
     for _ in range(_MAX_HALVINGS):
         with np.errstate(all="ignore"):

@@ -151,8 +151,8 @@ def _total(form: BilinearForm, parts: list[GramMatrix]) -> GramMatrix:
 def gram_of(pencil: Pencil, modes: Modes, accuracy: float) -> Gram:
     """Integrate the products of ``modes``, if possible to a relative ``accuracy``. Collective."""
     form, terms = pencil.form, pencil.form.energy.mass_terms.values()
-    masses = [mass_matrix(form, term, modes, accuracy)[0] for term in terms]
-    a = _total(form, [diffusion_matrix(form, modes, accuracy), *masses])
+    of_mass_terms = [mass_matrix(form, term, modes, accuracy)[0] for term in terms]
+    a = _total(form, [diffusion_matrix(form, modes, accuracy), *of_mass_terms])
     weighted = [mass_matrix(form, term, modes, accuracy) for term in pencil.weights]
     b = _total(form, [matrix for matrix, _ in weighted])
 

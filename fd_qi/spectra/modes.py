@@ -142,7 +142,11 @@ class RitzProblem:
         return values - null_space.on_cells(means)[:, None]
 
     def up_to_a_gap(self, count: int) -> tuple[Modes, int]:
-        """Return some modes, and how many of them lie below the best gap past ``count``."""
+        """Return some modes, and how many of them lie below the best gap past ``count``.
+
+        The best is the largest relative gap over the number of modes below it, since each of those
+        needs a flux. If the first few show only a cluster, more are computed.
+        """
         for extra in 3 + count // 4, _LARGEST_CLUSTER + count // 2:
             modes = self.lowest(count + extra)
             if len(modes.ritz) <= count:

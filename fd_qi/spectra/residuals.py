@@ -49,14 +49,17 @@ class Residuals:
     rounding: FloatArray  # (modes,): the part of o_i that allows for rounding
     squares: FloatArray  # (modes, cells): the squared indicators of each R_i
 
-    def matrix(self, ritz: FloatArray, more: FloatArray, with_rounding: bool = True) -> FloatArray:
-        """Return an r with |||Σ c_i R_i|||²_* ≤ cᵀrc, after adding ``more`` to the o_i.
+    def matrix(
+        self, ritz: FloatArray, by_means: FloatArray, with_rounding: bool = True
+    ) -> FloatArray:
+        """Return an r with |||Σ c_i R_i|||²_* ≤ cᵀrc, after adding ``by_means`` to the o_i.
 
-        The terms with o are moved to the diagonal. The padding keeps a mode whose residual is all
-        rounding from doubling the entries of the others.
+        That is the term (modes,) of ``distance_of_means``. The terms with o are moved to the
+        diagonal. The padding keeps a mode whose residual is all rounding from doubling the entries
+        of the others.
         """
-        norms, allowances = np.sqrt(np.abs(np.diag(self.products))), self.rounding + more
-        rests = self.rests + more if with_rounding else (self.rests - self.rounding).clip(min=0)
+        norms, allowances = np.sqrt(np.abs(np.diag(self.products))), self.rounding + by_means
+        rests = self.rests + by_means if with_rounding else (self.rests - self.rounding).clip(min=0)
         whole, roots = norms + rests, np.sqrt(ritz)
         radii = np.outer(whole, whole) - np.outer(norms, norms)
         return above(around(self.products, radii), allowances * roots * (whole / roots).max())
@@ -120,10 +123,8 @@ def distance_of_means(pencil: Pencil) -> float:
     form, null_space = pencil.form, pencil.null_space
     if not null_space.dim:
         return 0.0
-    volumes, over_weight = (
-        form.cells.region.measure,
-        null_space.on_cells(1 / pencil.part_weights.lower),
-    )
+    volumes = form.cells.region.measure
+    over_weight = null_space.on_cells(1 / pencil.part_weights.lower)  # 1 / b(1, 1)
     shares = over_weight * pencil.cell_weights.upper
     shares += null_space.on_cells(1 / null_space.sums(volumes)) * volumes
     of_cell_means = mean_bounds(form.energy).bound(shares)

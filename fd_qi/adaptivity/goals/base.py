@@ -1,4 +1,9 @@
-"""What the adaptive loop asks of the quantities that it drives down."""
+"""What the adaptive loop asks of the quantities that it drives down.
+
+The loop measures, marks and refines, and knows nothing of the problem. A ``Goal`` supplies that: on
+each mesh its ``measure`` returns guaranteed sizes, each a ``Criterion`` with indicators of where to
+refine. Its other methods print the steps, and compare them with those of a stored run.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence

@@ -1,4 +1,8 @@
-"""The goal of ``solve``: a small energy error of the Galerkin solution."""
+"""The goal of ``solve``: a small energy error of the Galerkin solution.
+
+On each mesh it builds the form and the load, solves, and bounds the error by the theorem of
+docs/estimates.md. The linear solver iterates only until its part of that bound no longer shows.
+"""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace

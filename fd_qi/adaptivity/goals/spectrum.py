@@ -1,4 +1,7 @@
-"""The goal of ``eigenvalues``: intervals that are narrow enough, relative to their ends."""
+"""The goal of ``eigenvalues``: intervals that are narrow enough, relative to their ends.
+
+On each mesh it builds the two forms and encloses the eigenvalues anew, as in docs/eigenvalues.md.
+"""
 
 from dataclasses import dataclass
 from typing import Any
@@ -115,7 +118,7 @@ class Spectrum(Goal[EigenvalueStep, list[Function]]):
             bounds={self.norm_name: width},
             functions={mode.name(): mode for mode in modes},
             miss=None,  # whatever the quadrature misses is part of the widths
-            # Bounds for a polygon on the way to a curved boundary would hold for neither domain.
+            # This keeps new vertices off a geometry: the bounds are for the first mesh's domain.
             data_meshes=[self.first],
         )
 

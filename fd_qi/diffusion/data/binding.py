@@ -1,4 +1,13 @@
-"""From a datum, in any of its forms, to the nodes of a graph."""
+"""Reading the user's data on one mesh, and checking that their markers make sense there.
+
+A datum may be a number, a formula, a UFL expression, a Function, a callable, or a dict of those by
+marker. ``DataBinding`` turns each into one expression, a ``Node`` of a graph that all data share.
+Later code samples, encloses and differentiates nodes, and never sees the user's spelling. A vector
+or a matrix is an array of nodes.
+
+A facet of an owned cell has the number cell · (d + 1) + corner, for the corner opposite it. So an
+inner facet has two numbers, one for each *side*.
+"""
 
 import re
 import warnings
@@ -45,7 +54,7 @@ _KINDS = (
 class Part(NamedTuple):
     """A scalar datum on some facets of the owned cells."""
 
-    facets: IntArray
+    facets: IntArray  # the numbers of their sides
     node: Node
 
 
@@ -71,8 +80,14 @@ def called(name: str) -> Iterator[None]:
 class DataBinding:
     """Reads data on one mesh, into one graph. Each method is collective.
 
+    Each ``name`` is what messages call the datum.
+
     Attributes
     ----------
+    inputs : Geometry
+        The graph, and what its leaves stand for: coordinates, normals and discrete functions.
+    zero : Node
+        The expression 0.
     notes
         A message for each datum, or part of one, that has no effect.
     """
@@ -164,16 +179,18 @@ class DataBinding:
         return None if all(node.equals(0) for node in nodes) else nodes
 
     def _chosen(self, index: Piecewise, branches: list, otherwise: object) -> np.ndarray:
-        """Return the nodes of the branch that ``index`` counts from one."""
+        """Return the expression for branch i where ``index`` is i ≥ 1, and else ``otherwise``."""
         number, nodes = self.inputs.field(index).item(), np.asarray(otherwise)
         for before, branch in enumerate(branches):
             nodes = np.asarray(np.frompyfunc((number - (before + 0.5)).pick, 2, 1)(branch, nodes))
         return nodes
 
     def parts(self, name: str, datum: object, kind: FacetKind, free: bool = True) -> list[Part]:
-        """Read a scalar on the facets that it is given for.
+        """Read a scalar on facets of some ``kind``, with one Part for each key of a dict.
 
-        One that is not ``free`` has no normal, and may be used in the cells around its facets.
+        A ``free`` datum, such as h or α, is read on its facets alone and may contain their normal.
+        Boundary values are not free: they have no normal, and a lifting may read them in the cells
+        around their facets.
         """
         datum, comm = self._made(name, datum), self._stars.comm
 
@@ -230,7 +247,7 @@ class DataBinding:
         return parts
 
     def decided(self, name: str, part: Part, ties: Ties = Ties.AS_WRITTEN) -> list[Part]:
-        """Split a part into those on which its conditions come out alike."""
+        """Split a part into those on which each of its conditionals takes one branch."""
         with called(name):
             groups = conditionals.on_facets(
                 part.node, Facets(self._stars, part.facets), self.inputs, ties

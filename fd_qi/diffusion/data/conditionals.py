@@ -1,7 +1,10 @@
-"""Deciding the conditions in a datum on each facet.
+"""Deciding the conditionals in a datum on each facet.
 
-A facet may lie exactly where a condition switches, as y = 1 does for ``y >= 1``. Its value there is
-then not its limit from inside, and rounding must not choose between the two.
+A *conditional* is a node whose value jumps where its first argument changes sign: a choice between
+two branches, or atan2 at its cut. A facet may lie exactly in that zero set, as y = 1 does for
+``y >= 1``. That is a *tie*. The datum's value there is then not its limit from inside, and rounding
+must not choose between the two. So before any quadrature, ``on_facets`` replaces each conditional
+by the branch that it takes on the facet.
 """
 
 from collections.abc import Callable
@@ -26,7 +29,7 @@ _ROUNDINGS = 4  # a value within this many of its rounding errors counts as zero
 
 
 class Sign(IntEnum):
-    """Of the first argument of a switch: a condition, or the height of an angle."""
+    """Of the first argument of a conditional on a facet: a condition, or the y of atan2(y, x)."""
 
     NEGATIVE = -1
     VARYING = 0
@@ -34,7 +37,7 @@ class Sign(IntEnum):
 
 
 class Ties(Enum):
-    """What a switch does on a facet that lies in its zero set."""
+    """What a conditional does on a facet that lies in its zero set."""
 
     AS_WRITTEN = auto()  # as DirichletBC reads it; only theta takes its limit from inside
     ANGLES_FROM_INSIDE = auto()
@@ -42,6 +45,7 @@ class Ties(Enum):
 
 
 def _decided(conditional: Node, sign: Sign) -> Node:
+    """Return the branch that a ``conditional`` takes where its first argument has a ``sign``."""
     first, second, *third = conditional.arguments
     if conditional.op is Op.PICK:
         return second if sign is Sign.POSITIVE else third[0]
@@ -51,7 +55,7 @@ def _decided(conditional: Node, sign: Sign) -> Node:
 def _split(
     node: Node, rows: IntArray, signs: Callable[[Node, IntArray], IntArray], inputs: Geometry
 ) -> list[tuple[IntArray, Node]]:
-    """Group ``rows`` by the signs of all switches, and give each group a node without them."""
+    """Group ``rows`` by the signs of all conditionals, and give each group its own branches."""
     groups, comm = [], inputs.stars.comm
     pending: list[tuple[IntArray, Node, set[Node]]] = [(rows, node, set())]
     while pending:
@@ -91,7 +95,7 @@ def _signs_of(conditional: Node, values: FloatArray) -> IntArray:
 
 
 class _Range(NamedTuple):
-    """What a node may be on each item, and a few of its rounding errors."""
+    """Bounds (items,) on the values of a node, and the size below which they count as zero."""
 
     low: FloatArray
     high: FloatArray
@@ -114,7 +118,7 @@ def _range_of(node: Node, facets: Cells, inputs: Geometry) -> _Range:
 
 
 def _plain_signs(node: Node, facets: Cells, inputs: Geometry) -> tuple[IntArray, IntArray]:
-    """Return the signs that rounding leaves in no doubt, and the items that are tied."""
+    """Return the signs that hold whatever the rounding, and the items that are tied."""
     target, found = _target(node, inputs), _range_of(node, facets, inputs)
     # A linear function that only touches zero does so in a set of measure zero.
     linear = target.degree is not None and target.degree <= 1 and not target.overlays
@@ -127,6 +131,7 @@ def _plain_signs(node: Node, facets: Cells, inputs: Geometry) -> tuple[IntArray,
 
 
 def _signs_on(conditional: Node, facets: Cells, ties: Ties, inputs: Geometry) -> IntArray:
+    """Return the Sign of a ``conditional`` on each of the ``facets``, with their ties broken."""
     stars, by_angle = facets.stars, conditional.op is Op.ATAN2 and ties is Ties.ANGLES_FROM_INSIDE
     from_inside = ties is Ties.FROM_INSIDE or by_angle or _is_theta(conditional, inputs)
     with collective(stars.comm), np.errstate(all="ignore"):
@@ -169,7 +174,7 @@ def on_facets(
 ) -> list[tuple[IntArray, Node]]:
     """Split the items of ``facets`` into groups, each with what ``node`` is on them. Collective.
 
-    The switches that are left change their sign within a facet.
+    The conditionals that are left change their sign within a facet.
     """
 
     def signs(conditional: Node, items: IntArray) -> IntArray:
@@ -179,7 +184,7 @@ def on_facets(
 
 
 def limits(node: Node, points: Pieces, nearby: Pieces, inputs: Geometry) -> FloatArray:
-    """Return the values at ``points``, with each switch as it is ``nearby``. Collective."""
+    """Return the values at ``points``, with each conditional as it is ``nearby``. Collective."""
 
     def evaluated(node: Node, where: Pieces) -> FloatArray:
         with collective(inputs.stars.comm), np.errstate(all="ignore"):

@@ -62,11 +62,11 @@ class IntegrationDomain:
 
     @cached_property
     def depth(self) -> FloatArray:
-        """L = h_K² on cells, h_K on facets: a coefficient k is as strong as a diffusivity k L."""
+        """L = h_K² on cells and h_K on facets, so that k L / a_K is the strength of k = c or α."""
         return self.stars.diameter[self.cells] ** (2 - self.stars.dim + self.region.dim)
 
     def gather(self, values: FloatArray) -> FloatArray:
-        """Add up the items' ``values`` for each owned cell."""
+        """Add up ``values`` (items,) for each owned cell. The result has the shape (cells,)."""
         return values
 
     def trace(self, element: LagrangeElement, values: FloatArray) -> FloatArray:
@@ -86,7 +86,10 @@ class IntegrationDomain:
         matrices += blocks
 
     def add_load(self, basis: FluxMoments, residual: FloatArray, moments: FloatArray) -> None:
-        """Add the ``moments`` of a load to a ``residual`` (cells, FluxMoments)."""
+        """Add the ``moments`` (items, nodes) of a density to a ``residual`` (cells, FluxMoments).
+
+        On cells they join its divergence. On facets they are taken from its normal moments.
+        """
         residual[:, basis.divergence] += moments
 
     def load_in(self, basis: FluxMoments, residual: FloatArray) -> FloatArray:

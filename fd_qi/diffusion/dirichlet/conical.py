@@ -178,6 +178,7 @@ def conical_energies(form: BilinearForm, remainders: list[Part], context: float)
         if global_any(form.comm, len(part.facets))
     ]
     touched = np.concatenate([facets.cells for _, facets in parts])
+    # Turn the context from an energy into the mean square slope of an e that would have it.
     per_slope = bounds.A * (bounds.diameter / bounds.height) ** 2 + bounds.c * bounds.diameter**2
     context /= form.comm.allreduce((per_slope * bounds.volume)[touched].sum())
 

@@ -80,8 +80,8 @@ class Lifting:
         self._g, self._form, self._space, self._context = g, g.form, space, scale**2
         self._nodal = g.at_nodes(space)
         self._negligible = negligible_remainder(g, space)
-        self._rough = np.zeros(g.form.is_natural.size, bool)
-        self._remainders: list[Part] = []
+        self._rough = np.zeros(g.form.is_natural.size, bool)  # the facets on which g ≠ Ig
+        self._remainders: list[Part] = []  # g − Ig on those
         # Each marker has its own interpolant, so that a join moves its values and leaves no jump.
         for parts, nodal in zip(g.decided, g.unjoined(space), strict=True):
             for part in parts:

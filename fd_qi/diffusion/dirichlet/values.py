@@ -133,6 +133,7 @@ class BoundaryValues:
                 self._decide(Ties.ANGLES_FROM_INSIDE)
 
     def _decide(self, ties: Ties) -> None:
+        """Split the ``given`` parts by the branches of their conditionals, with these ``ties``."""
         self.decided = [self.form.binding.decided(NAME, part, ties) for part in self.given]
         self.parts = [part for parts in self.decided for part in parts]
         self.constant = all(part.node.op is Op.CONSTANT for part in self.parts)
@@ -140,7 +141,11 @@ class BoundaryValues:
         self._nodal: dict[StarSpace, list[Nodal]] = {}
 
     def at_nodes(self, space: StarSpace) -> FloatArray:
-        """Return g at the local nodes on Dirichlet facets, and −∞ at the others."""
+        """Return g at the local nodes on Dirichlet facets, and −∞ at the others.
+
+        Where markers meet, it is the largest of their values. Those must agree up to their rounding
+        errors and ``allowed_jump``, or else this raises a BoundaryError.
+        """
         merged = np.full(space.node_halo.size, -np.inf)
         least = -merged
         for values, at_least, at_most in self._by_marker(space):

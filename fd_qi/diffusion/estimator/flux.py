@@ -68,7 +68,7 @@ class Flux:
     corrected: FloatArray  # (cells,): the energy of all three fields for u_h + δ
     imbalances: FloatArray  # (cells,): a bound on |∫_K e|, rounding included
     mean_term: FloatArray  # (cells,): their contributions to M²
-    rounding: float  # the part of that bound that no iteration lowers
+    rounding: float  # the allowance for rounding in the dual norm of R, which no iteration lowers
 
     def on_reference_cells(self, gradient: FloatArray) -> FloatArray:
         """Return σ pulled back by Piola's map, with shape (cells, d, nodes of P_{p+1}).
@@ -198,8 +198,9 @@ def _corrected(
 ) -> tuple[FloatArray, FloatArray]:
     """Return δ, and the residual of u_h + δ, which all but vanishes on the hat functions.
 
-    δ has the shape (cells, d + 1). It is refined iteratively, until what the patches cannot balance
-    is a ``small`` share of the bound's ``scale``, or within the ``noise``, or no longer halves.
+    δ has the shape (cells, d + 1), and solves the frozen problem of degree one for the load R. It
+    is refined iteratively, until what the patches cannot balance is a ``small`` share of the
+    bound's ``scale``, or within the ``noise``, or no longer halves.
     """
     linear, left = frozen.space(1), np.inf
     correction = np.zeros((len(residual), linear.element.size))

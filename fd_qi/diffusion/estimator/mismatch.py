@@ -1,4 +1,9 @@
-"""What a discrete function lacks of the boundary values g, paired with a flux."""
+"""The difference g − v on the Dirichlet facets, for a discrete v, and its pairing with a flux.
+
+Green's formula leaves the term ⟨σ·n, g − v⟩ wherever a function that should vanish on those facets
+does not. The lower bound and the outputs enclose it. The means of g − v on the facets start the
+paths of means.py, for a function with that trace.
+"""
 
 from typing import NamedTuple
 
@@ -47,7 +52,7 @@ def mismatch(
         node = part.node if element.dim > 1 else polynomial(form, space, g.at_nodes(space))
         found = form.integrals.project(NAME, node - v, degree, facets.region, allowed)
         products = (facets.moments_of(found, degree) * normal).sum(axis=1)
-        # A distorted facet has its points elsewhere, where g is another.
+        # Rounding has moved the points of a facet, and so changed g by about its slope.
         moved = form.energy.distortion[facets.cells] * np.ptp(values[facets.cells], axis=1)
         errors = found.integral_rounding + (shift + moved) * measure
         terms = products, errors * sizes, found.integral_error * sizes

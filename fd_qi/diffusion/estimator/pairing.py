@@ -1,4 +1,8 @@
-"""The value R(v) of a residual at a discrete function, with the errors of computing it."""
+"""The value R(v) of a residual at a discrete function, with the errors of computing it.
+
+The lower bound divides such a value by |||v|||, and an output is corrected by one. Both need it as
+an interval, whose radius has the quadrature's error in the data and the allowance for rounding.
+"""
 
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -43,9 +43,14 @@ def density_errors(residual: Residual) -> dict[IntegrationDomain, FloatArray]:
 
 
 def perturbation_of(residual: Residual) -> Perturbation:
-    """Return the weights for a ``residual``. Collective."""
+    """Return the weights for a ``residual``. Collective.
+
+    The noise has the rounding in a(u_h, ·), in the coefficients and in G. An error in a density
+    goes into the noise by Poincaré's inequality, and into the imbalance with its mean.
+    """
     energy, element, values = residual.form.energy, residual.element, residual.values
     stiffness, root = energy.frozen.stiffness, np.sqrt(energy.diffusion.coefficient.least)
+    # On a stretched or anisotropic cell, rounding in the strong direction counts in the weak one.
     spill = stiffness.term_size * stiffness.condition * (stiffness.condition > rounding.WELL_SHAPED)
     noise = rounding.of_function(values, element.degree, energy.frozen.diagonal(), spill)
     for term in energy.terms:

@@ -4,6 +4,8 @@
 general s = L + J(u_h − L) + z, where L has the nodal values of g, J is the quasi-interpolation
 operator of degree p + 1, and z lifts what L leaves of g. If g is constant and u_h all but
 conforms, s is u_h with its nodal values set right.
+
+The polynomial part of s is s_h = s − z, and the *gap* is u_h − s_h.
 """
 
 from contextlib import suppress

@@ -1,4 +1,15 @@
-"""The flux σ and the potential s for one u_h, from which all bounds follow."""
+"""The flux σ and the potential s for one u_h, from which all bounds follow.
+
+``reconstruct`` takes four steps:
+
+1. It projects the residual R onto polynomials (residual.py), and bounds its rounding errors
+   (perturbation.py).
+2. It equilibrates σ (flux.py).
+3. It repeats both with a finer quadrature, while the errors in the cells' integrals show in M.
+4. It builds s (potential.py).
+
+Throughout the source, a variable named ``fields`` is such a ``Reconstruction``.
+"""
 
 from contextlib import suppress
 from dataclasses import dataclass
@@ -56,6 +67,7 @@ class Reconstruction:
 
     @cached_property
     def _of_potential(self) -> "Reconstruction":
+        """The reconstruction for s_h, made continuous to the last digit."""
         given, potential, frozen = self.residual, self.potential, self.form.frozen
         space = frozen.space(potential.element.degree)
         values = given.values @ given.element.at_nodes_of(potential.element) - potential.gap
@@ -93,7 +105,11 @@ def nodal_values(form: BilinearForm, u_h: Function) -> tuple[LagrangeElement, Fl
 
 
 def oscillation_of(load: ProjectedLoad) -> float:
-    """Return about the dual norm of what the projection of a ``load`` leaves out."""
+    """Return about the dual norm of what the projection of a ``load`` leaves out. Collective.
+
+    It is (Σ ‖o‖² / (a_K / C² + k))^½ over all items, for their Poincaré or trace constants C and k
+    = c or α. It only steers the quadrature, and is no bound.
+    """
     energy, squares = load.form.energy, 0.0
     for domain, found in load.projections.items():
         weights = energy.diffusion.coefficient.least[domain.cells] / domain.poincare**2
@@ -146,6 +162,7 @@ class _Equilibrated(NamedTuple):
 
 
 def _equilibrated(residual: Residual, rounding: Perturbation, improve: bool) -> _Equilibrated:
+    """Equilibrate a ``residual``, and compare the quadrature's part of M with the bound's size."""
     form, comm, means = residual.form, residual.form.comm, mean_bounds(residual.form.energy)
     noise, given = root_of_sum(comm, rounding.noise**2), (residual.basis, residual.moments)
     flux = equilibrate(form.frozen, means, *given, noise, rounding.imbalance, improve)

@@ -36,9 +36,8 @@ class Residual:
     reduced: Load  # the load, less any convection of u_h, and less c u_h and α u_h if they vary
     projected: ProjectedLoad  # its projection
     gradient_integral: DataIntegral | None = None  # of the part of G that needs quadrature
-    weighted_gradient: Projection | None = (
-        None  # its projection: of A∇u_h + F if A varies, else of F
-    )
+    # Its projection: that of A∇u_h + F if A varies, and else that of F, if there is one.
+    weighted_gradient: Projection | None = None
 
     @classmethod
     def of_zero(cls, load: Load, element: LagrangeElement) -> "Residual":
@@ -60,8 +59,8 @@ class Residual:
         moments = self.projected.moments()
         for domain, term in self.form.energy.mass_terms.items():
             if not term.varies:
-                absorbed = term.frozen.moments(self.element, self.values, self.element.degree)
-                moments[domain] = moments.get(domain, 0) - absorbed
+                of_u_h = term.frozen.moments(self.element, self.values, self.element.degree)
+                moments[domain] = moments.get(domain, 0) - of_u_h
         return moments
 
     def gradient_moments(self) -> FloatArray:
@@ -116,11 +115,8 @@ class Residual:
 
     def refined(self, factor: float, gradient_too: bool = False) -> "Residual | None":
         """Integrate further, for errors that are smaller by ``factor``. None if that is no use."""
-        projected, G, better = (
-            self.reduced.refined(self.projected, factor),
-            self.weighted_gradient,
-            self,
-        )
+        projected = self.reduced.refined(self.projected, factor)
+        G, better = self.weighted_gradient, self
         if gradient_too and self.gradient_integral and G:
             newer = self.gradient_integral.refined(G, factor)
             if newer and newer.values is not G.values:

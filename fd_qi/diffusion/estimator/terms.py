@@ -52,7 +52,10 @@ def flux_term(fields: Reconstruction, end: End = UPPER) -> LocalBound:
 
 
 def absorbed_term(fields: Reconstruction) -> LocalBound:
-    """Return ‖ρ‖²_K / c_K + Σ_F ‖τ‖²_F / α_F, over the items on which c or α is nearly constant."""
+    """Return ‖ρ‖²_K / c_K + Σ_F ‖τ‖²_F / α_F, over the items on which c or α is nearly constant.
+
+    ρ and τ are what the flux leaves out of balance, for the terms with c and α to *absorb*.
+    """
     mass_terms, degree = fields.form.energy.mass_terms, fields.residual.element.degree
     squares = (
         domain.gather(mass_terms[domain].over_least(domain.squares(values, degree)))
@@ -104,10 +107,8 @@ def oscillation_term(
     A share θ of it goes against c or α, which turns ‖ρ‖² into ‖ρ + θo‖². The rest gives
     (1 − θ) C ‖o‖. θ is the best one beside the ``others``, which are the terms so far.
     """
-    found, term = (
-        fields.residual.projected.projections[domain],
-        fields.form.energy.mass_terms.get(domain),
-    )
+    found = fields.residual.projected.projections[domain]
+    term = fields.form.energy.mass_terms.get(domain)
     norm = np.sqrt(end(found.oscillation))
     by_gradient = poincare_weight(fields, domain) * norm
     if term is None:

@@ -1,4 +1,9 @@
-"""The compatibility condition: on a floating part, the load must add up to zero."""
+"""The compatibility condition: on a floating part, the load must add up to zero.
+
+The constants are test functions with no energy there, so a solution needs ℓ(1) = 0. The load is
+integrated until the quadrature can tell whether that holds to within ``BALANCED``. ``Load`` then
+takes what is left from the source, and the bounds are for that source.
+"""
 
 import numpy as np
 
@@ -37,6 +42,7 @@ def check_balance(load: Load, element: LagrangeElement) -> None:
     too_much = np.abs(imbalance) - allowed
     if not (too_much > 0).any():
         return
+    # Name a part that certainly fails, if there is one.
     part = int(np.argmax((too_much > 0).astype(int) + (too_much >= error) * (too_much > 0)))
     where = form.stars.place_of_largest(1.0 * (null_space.part == part))
     facts = (

@@ -8,6 +8,8 @@ from samples import CG, unit_box
 from sampling import OnCells, Samples, interpolated
 
 import fd_qi
+from fd_qi.diffusion.estimate import reconstruction_of
+from fd_qi.diffusion.maximum.bound import _densities
 
 
 def largest_error(u, u_h):
@@ -104,6 +106,37 @@ def test_boundary_values_at_high_accuracy(height):
     u_h = interpolated(CG(mesh, 8), smooth)
     bound = fd_qi.estimate(u_h, fd_qi.Diffusion(boundary_value=u)).max_error
     assert max(height, largest_error(smooth, u_h)) <= bound < 2 * height + 1e-9
+
+
+def test_a_constant_boundary_value_that_rounding_has_lost():
+    lost = (fd.Constant(1e16) + fd.Constant(1)) - fd.Constant(1e16)
+    u_h = fd.Function(CG(unit_box(2, 1), 1))
+    assert 1 <= fd_qi.estimate(u_h, fd_qi.Diffusion(boundary_value=lost)).max_error < 100
+
+
+def test_a_step_in_g_that_is_too_small_to_be_refused():
+    mesh = unit_box(2, 2)
+    x, _ = fd.SpatialCoordinate(mesh)
+    problem = fd_qi.Diffusion(boundary_value=x + fd.conditional(abs(x - 0.31) < 0.01, 5e-10, 0))
+    assert 5e-10 <= fd_qi.estimate(interpolated(CG(mesh, 2), x), problem).max_error < 1e-3
+
+
+def test_units_in_which_the_square_of_the_residual_underflows():
+    u_h = fd.Function(CG(unit_box(2, 1), 5)).assign(1e-70)
+    problem = fd_qi.Diffusion(coefficient=1e-100, reaction=1e-96, dirichlet=None)
+    assert 1e-70 <= fd_qi.estimate(u_h, problem).max_error < 1.5e-70
+
+
+def test_all_of_tau_meets_the_variation_of_green_where_robin_vanishes_in_part():
+    """Γ − Γ̄_K has no zero mean on a facet, so the mean of τ may not be taken out."""
+    mesh = unit_box(2, 2)
+    problem = fd_qi.Diffusion(dirichlet=None, robin={3: fd.SpatialCoordinate(mesh)[0] ** 2})
+    fields = reconstruction_of(fd.Function(CG(mesh, 1)).assign(1), problem, 0.005)
+    densities, boundary = _densities(fields), fields.form.boundary
+    # By the Cauchy–Schwarz inequality, |∫τ| ≤ √|F| ‖τ‖.
+    most = boundary.gather(densities.oscillation[boundary] * np.sqrt(boundary.region.measure))
+    assert densities.imbalances.max() > 0.01 and (densities.imbalances <= most * (1 + 1e-9)).all()
+    assert (densities.imbalances > 0.5 * most)[densities.imbalances > 0.01].all()
 
 
 def test_a_source_that_is_only_square_integrable():

@@ -44,11 +44,11 @@ class MaxError:
 
 
 class _Densities(NamedTuple):
-    """The densities of a residual beside δ, in three parts. Each array has the shape (cells,)."""
+    """The terms (ρ, Γ), (τ, Γ) and (o, Γ) of the residual, sorted by how they are bounded."""
 
-    absorbed: FloatArray  # the largest of |ρ/c| and |τ/α|
-    oscillation: dict[IntegrationDomain, FloatArray]  # by item: the norm of what meets Γ − Γ̄
-    imbalances: FloatArray  # the mean of ρ and τ where c or α cannot take them, times the measure
+    absorbed: FloatArray  # (cells,): sup |ρ/c| and sup |τ/α|, for the maximum principle
+    oscillation: dict[IntegrationDomain, FloatArray]  # (items,): the L² norm of a factor of Γ − Γ̄
+    imbalances: FloatArray  # (cells,): |∫ρ| + Σ |∫τ| where c or α varies much, a factor of Γ̄
 
 
 def check_covered(form: BilinearForm) -> None:
@@ -66,18 +66,20 @@ def check_covered(form: BilinearForm) -> None:
 
 
 def _densities(fields: Reconstruction) -> _Densities:
-    """Sort ρ, τ and the oscillation of the data."""
+    """Sort ρ, τ and o. Where c or α varies too much to divide by it, write Γ = (Γ − Γ̄) + Γ̄."""
     residual, degree = fields.residual, fields.residual.element.degree
     absorbed, imbalances = np.zeros((2, len(fields.noise)))
     norms = {d: np.sqrt(p.oscillation.upper) for d, p in residual.projected.projections.items()}
     for domain, values in fields.flux.absorbed.items():
         term = fields.form.energy.mass_terms[domain]
-        sizes = term.over_least(domain.largest(values, degree))
+        # Divide first: ρ/c has the size of u, but the square of ρ may underflow.
+        sizes = domain.largest(values * term.over_least(np.ones(len(values)))[:, None], degree)
         np.maximum.at(absorbed, domain.region.cells, sizes)
         rest = values * ~term.nearly_constant[:, None]
         means = domain.means(rest, degree)
-        spread = np.sqrt(np.abs(domain.squares(rest - means[:, None], degree)))
-        norms[domain] = norms.get(domain, 0) + spread
+        if not isinstance(domain, FacetDomain):  # Γ − Γ̄ has the mean zero on K, but not on a facet.
+            rest = rest - means[:, None]
+        norms[domain] = norms.get(domain, 0) + np.sqrt(np.abs(domain.squares(rest, degree)))
         imbalances += domain.gather(np.abs(means) * domain.region.measure)
     return _Densities(absorbed, norms, imbalances)
 
@@ -87,8 +89,9 @@ def _cell_terms(
 ) -> tuple[FloatArray, FloatArray]:
     """Bound (δ, ∇Γ), with the ``oscillation`` on the cells as a δ of the constant size S_K ‖o‖.
 
-    Where the reaction is strong, o joins ρ instead, if that gains much. The second result is then
-    what it adds to |ρ/c|.
+    The first result has the cells' shares of that bound. Where the reaction is strong, o joins ρ
+    instead, if that promises to halve the bound. The second result then has sizes whose largest
+    bounds |o/c|, and else it is zero. All arrays have the shape (cells,).
     """
     comm, measure = fields.form.comm, fields.form.cells.region.measure
     norms = flux_term(fields).gradient + flux_oscillation_term(fields).gradient
@@ -113,7 +116,11 @@ def _cell_terms(
 
 
 def _mean_term(fields: Reconstruction, green: GreenBounds) -> FloatArray:
-    """Bound Σ m_K Γ̄_K: cell by cell, or by M, since min(Γ, T) has an energy of at most T."""
+    """Return the cells' shares of a bound on Σ m_K Γ̄_K.
+
+    It is the smaller of Σ m_K (t_K + 1 / (2κ_K)) and M √T + Σ m_K / (2κ_K), for T = max t_K. The
+    second holds since min(Γ, T) has an energy of at most T.
+    """
     comm, imbalances = fields.form.comm, fields.flux.imbalances
     imbalances = imbalances + fields.residual.projected.integral_error
     by_cells = imbalances * green.mean
@@ -124,10 +131,11 @@ def _mean_term(fields: Reconstruction, green: GreenBounds) -> FloatArray:
 
 
 def _rounding_term(fields: Reconstruction, green: GreenBounds) -> FloatArray:
-    """Bound the rounding of the residual, which is at most ``noise`` times |||Γ|||_K on each cell.
+    """Return the cells' shares of a bound on the rounding error of the residual, tested with Γ.
 
-    It is that of polynomials, whose peak is at most their norm times the number of nodes. Its
-    part without a mean was weighted by h_K / π, where the Sobolev inequality has up to h_K / 2.
+    On each cell that error is at most ``fields.noise`` times |||Γ|||_K. Its term with ∇Γ is bounded
+    like a polynomial δ, whose peak is at most its root mean square times the number of nodes. The
+    noise is doubled, since it has Poincaré's constant h_K / π where Lemma 4 has up to h_K / 2.
     """
     form, noise = fields.form, 2 * fields.noise
     shares = against_gradient(form.comm, green, noise, fields.flux.basis.higher.size * noise)
@@ -176,7 +184,10 @@ def max_error(fields: Reconstruction) -> MaxError:
 
 
 def max_error_of_any(fields: Reconstruction) -> float:
-    """Return the bound for any u_h. One with jumps adds its distance from s_h. Collective."""
+    """Return the bound for any u_h. Collective.
+
+    One with jumps gets the bound of its continuous potential s_h, plus sup |u_h − s_h|.
+    """
     form, given = fields.form, fields.residual
     try:
         check_covered(form)

@@ -63,7 +63,7 @@ class GreenBounds:
         return by_levels / np.maximum(by_levels * self.absorption, 1)
 
     def root_mean_square(self, domain: IntegrationDomain) -> FloatArray:
-        """Bound that of Γ, on each item of a ``domain``."""
+        """Bound the root mean square of Γ on each cell or facet of a ``domain``."""
         if isinstance(domain, FacetDomain):
             return (self.mean + self.on_facets)[domain.cells]
         return self.level + 1 / self.rate
@@ -72,7 +72,8 @@ class GreenBounds:
 def on_cells(corners: FloatArray, a: FloatArray, root_resistance: FloatArray) -> GreenBounds:
     """Return the bounds for cells with ``corners`` (cells, d + 1, d), on which A ≥ ``a``.
 
-    The mean of any test function v on each is at most ``root_resistance`` times |||v|||.
+    ``root_resistance`` is √R_K, with |v̄_K| ≤ √R_K |||v||| for all test functions. The formulas are
+    those of the table in docs/extremes.md.
     """
     diameter = np.linalg.norm(corners - np.roll(corners, 1, axis=1), axis=2).max(axis=1)
     if corners.shape[2] == 1:
@@ -88,7 +89,7 @@ def on_cells(corners: FloatArray, a: FloatArray, root_resistance: FloatArray) ->
 
 
 def green_bounds(energy: EnergyNorm) -> GreenBounds:
-    """Return the bounds on the owned cells, by the best path from each to where u is held."""
+    """Return the bounds on the owned cells, with the R_K of ``MeanBounds.by_paths``."""
     stars = energy.frozen.stars
     corners = stars.points[stars.cells[stars.own_cells]]
     green = on_cells(corners, energy.diffusion.coefficient.least, mean_bounds(energy).by_paths)

@@ -16,10 +16,10 @@ from fd_qi.diffusion.maximum.green import GreenBounds
 from fd_qi.runtime.parallel import global_max, global_sum, slices
 from fd_qi.runtime.types import FloatArray
 
-_RATIO = 1.08  # of one level to the last: the bound loses at most the root of this
+_RATIO = 1.08  # of one level to the one before: the bound loses at most the root of this
 _MOST_LEVELS = 400
 _DECAYS = 40  # at the last level, each cell's part of E has fallen by this power of e
-_CHUNK_VALUES = 2**18
+_CHUNK_VALUES = 2**18  # cells times levels, held at once
 
 
 def best_weights(steps: FloatArray, squares: FloatArray) -> FloatArray:
@@ -66,11 +66,14 @@ def against_gradient(
         """Return the part (cells, levels) of each ‖δ‖²_K that may lie where Γ is above t_j."""
         return np.exp(-np.clip(rate[part, None] * (levels[:-1] - knee[part, None]), 0, 700))
 
+    # E(t_j), in the cells with a weak and with a strong reaction. ``kept`` cuts the second sum down
+    # to ceiling / t.
     groups = squares * np.array([~strong, strong])
     sums = sum((groups[:, part] @ held(part) for part in chunks), np.zeros((2, count)))
     elsewhere, in_strong = comm.allreduce(sums)
     kept = 1 / np.maximum(levels[:-1] * in_strong / (ceiling or 1), 1)
     E = elsewhere + kept * in_strong
+    # The bound is the sum of Lemma 5. The cells share it as they share Σ (w_j − w_j−1) E(t_j).
     weights = best_weights(steps, E)
     rises, shares = np.diff(weights, prepend=0), np.zeros(len(norms))
     for part in chunks:

@@ -1,4 +1,9 @@
-"""The largest values of A∇u_h + F + σ, g − u_h and the oscillation, never from samples alone."""
+"""Upper bounds on three suprema: of δ = A∇u_h + F + σ, of g − u_h, and of the oscillation o.
+
+Samples could miss a spike. So polynomials are bounded by their Bernstein coefficients, and all
+else by interval arithmetic. Where only the supremum over all cells is needed, a function returns
+*sizes* (cells,): the largest is the bound, and the others only say where to refine.
+"""
 
 from contextlib import suppress
 
@@ -13,13 +18,14 @@ from fd_qi.diffusion.forms.bilinear import BilinearForm
 from fd_qi.diffusion.forms.frozen import edges_of
 from fd_qi.errors import TargetError
 from fd_qi.expressions.graph import Node, Op, ancestry, replaced
+from fd_qi.meshes.pieces import joined
 from fd_qi.quadrature.lower_bounds import lower_bound_of, lower_bound_with_poles
 from fd_qi.quadrature.regions import Cells
-from fd_qi.runtime.parallel import global_any, global_max, global_sum
-from fd_qi.runtime.types import FloatArray
+from fd_qi.runtime.parallel import collective, global_any, global_max, global_sum
+from fd_qi.runtime.types import BoolArray, FloatArray
 
 _HEADROOM = 1.25  # over the largest sample: what the enclosures are to stay below
-_ATTEMPTS = 24
+_ATTEMPTS = 24  # to raise the ceiling above the samples
 # Enclosures are of second order. To be sharper than this share of a function's variation in a
 # cell, they would need too many pieces.
 SHARPEST = 1e-4
@@ -38,7 +44,7 @@ def _bounded(form: BilinearForm, name: str, sizes: FloatArray) -> FloatArray:
 
 def _lengths(form: BilinearForm, fields: FloatArray, degree: int) -> FloatArray:
     """Bound the length of polynomial vector ``fields`` (cells, d, nodes) on each cell."""
-    return np.linalg.norm([form.cells.largest(x, degree) for x in fields.swapaxes(0, 1)], axis=0)
+    return np.hypot.reduce([form.cells.largest(x, degree) for x in fields.swapaxes(0, 1)])
 
 
 def largest_flux_gap(fields: Reconstruction) -> FloatArray:
@@ -71,8 +77,9 @@ def largest_size(
 ) -> FloatArray:
     """Return sizes (cells,) whose largest bounds |``node``| on a ``region``. Collective.
 
-    That is sharp to a share of itself plus ``accuracy``, and infinite if there may be a pole. The
-    other sizes are in proportion to the samples.
+    The bound is a lower bound on ceiling − |node|, for a ceiling a little above all samples. It is
+    sharp to a share of itself plus ``accuracy``, and infinite if there may be a pole. The other
+    sizes are in proportion to the samples. Refusals speak of the node by its ``name``.
     """
     ceiling, negative = accuracy, -abs(node)
     for _ in range(_ATTEMPTS):  # The search for a lower bound ends at its first negative sample.
@@ -81,9 +88,8 @@ def largest_size(
         if (largest := global_max(form.comm, samples)) * np.sqrt(_HEADROOM) <= ceiling:
             break
         ceiling = _HEADROOM * largest + accuracy
-    bounds[
-        lower_bound_with_poles(form.integrals.target(name, negative - ceiling), region) == -np.inf
-    ] = np.inf
+    poles = lower_bound_with_poles(form.integrals.target(name, negative - ceiling), region)
+    bounds[poles == -np.inf] = np.inf
     sizes, bounds = np.zeros(len(form.cells.region)), np.where(np.isnan(bounds), np.inf, bounds)
     if (bound := global_max(form.comm, bounds)) < np.inf:
         # Where the samples show nothing, the bound is that of the enclosures, on any item.
@@ -106,7 +112,10 @@ def _off_the_cut(g: Node) -> Node:
 
 
 def _by_norms(fields: Reconstruction, gap: Node, edges: Cells, accuracy: float) -> FloatArray:
-    """Bound |``gap``| on each of some ``edges``, by sup e² ≤ ‖e‖² / |F| + 2 ‖e‖ ‖e′‖."""
+    """Bound |e| on each of some ``edges`` F, by sup e² ≤ ‖e‖² / |F| + 2 ‖e‖ ‖e′‖. Collective.
+
+    The ``gap`` e must be continuous on each. The quadrature aims at an ``accuracy`` in the result.
+    """
     form, integrals, lengths = fields.form, fields.form.integrals, edges.measure
     slope, normal = integrals.gradient(gap), form.geometry.field(form.geometry.normal)
     along, degree = slope[0] * normal[1] - slope[1] * normal[0], fields.residual.element.degree + 1
@@ -118,26 +127,49 @@ def _by_norms(fields: Reconstruction, gap: Node, edges: Cells, accuracy: float) 
     return np.sqrt(squares.upper / lengths + 2 * np.sqrt(squares.upper) * np.sqrt(slopes.upper))
 
 
+def _may_jump(form: BilinearForm, g: Node, facets: Cells) -> BoolArray:
+    """Flag the ``facets`` within which a conditional or a Function may make g jump. Collective.
+
+    The checks on g let a jump pass if it is small enough to be rounding. No derivative shows it.
+    """
+    target = form.integrals.target(NAME, g)
+    flags = np.full(len(facets), bool(target.overlays) and not target.continuous)
+    if any(node.op is Op.PICK for node in ancestry([g])):
+        with collective(form.comm), np.errstate(all="ignore"):
+            for pieces in (joined([group]) for group in facets.roots(target)):
+                flags[pieces.cells[target.enclose(facets.lift(pieces), 0).breaks]] = True
+    return flags
+
+
 def _gap_on(fields: Reconstruction, part: Part, accuracy: float) -> FloatArray:
-    """Return sizes (cells,) whose largest bounds |g − u_h| on the facets of one ``part``."""
+    """Return sizes (cells,) whose largest bounds |g − u_h| on the facets of one ``part``.
+
+    For a constant g, Bernstein coefficients do. Any other is enclosed by interval arithmetic, or
+    where that could not reach the ``accuracy``, bounded by the norms of g − u_h in H¹.
+    """
     form, given, sizes = fields.form, fields.residual, np.zeros(len(fields.noise))
-    facets = FacetDomain(form.stars, part.facets)
-    if part.node.op is Op.CONSTANT:
-        gaps = facets.trace(given.element, given.values) - part.node.number
-        np.maximum.at(sizes, facets.region.cells, facets.largest(gaps, given.element.degree))
+    facets, g = FacetDomain(form.stars, part.facets), part.node
+    region, trace = facets.region, facets.trace(given.element, given.values)
+    if g.op is Op.CONSTANT:
+        gaps = facets.largest(trace - g.number, given.element.degree) + g.error
+        np.maximum.at(sizes, region.cells, gaps)
         return sizes
-    variation = np.ptp(facets.trace(given.element, given.values), axis=1)
-    sharpest = SHARPEST * global_max(form.comm, variation)
+    sharpest = SHARPEST * np.ptp(trace, axis=1)
     with called(NAME), form.integrals.temporary_fields():
-        if accuracy < sharpest:
-            with suppress(TargetError):  # g need not be in H¹ on its facets.
-                bounds = _by_norms(fields, part.node - given.u_h, facets.region, accuracy)
-                np.maximum.at(sizes, facets.region.cells, bounds)
-                return _bounded(form, NAME, sizes)
-        accuracy = max(accuracy, sharpest)
-        sizes = largest_size(
-            form, NAME, _off_the_cut(part.node) - given.u_h, facets.region, accuracy
-        )
+        enclosed = np.ones(len(region), bool)
+        if accuracy < global_max(form.comm, sharpest):
+            jumps = _may_jump(form, g, region)
+            if global_any(form.comm, ~jumps):
+                with suppress(TargetError):  # g need not be in H¹ on its facets.
+                    edges = region.subset(np.flatnonzero(~jumps))
+                    bounds = _by_norms(fields, g - given.u_h, edges, accuracy)
+                    np.maximum.at(sizes, edges.cells, bounds)
+                    enclosed = jumps | (not np.isfinite(global_sum(form.comm, bounds)))
+                    sizes[~np.isfinite(sizes)] = 0
+        if global_any(form.comm, enclosed):
+            accuracy = max(accuracy, global_max(form.comm, sharpest[enclosed]))
+            gap, rest = _off_the_cut(g) - given.u_h, region.subset(np.flatnonzero(enclosed))
+            sizes = np.maximum(sizes, largest_size(form, NAME, gap, rest, accuracy))
     return _bounded(form, NAME, sizes)
 
 

@@ -62,7 +62,7 @@ def _region_of(output: Extreme, form: BilinearForm) -> Cells:
 
 
 def _lies_in(region: Cells, form: BilinearForm, point: tuple[float, ...]) -> bool:
-    """Tell whether the point value at a rounded ``point`` is one on the ``region``."""
+    """Tell whether a ``point`` with rounded coordinates is still located on the ``region``."""
     location = locate(form.geometry, point)
     on_facets = isinstance(region, Facets) and location.facets.flat[region.sides]
     return global_any(
@@ -89,7 +89,7 @@ def enclose_extreme(
 ) -> Enclosed:
     """Enclose an ``output``, from the ``fields`` of a continuous u_h. Collective.
 
-    The two functions give the bound B for that u_h, and the interval of a point value.
+    ``max_error`` gives the bound B for that u_h, and ``point_value`` the interval for u at a point.
     """
     form, given, comm = fields.form, fields.residual, fields.form.comm
     region, sign = _region_of(output, form), -1 if isinstance(output, Maximum) else 1

@@ -20,7 +20,7 @@ from fd_qi.runtime.types import FloatArray
 from fd_qi.targets.piecewise import Piecewise
 
 _FOLLOWED = 2**9  # pieces at each scale, on each rank
-_SCALES = 30
+_SCALES = 30  # the most times that a piece is subdivided
 _NO_SAMPLE: tuple[float, tuple[float, ...], float] = np.inf, (np.inf,), 0.0
 
 
@@ -47,7 +47,8 @@ def least_value(
 ) -> Least:
     """Enclose the least value on a ``region``, if possible to within ``accuracy``. Collective.
 
-    The polynomials have the nodal ``values`` (cells, nodes), and ``maps`` place their cells.
+    The polynomials have the nodal ``values`` (cells, nodes). ``maps`` takes the reference cell to
+    the true cells, and serves only to give the point.
     """
     comm, (nodes, to_bernstein) = region.stars.comm, _nodes(region.dim, element.degree)
     # The change of basis magnifies rounding, so it is applied to differences.

@@ -3,6 +3,7 @@
 import firedrake as fd
 import numpy as np
 import pytest
+from curved_meshes import sector
 from manufactured import Known, halves, jittered, known
 from samples import CG, unit_box
 from sampling import OnCells, Samples, interpolated
@@ -63,6 +64,24 @@ def test_a_strong_reaction_costs_nothing(c):
     u_h = (problem := exact.problem(mesh)).galerkin(CG(mesh, 1))
     error = largest_error(exact.u, u_h)
     assert error <= fd_qi.estimate(u_h, problem).max_error < 30 * error
+
+
+@pytest.mark.parametrize(
+    "data", [{"reaction": 1e12, "source": 3e14}, {"robin": 1e12, "ambient": 300}]
+)
+def test_a_strong_reaction_does_not_magnify_rounding(data):
+    u_h = fd.Function(CG(unit_box(2, 2), 2)).assign(300 + 2.0**-23)
+    bound = fd_qi.estimate(u_h, fd_qi.Diffusion(dirichlet=None, **data)).max_error
+    assert 2.0**-23 <= bound < 1e-3
+
+
+def test_a_strong_reaction_on_curved_cells():
+    """For u_h = 300, the error is x y, whose largest value is 2, at the middle of the outer arc."""
+    mesh = sector(2, order=3, n=2)
+    x, y = fd.SpatialCoordinate(mesh)
+    problem = Known(300 + x * y, c=1e8, dirichlet=None).problem(mesh)
+    u_h = fd.Function(CG(mesh, 1)).assign(300)
+    assert 2 <= fd_qi.estimate(u_h, problem).max_error < 60
 
 
 def test_the_bound_is_near_sharp_on_an_interval():

@@ -135,13 +135,18 @@ def _rounding_term(fields: Reconstruction, green: GreenBounds) -> FloatArray:
 
     On each cell that error is at most ``fields.noise`` times |||Γ|||_K. Its term with ∇Γ is bounded
     like a polynomial δ, whose peak is at most its root mean square times the number of nodes. The
-    noise is doubled, since it has Poincaré's constant h_K / π where Lemma 4 has up to h_K / 2.
+    noise is doubled, since it has Poincaré's constant h_K / π where Lemma 4 has up to h_K / 2. Its
+    term with a strong c or α is bounded like a polynomial ρ or τ, by the maximum principle.
     """
     form, noise = fields.form, 2 * fields.noise
-    shares = against_gradient(form.comm, green, noise, fields.flux.basis.higher.size * noise)
+    peaks = fields.flux.basis.higher.size * noise
+    shares = against_gradient(form.comm, green, noise, peaks)
     for domain, term in form.energy.mass_terms.items():
-        mass = term.coefficient.mean * domain.region.measure
-        shares += noise * domain.gather(np.sqrt(mass) * green.root_mean_square(domain))
+        measure, least = domain.region.measure, term.frozen.relaxed  # zero unless it is strong
+        root_mass = np.sqrt(term.coefficient.mean * measure)
+        shares += noise * domain.gather(root_mass * green.root_mean_square(domain) * (least == 0))
+        over_c = np.divide(root_mass, least * measure, np.zeros(len(least)), where=least > 0)
+        shares += _shares_of_largest(form.comm, peaks * domain.gather(over_c))
     return shares
 
 

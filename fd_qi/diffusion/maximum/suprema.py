@@ -206,5 +206,8 @@ def source_oscillation(fields: Reconstruction, weights: FloatArray, accuracy: fl
     region = form.cells.region.subset(np.flatnonzero(weights))
     with called(density.name), integrals.temporary_fields():
         rest = density.node - integrals.scalar(found.element, found.values[:, 0])
+        if form.geometry.curved:  # The enclosure of ``volume`` is no closer on smaller pieces.
+            jacobian = form.geometry.jacobian
+            rest = replaced(rest, jacobian.volume, jacobian.determinant)
         node = rest * integrals.constants(weights).item()
         return largest_size(form, density.name, node, region, accuracy)

@@ -54,22 +54,25 @@ def largest_flux_gap(fields: Reconstruction) -> FloatArray:
     """
     form, residual, flux = fields.form, fields.residual, fields.flux
     A, frozen, cells = form.energy.diffusion.coefficient, form.frozen, form.cells.region
+    root = np.sqrt(A.least)[:, None, None]  # Divide by it first, or squares may underflow.
     if residual.weighted_gradient is None:
         reference = flux.basis.fields(frozen.metric[frozen.own], flux.moments)
         piola = edges_of(form.stars).swapaxes(1, 2) / frozen.determinant[:, None, None]
-        return _lengths(form, piola @ reference, flux.basis.higher.degree) / np.sqrt(A.least)
+        return _lengths(form, piola @ reference / root, flux.basis.higher.degree)
 
     element, values = residual.element, residual.values
     slopes = np.einsum("inm,km->kin", element.derivatives, values - values[:, :1])
     gradient = form.stars.inverse_jacobian[frozen.own].swapaxes(1, 2) @ slopes
     with called(A.name):
         most = _bounded(form, A.name, A.most(form.integrals, cells))
-    sizes = _lengths(form, flux.values(residual.reference_gradient()), flux.basis.higher.degree)
+    sigma = flux.values(residual.reference_gradient())
+    sizes = _lengths(form, sigma / root, flux.basis.higher.degree)
     if F := residual.load.flux:
         with called(F.name):
             target = form.integrals.target(F.name, -(F.nodes @ F.nodes))
-            sizes += np.sqrt(np.abs(_bounded(form, F.name, lower_bound_with_poles(target, cells))))
-    return sizes / np.sqrt(A.least) + np.sqrt(most) * _lengths(form, gradient, element.degree)
+            squares = _bounded(form, F.name, lower_bound_with_poles(target, cells))
+        sizes += np.sqrt(np.abs(squares) / A.least)
+    return sizes + np.sqrt(most) * _lengths(form, gradient, element.degree)
 
 
 def largest_size(

@@ -35,7 +35,7 @@ ON_FACETS = "boundary_value", "neumann", "robin", "ambient", "facet_weight"
 _OUTPUTS = {
     "--flow": ("MARKERS", "what leaves through these facets"),
     "--mean": ("MARKERS", "of u, over these cells or facets, or over all"),
-    "--integral": ("WEIGHT", "of the weight times u; facets:WEIGHT for one over facets"),
+    "--integral": ("WEIGHT", "of the weight times u; or facets:WEIGHT, or gradient:[WX,WY]"),
     "--point": ("X,Y", "the value of u"),
     "--min": ("MARKERS", "the least u over these cells or facets, or over all; in 1D and 2D"),
     "--max": ("MARKERS", "the greatest u, likewise"),

@@ -13,6 +13,7 @@ FLAGS = {
     "facet_weight",
     "flux_source",
     "fraction",
+    "gradient_weight",
     "levels",
     "marking",
     "merge",
@@ -45,8 +46,8 @@ def _as_typed(keyword: str, arguments: Namespace) -> str:
         return "--mesh"
     if name not in FLAGS:
         return keyword
-    if name == "facet_weight" and "integral" in arguments:
-        name = "integral"  # Where there are outputs, a weight on facets is that of an integral.
+    if name in ("facet_weight", "gradient_weight") and "integral" in arguments:
+        name = "integral"  # Where there are outputs, such a weight is that of an integral.
     flag = "--" + name.replace("_", "-")
     return flag if value in ("", "True") else f"{flag} {_value(value)}"
 

@@ -73,6 +73,9 @@ def _over_part(make: Callable[..., Output], flag: str, word: str, mesh: MeshGeom
 def _integral(word: str, mesh: MeshGeometry) -> Output:
     if word.startswith("facets:"):
         return Integral(0, datum_from("facet_weight", [word.removeprefix("facets:")], mesh))
+    if word.startswith("gradient:"):
+        vector = datum_from("gradient_weight", [word.removeprefix("gradient:")], mesh)
+        return Integral(0, gradient_weight=vector)
     return Integral(datum_from("weight", [word], mesh))
 
 

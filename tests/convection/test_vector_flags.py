@@ -28,9 +28,11 @@ def test_solve(tmp_path, capsys):
         "--velocity [1+y,0] --flux-source [2*x,0] --source y-1 --dirichlet 2 4 --boundary-value x"
     )
     flags = [*data.split(), "--max-steps", "1", "--tolerance", "1", "--flow", "2"]
-    assert command("solve", tmp_path, *flags) == 0
-    lower, upper = ends(capsys.readouterr().out, "flow 2")
-    assert -6.001 < lower <= -6 <= upper < -5.999
+    assert command("solve", tmp_path, *flags, "--integral", "gradient:[2+y,1]") == 0
+    text = capsys.readouterr().out
+    for name, value in ("flow 2", -6), ("integral gradient", 8):
+        lower, upper = ends(text, name)
+        assert value - 1e-3 < lower <= value <= upper < value + 1e-3
 
 
 def test_vectors_by_marker():

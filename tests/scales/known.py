@@ -203,6 +203,11 @@ def flux_source(box, rng):
 
 
 @problem
+def velocity(box, rng):
+    return rod(box, rng, OFFSET, (1, exp(2 * t)), peclet=2)
+
+
+@problem
 def quadratic(box, rng):
     return manufactured(box, rng, 1 + t * (1 + t + T[1]) - T[1] * T[2])
 

@@ -133,7 +133,7 @@ def solve(
     max_dofs
         No mesh after the first has more unknowns.
     outputs
-        A Flow, a Mean, an Integral or a PointValue for each name. The tolerance is then the width
+        An output, such as a Flow or a PointValue, for each name. The tolerance is then the width
         of their intervals, and a dict gives one for each name.
     relative
         Whether the tolerance is a share of a guaranteed lower bound on the solution's energy norm,

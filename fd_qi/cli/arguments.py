@@ -37,6 +37,7 @@ _OUTPUTS = {
     "--mean": ("MARKERS", "of u, over these cells or facets, or over all"),
     "--integral": ("WEIGHT", "of the weight times u; or facets:WEIGHT, or gradient:[WX,WY]"),
     "--point": ("X,Y", "the value of u"),
+    "--derivative": ("X,Y:DX,DY", "that of u at a point, in a direction"),
     "--min": ("MARKERS", "the least u over these cells or facets, or over all; in 1D and 2D"),
     "--max": ("MARKERS", "the greatest u, likewise"),
 }

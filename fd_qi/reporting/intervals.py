@@ -35,6 +35,8 @@ def save_intervals(
     for name, interval in intervals.items():
         if point := getattr(interval, "point", None):  # that of an extreme value
             record[name]["point"] = list(point)
+        if distance := getattr(interval, "distance", 0):  # by which a point has moved
+            record[name]["distance"] = distance
     write_json(path, {"outputs": record, **domain_record(mesh)}, comm)
     return [path]
 

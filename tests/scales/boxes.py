@@ -204,6 +204,10 @@ class Box:
         """Return t for ``points`` (..., d), with the axes first."""
         return np.moveaxis((Long(points) - self._origin) @ self._gradients.T, -1, 0)
 
+    def rates(self, direction):
+        """Return the derivatives of t in a ``direction``."""
+        return self._gradients @ Long(direction)
+
     def along(self, expression):
         """Return an ``expression`` times ∇t_0, as a function from a mesh to UFL."""
         return lambda mesh: self.datum(expression)(mesh) * fd.as_vector(self._gradients[0].tolist())

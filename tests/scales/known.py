@@ -14,7 +14,7 @@ import sympy
 from boxes import OFFSET, SIZE, Box, D, Long, T
 from sympy import Piecewise, Rational, UnevaluatedExpr, cos, exp, log, sin
 
-from fd_qi import Diffusion, Flow, Integral, Mean, PointValue
+from fd_qi import Derivative, Diffusion, Flow, Integral, Mean, PointValue
 
 PROBLEMS, OUTPUTS, SPECTRA = {}, {}, {}
 ROUGH = "step", "root"  # their data take seconds to integrate to rounding, except in 1D
@@ -266,8 +266,6 @@ def slope(known, rng):
 
 @output
 def point(known, rng):
-    if sympy.sympify(known.k).has(t) and not isinstance(known.k, Piecewise):
-        return None
     box = known.box
     if box.dim > 1 and (box.scales.stretch > 4 or box.scales.anisotropy > 8):
         return None  # A ball that is far smaller than its cell takes seconds.
@@ -278,6 +276,20 @@ def point(known, rng):
         indices[:2] = 1 if box.dim < 3 else (1, 0.5)
     x = box.point(indices)
     return PointValue(x), box.at(known.u, box.coordinates(x))
+
+
+@output
+def derivative(known, rng):
+    box = known.box
+    if box.dim > 1 and (box.scales.stretch > 4 or box.scales.anisotropy > 8):
+        return None  # A ball that is far smaller than its cell takes seconds.
+    if box.scales.distance * 2**box.scales.stretch > 2e7:
+        return None  # It would be refused as too near to the boundary.
+    x = box.point(rng.uniform(0.2, 0.8, box.dim))
+    direction = box.point(np.eye(box.dim)[0]) - box.point(np.zeros(box.dim))
+    rates, at = box.rates(direction), box.coordinates(x)
+    value = sum(rate * box.at(known.u.diff(s), at) for rate, s in zip(rates, T, strict=False))
+    return Derivative(x, direction), value
 
 
 @spectrum

@@ -24,7 +24,7 @@ from fd_qi.targets.expression import ExpressionTarget
 from fd_qi.targets.inputs import Inputs
 from fd_qi.targets.piecewise import Piecewise
 
-_TAME = 10  # the ratio of det J within a cell, up to which its root is near a polynomial
+_MOST_VARIATION = 10  # the ratio of det J within a cell, up to which its root is near a polynomial
 
 
 class KnownRange(Piecewise):
@@ -109,7 +109,7 @@ class Jacobian:
         self.determinant: Node = reduce(add, J[0] * self.adjugate[:, 0])
 
         bounds, scale = curved.determinant, np.asarray(self.determinant**-0.5)
-        self._tame = not global_any(stars.comm, bounds.upper > _TAME * bounds.lower)
+        self._has_ranges = not global_any(stars.comm, bounds.upper > _MOST_VARIATION * bounds.lower)
         to_one = np.maximum(1 - bounds.upper**-0.5, bounds.lower**-0.5 - 1)
         of_root = self._distance * bounds.lower**-0.5 + to_one  # at least |P − I|
         of_inverse = of_root * np.sqrt(curved.stretch.upper)  # since Q − I = Q (I − P)
@@ -139,7 +139,7 @@ class Jacobian:
 
     def _with_range(self, nodes: np.ndarray, centre: FloatArray, radius: FloatArray) -> np.ndarray:
         """Return ``nodes`` as inputs of a known range, unless a cell is too distorted for that."""
-        if not self._tame:
+        if not self._has_ranges:
             return nodes
         curved, dim = self._curved, self._inputs.dim
         size = (1 + self._distance) ** dim / curved.determinant.lower  # of the terms of det J

@@ -1,4 +1,9 @@
-"""The coefficients A, c and α: their checks, their means and their lower bounds."""
+"""The coefficients A, c and α: their checks, their means and their lower bounds.
+
+The theorem needs A symmetric with a_K > 0, and c and α nowhere negative. This file refuses any
+others. The lower bounds a_K, c_K and α_F come from enclosures of the exact values, and enter the
+bound. The means make up the frozen form.
+"""
 
 from dataclasses import dataclass, replace
 
@@ -139,21 +144,23 @@ def _refuse(region: Cells, bad: BoolArray, problem: str, way_out: str) -> None:
             raise TargetError(f"{problem} {where} at {centre}, so no bound would hold. {way_out}")
 
 
-def _floor(name: str, node: Node, integrals: Integrals, region: Cells) -> LowerBound:
+def _lower_bound(name: str, node: Node, integrals: Integrals, region: Cells) -> LowerBound:
     with called(name):
         return lower_bound_of(integrals.target(name, node), region)
 
 
-def _check_positive(floor: LowerBound, cells: Cells) -> FloatArray:
+def _check_positive(lowest: LowerBound, cells: Cells) -> FloatArray:
+    """Return the lower bound (cells,), unless it or a sample fails to be positive."""
     way_out = "Pass one whose eigenvalues stay above a positive number."
-    _refuse(cells, ~(floor.sample > 0), "coefficient is not positive definite", way_out)
+    _refuse(cells, ~(lowest.sample > 0), "coefficient is not positive definite", way_out)
     _refuse(
-        cells, ~(floor.bound > 0), "coefficient cannot be shown to be positive definite", way_out
+        cells, ~(lowest.bound > 0), "coefficient cannot be shown to be positive definite", way_out
     )
-    return floor.bound
+    return lowest.bound
 
 
 def _least_of_constant(mean: FloatArray, cells: Cells) -> FloatArray:
+    """Return a_K > 0 for an A that equals its ``mean`` on each cell, or refuse it."""
     if mean.ndim == 1:
         return _check_positive(LowerBound(mean, mean), cells)
     # An eigenvalue is computed to the rounding of the largest, unless the matrix is diagonal.
@@ -163,16 +170,17 @@ def _least_of_constant(mean: FloatArray, cells: Cells) -> FloatArray:
 
 
 def _least_of_varying(A: Coefficient, integrals: Integrals, cells: Cells) -> FloatArray:
+    """Return a_K > 0 for an A that varies, or refuse it. A matrix must have positive pivots."""
     if not A.nodes.shape:
-        return _check_positive(_floor(A.name, A.nodes.item(), integrals, cells), cells)
+        return _check_positive(_lower_bound(A.name, A.nodes.item(), integrals, cells), cells)
     factors = factors_of(A.nodes, A.mean, integrals)
     for pivot in factors.pivots:
-        _check_positive(_floor(A.name, pivot, integrals, cells), cells)
+        _check_positive(_lower_bound(A.name, pivot, integrals, cells), cells)
     # 1 / tr A⁻¹ lies between the least eigenvalue and a d-th of it.
     columns = [factors.forward(axis) for axis in _identity(integrals)]
     terms = [x * x / d for column in columns for x, d in zip(column, factors.pivots, strict=True)]
     trace = narrowed(sum(terms[1:], terms[0]), integrals.inputs)
-    return _check_positive(_floor(A.name, trace**-1, integrals, cells), cells)
+    return _check_positive(_lower_bound(A.name, trace**-1, integrals, cells), cells)
 
 
 def diffusion_coefficient(nodes: np.ndarray, integrals: Integrals, cells: Cells) -> Coefficient:
@@ -220,13 +228,13 @@ def _pulled_back_tensor(
 def mass_coefficient(name: str, node: Node, integrals: Integrals, region: Cells) -> Coefficient:
     """Return c or α, or refuse one that is negative somewhere."""
     found = _averaged(name, np.asarray(node, object), integrals, region)
-    floor = (
-        _floor(name, node, integrals, region)
+    lowest = (
+        _lower_bound(name, node, integrals, region)
         if found.varies
         else LowerBound(found.mean, found.mean)
     )
-    _refuse(region, floor.sample < 0, f"{name} is negative", "Pass one that is 0 or more.")
-    k = replace(found, mean=np.maximum(found.mean, 0), least=np.maximum(floor.bound, 0))
+    _refuse(region, lowest.sample < 0, f"{name} is negative", "Pass one that is 0 or more.")
+    k = replace(found, mean=np.maximum(found.mean, 0), least=np.maximum(lowest.bound, 0))
     geometry = integrals.inputs
     if not geometry.curved:
         return k

@@ -17,7 +17,7 @@ from fd_qi.arithmetic.intervals import Interval
 from fd_qi.diffusion.data.domains import IntegrationDomain
 from fd_qi.diffusion.forms.distortion import distortion_of
 from fd_qi.diffusion.forms.frozen import FrozenForm
-from fd_qi.diffusion.forms.terms import DiffusionTerm, MassTerm, Term
+from fd_qi.diffusion.forms.terms import DiffusionTerm, EnergyTerm, MassTerm
 from fd_qi.elements.lagrange import LagrangeElement
 from fd_qi.expressions.graph import Node
 from fd_qi.meshes.markers import Markers
@@ -56,7 +56,7 @@ class EnergyNorm:
         refined: bool,
     ) -> None:
         self.diffusion, self.mass_terms, self.comm = diffusion, mass_terms, mesh.comm
-        self.terms: list[Term] = [diffusion, *mass_terms.values()]
+        self.terms: list[EnergyTerm] = [diffusion, *mass_terms.values()]
         self.varies = any(term.varies for term in self.terms)
         masses = [term.frozen for term in mass_terms.values()]
         self.frozen = FrozenForm(mesh, markers, diffusion.frozen, masses)

@@ -1,4 +1,9 @@
-"""The terms of the energy with their true coefficients: (A∇u, ∇v), (c u, v) and (α u, v)."""
+"""The terms of the energy with their true coefficients: (A∇u, ∇v), (c u, v) and (α u, v).
+
+Each gives two things. Its energies enter the bounds, so they are intervals from the adaptive
+quadrature. Its cell matrices only define u_h, so one fixed rule suffices for them. A ``context`` is
+the squared norm beside which an energy must be accurate.
+"""
 
 from abc import ABC, abstractmethod
 from functools import cache, cached_property
@@ -32,7 +37,7 @@ def _norm(element: LagrangeElement) -> float:
     return float(max(np.linalg.norm(matrix, 2) for matrix in reference.stiffness(element)))
 
 
-class Term(ABC):
+class EnergyTerm(ABC):
     """A ``coefficient`` on a ``domain``, and the term with its mean in its place, ``frozen``."""
 
     frozen: FrozenStiffness | FrozenMass
@@ -72,7 +77,7 @@ class Term(ABC):
         return mapped(lambda x: np.bincount(region.cells, x, len(cells)) + 0.0, found.squares())
 
 
-class DiffusionTerm(Term):
+class DiffusionTerm(EnergyTerm):
     """(A∇u, ∇v)."""
 
     frozen: FrozenStiffness
@@ -144,13 +149,13 @@ class DiffusionTerm(Term):
                 tensor = inverse[:, None] @ (inverse @ tensor).reshape(-1, dim, dim, len(points))
                 # The points come first, so that each takes one product for all cells.
                 rows = (tensor * weights).transpose(3, 0, 1, 2).reshape(len(points), -1, dim)
-                flows = (rows @ slopes.swapaxes(0, 1)).reshape(len(points), -1, dim, size)
-                block = np.tensordot(flows, slopes, ((0, 2), (1, 0)))
+                fluxes = (rows @ slopes.swapaxes(0, 1)).reshape(len(points), -1, dim, size)
+                block = np.tensordot(fluxes, slopes, ((0, 2), (1, 0)))
                 matrices[pieces.cells] = block * cells.determinant[pieces.cells, None, None]
         return matrices
 
 
-class MassTerm(Term):
+class MassTerm(EnergyTerm):
     """(k u, v), for the reaction k = c on the cells, or for k = α on the facets.
 
     Attributes

@@ -152,7 +152,9 @@ class Hosting:
         """Wrap the nodal ``values`` (hosts, components, nodes) that ``fetch`` has returned."""
         if self._nesting:
             values = self._nesting.restrict(self.element, values)
-        return Piecewise(self._stars, self.element, values, shape, self._continuous, self._overlay)
+        field = Piecewise(self._stars, self.element, values, shape, self._continuous, self._overlay)
+        field.shifts = self._nesting.shifts if self._nesting else None
+        return field
 
 
 @contextmanager

@@ -65,6 +65,7 @@ class Piecewise(Target):
         self.overlays = [overlay] if overlay else []
         self._cells = overlay.hosts if overlay else stars
         self._potential: Piecewise | None = None  # of which this is the gradient
+        self.shifts: FloatArray | None = None  # (cells, d): how far off its values were read
 
     def _slopes(self, values: FloatArray, cells: np.ndarray | slice) -> FloatArray:
         """Return the nodal values of the gradient, with shape (cells, components, d, nodes)."""
@@ -83,6 +84,7 @@ class Piecewise(Target):
         result = Piecewise(self.stars, self.element, values, shape, False, *self.overlays)
         result.degree, result.of_map = max(self.degree - 1, 0), self.of_map
         result._potential = copy(self)  # with no way back to the result, which would be a cycle
+        result.shifts = self.shifts
         return result
 
     @cached_property
@@ -113,13 +115,16 @@ class Piecewise(Target):
         spread, degree = high - low, self.element.degree
         errors = (1 + degree) * (2 * (1 + degree) * EPS * spread + self._nodal_errors)
         errors += (spread > 0) * EPS * np.maximum(-low, high)
+        shifts = self.shifts
         if self.overlays and self.degree:
             # A point is found in its host by its rounded coordinates.
             hosts, own = self._cells, slice(len(self.values))
             reach = np.abs(hosts.points[hosts.cells[own]]).max(axis=1) + hosts.diameter[own, None]
+            shifts = 2 * POINT_ROUNDINGS * EPS * reach
+        if shifts is not None and self.degree:
             slopes = np.abs(self.gradient._extremes[:2]).max(axis=0)
             slopes = slopes.reshape(*spread.shape, self.stars.dim)
-            errors += 2 * POINT_ROUNDINGS * EPS * np.einsum("kci,ki->kc", slopes, reach)
+            errors += np.einsum("kci,ki->kc", slopes, shifts)
         return np.stack([low, high, mean, errors], axis=2)
 
     def ranges(self, pieces: Pieces) -> FloatArray:

@@ -89,6 +89,12 @@ def test_a_function_on_a_mesh_that_is_a_micron_off_is_refused():
         fd_qi.solve(problem, mesh, 2)
 
 
+def test_a_function_on_a_mesh_that_is_some_roundings_off_is_allowed_for():
+    mesh, problem = x_on_a_twin(32 * ULP)
+    flow = fd_qi.solve(problem, mesh, 4, outputs={"flow": fd_qi.Flow(1)}).outputs["flow"]
+    assert 0.5 in flow and flow.width < 1e-4
+
+
 def test_a_stored_mesh_with_tiny_cells_is_not_tangled():
     mesh = mapped(fd.UnitSquareMesh(1, 2), lambda *x: [FAR + y for y in polar(1)(*x)], 4)
     for _ in range(16):

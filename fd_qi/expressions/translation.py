@@ -36,7 +36,7 @@ _FUNCTIONS = {
 Choice = Callable[[Node, Node], Node]
 
 
-class Inputs(Protocol):
+class Terminals(Protocol):
     """What the terminals of an expression stand for."""
 
     graph: Graph
@@ -49,7 +49,7 @@ class Inputs(Protocol):
         """Return a partial derivative of an input."""
 
 
-def gradient(nodes: np.ndarray, inputs: Inputs) -> np.ndarray:
+def gradient(nodes: np.ndarray, inputs: Terminals) -> np.ndarray:
     """Return the partial derivatives of an array of nodes, on a new last axis."""
     partials = [
         differentiate(list(nodes.flat), lambda node, i=axis: inputs.derivative(node, i))  # type: ignore[misc]
@@ -58,7 +58,7 @@ def gradient(nodes: np.ndarray, inputs: Inputs) -> np.ndarray:
     return np.array(partials, object).T.reshape(*nodes.shape, inputs.dim)
 
 
-def translate(expression: ufl.Expr, inputs: Inputs) -> np.ndarray:
+def translate(expression: ufl.Expr, inputs: Terminals) -> np.ndarray:
     """Return the nodes of ``expression``, in an array of its shape."""
     return _Translator(inputs).array(apply_algebra_lowering(expression))
 
@@ -66,7 +66,7 @@ def translate(expression: ufl.Expr, inputs: Inputs) -> np.ndarray:
 class _Translator(ArrayEvaluator):
     """Each entry of a UFL expression becomes a node."""
 
-    def __init__(self, inputs: Inputs) -> None:
+    def __init__(self, inputs: Terminals) -> None:
         super().__init__()
         self._inputs = inputs
         safe = self._safe = Exponentials()

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fd_qi.arithmetic.intervals import Interval, around, exactly
-from fd_qi.diffusion.data.binding import FacetKind, Part
+from fd_qi.diffusion.data.binding import FacetDatum, FacetKind
 from fd_qi.diffusion.data.domains import IntegrationDomain
 from fd_qi.diffusion.dirichlet.values import NAME, BoundaryValues, polynomial
 from fd_qi.diffusion.forms.bilinear import BilinearForm
@@ -75,7 +75,7 @@ def adjoint_of(output: Output, load: Load, g: BoundaryValues, degree: int) -> Ad
 def _data(
     form: BilinearForm,
     densities: Mapping[IntegrationDomain, Density],
-    values: Sequence[Part] = (),
+    values: Sequence[FacetDatum] = (),
     flux: FluxSource | None = None,
 ) -> tuple[Load, BoundaryValues]:
     return Load(form, densities, flux, adjoint=True), BoundaryValues(form, values)
@@ -118,11 +118,11 @@ def _flow(output: Flow, form: BilinearForm) -> Adjoint:
         "divides between the two. Ask for the flow through both, or for a Mean over a marked part.",
     )
     one, through = form.binding.inputs.graph.lift(1.0), np.flatnonzero(facets & form.is_natural)
-    values = [Part(held, one)] if global_any(form.comm, len(held)) else []
+    values = [FacetDatum(held, one)] if global_any(form.comm, len(held)) else []
     densities: dict[IntegrationDomain, Density] = {}
     robin = form.mass_terms.get(form.boundary)
     if robin and global_any(form.comm, len(through)):
-        alpha = form.binding.joined("robin", [Part(through, robin.node)])
+        alpha = form.binding.joined("robin", [FacetDatum(through, robin.node)])
         densities[form.boundary] = Density("robin", alpha)
     outlet = facets.flat[form.boundary.region.sides]
     return Adjoint(*_data(form, densities, values), outlet=outlet)
@@ -136,10 +136,10 @@ def _mean(output: Mean, g: BoundaryValues) -> Adjoint:
         assert isinstance(region, Facets)
         outer = _outer(form).flat[region.sides]
         total = global_sum(form.comm, region.measure / np.where(outer, 1, 2))
-        adjoint = _weighted(g, form.binding.zero, [Part(region.sides, lift(1 / total))])
+        adjoint = _weighted(g, form.binding.zero, [FacetDatum(region.sides, lift(1 / total))])
         sides = (
-            Part(region.sides[outer], lift(1 / total)),
-            Part(region.sides[~outer], lift(0.5 / total)),
+            FacetDatum(region.sides[outer], lift(1 / total)),
+            FacetDatum(region.sides[~outer], lift(0.5 / total)),
         )
         weight = form.binding.joined("mean", [*sides])
     else:
@@ -167,16 +167,16 @@ def _integral(output: Integral, g: BoundaryValues) -> Adjoint:
 
 
 def _weighted(
-    g: BoundaryValues, weight: Node, parts: list[Part], flux: np.ndarray | None = None
+    g: BoundaryValues, weight: Node, parts: list[FacetDatum], flux: np.ndarray | None = None
 ) -> Adjoint:
     """Take f* = ``weight``, F* = ``flux`` and h* from ``parts``. On Dirichlet facets u is g."""
     form, fixed, outer = g.form, g.form.frozen.dirichlet, _outer(g.form)
-    free = [Part(part.facets[~fixed.flat[part.facets]], part.node) for part in parts]
+    free = [FacetDatum(part.facets[~fixed.flat[part.facets]], part.node) for part in parts]
     densities = cell_density(form, "weight", weight) | facet_densities(form, _FACET_WEIGHT, free)
     known, error = [], 0.0
     for part in (part for part in parts if not part.node.equals(0)):
         for facets, sides in (fixed & outer, 1), (fixed & ~outer, 2):
-            mine = Part(part.facets[facets.flat[part.facets]], part.node / sides)
+            mine = FacetDatum(part.facets[facets.flat[part.facets]], part.node / sides)
             if not global_any(form.comm, len(mine.facets)):
                 continue
             if sides == 2:

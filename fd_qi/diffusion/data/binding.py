@@ -51,7 +51,7 @@ _KINDS = (
 )
 
 
-class Part(NamedTuple):
+class FacetDatum(NamedTuple):
     """A scalar datum on some facets of the owned cells."""
 
     facets: IntArray  # the numbers of their sides
@@ -185,8 +185,10 @@ class DataBinding:
             nodes = np.asarray(np.frompyfunc((number - (before + 0.5)).pick, 2, 1)(branch, nodes))
         return nodes
 
-    def parts(self, name: str, datum: object, kind: FacetKind, free: bool = True) -> list[Part]:
-        """Read a scalar on facets of some ``kind``, with one Part for each key of a dict.
+    def parts(
+        self, name: str, datum: object, kind: FacetKind, free: bool = True
+    ) -> list[FacetDatum]:
+        """Read a scalar on facets of some ``kind``, with one FacetDatum for each key of a dict.
 
         A ``free`` datum, such as h or α, is read on its facets alone and may contain their normal.
         Boundary values are not free: they have no normal, and a lifting may read them in the cells
@@ -194,9 +196,9 @@ class DataBinding:
         """
         datum, comm = self._made(name, datum), self._stars.comm
 
-        def part(facets: BoolArray, value: object) -> Part:
+        def part(facets: BoolArray, value: object) -> FacetDatum:
             with self.inputs.reading(facets.any(axis=1) if free else None, on_facets=free):
-                found = Part(np.flatnonzero(facets), self._nodes(name, value).item())
+                found = FacetDatum(np.flatnonzero(facets), self._nodes(name, value).item())
             target, region = self._target(name, found.node), Facets(self._stars, found.facets)
             with called(name):
                 check_representable(target, region, is_trace="weight" not in name)
@@ -246,15 +248,17 @@ class DataBinding:
                 )
         return parts
 
-    def decided(self, name: str, part: Part, ties: Ties = Ties.AS_WRITTEN) -> list[Part]:
+    def decided(
+        self, name: str, part: FacetDatum, ties: Ties = Ties.AS_WRITTEN
+    ) -> list[FacetDatum]:
         """Split a part into those on which each of its conditionals takes one branch."""
         with called(name):
             groups = conditionals.on_facets(
                 part.node, Facets(self._stars, part.facets), self.inputs, ties
             )
-        return [Part(part.facets[items], node) for items, node in groups]
+        return [FacetDatum(part.facets[items], node) for items, node in groups]
 
-    def joined(self, name: str, parts: list[Part], ties: Ties = Ties.AS_WRITTEN) -> Node:
+    def joined(self, name: str, parts: list[FacetDatum], ties: Ties = Ties.AS_WRITTEN) -> Node:
         """Return one node for all facets, which is zero on those of none of the ``parts``."""
         parts = [each for part in parts for each in self.decided(name, part, ties)]
         parts = [part for part in parts if not part.node.equals(0)]
@@ -264,7 +268,7 @@ class DataBinding:
         index = FacetField(self._stars, lambda cells, facets: which[cells, facets, None])
         return self._chosen(index, [part.node for part in parts], self.zero).item()
 
-    def check_no_normal(self, name: str, inner: Part) -> None:
+    def check_no_normal(self, name: str, inner: FacetDatum) -> None:
         """Refuse a datum that contains the normal, on ``inner`` facets, which have two."""
         has_normal = not {*self.inputs.field(self.inputs.normal)}.isdisjoint(ancestry([inner.node]))
         with collective(self._stars.comm):

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fd_qi.diffusion.data.binding import Part
+from fd_qi.diffusion.data.binding import FacetDatum
 from fd_qi.diffusion.data.domains import IntegrationDomain
 from fd_qi.diffusion.dirichlet.edges import facet_edges
 from fd_qi.diffusion.dirichlet.values import NAME, greatest
@@ -166,7 +166,9 @@ def _lift_edges(
     return bounds.norms(Sizes(value[at], slope[at]), n[at], cells, 1)
 
 
-def conical_energies(form: BilinearForm, remainders: list[Part], context: float) -> FloatArray:
+def conical_energies(
+    form: BilinearForm, remainders: list[FacetDatum], context: float
+) -> FloatArray:
     """Bound |||z|||² on each cell, for the conical lifting z of the ``remainders``. Collective.
 
     Those vanish at the vertices. The quadrature's accuracy is relative to the energy ``context``.

@@ -15,7 +15,7 @@ import numpy as np
 
 from fd_qi.arithmetic.intervals import Interval, around, mapped
 from fd_qi.arithmetic.rounding import RELATIVE, growth
-from fd_qi.diffusion.data.binding import Part, called
+from fd_qi.diffusion.data.binding import FacetDatum, called
 from fd_qi.diffusion.dirichlet.conical import conical_energies
 from fd_qi.diffusion.dirichlet.continuity import check_trace_continuity
 from fd_qi.diffusion.dirichlet.values import (
@@ -81,14 +81,14 @@ class Lifting:
         self._nodal = g.at_nodes(space)
         self._negligible = negligible_remainder(g, space)
         self._rough = np.zeros(g.form.is_natural.size, bool)  # the facets on which g ≠ Ig
-        self._remainders: list[Part] = []  # g − Ig on those
+        self._remainders: list[FacetDatum] = []  # g − Ig on those
         # Each marker has its own interpolant, so that a join moves its values and leaves no jump.
         for parts, nodal in zip(g.decided, g.unjoined(space), strict=True):
             for part in parts:
                 if part.node.op is not Op.CONSTANT and space.stars.dim > 1:
                     interpolant = polynomial(g.form, space, nodal)
                     rough = np.unique(self._differing(part, interpolant))
-                    self._remainders.append(Part(rough, part.node - interpolant))
+                    self._remainders.append(FacetDatum(rough, part.node - interpolant))
                     self._rough[rough] = True
         self.needed = global_any(g.form.comm, self._rough)
 
@@ -155,7 +155,7 @@ class Lifting:
 
         return self._attempt(energies)
 
-    def _differing(self, part: Part, other: Node) -> IntArray:
+    def _differing(self, part: FacetDatum, other: Node) -> IntArray:
         """Return the facets of ``part`` on which its limit from inside is not that of ``other``.
 
         That includes those beside which it has no value.
@@ -177,7 +177,7 @@ class Lifting:
                 found.append(numbers(roots)[np.isnan(values).any(axis=(1, 2, 3))])
         return np.concatenate(found)
 
-    def _by_extension(self, parts: list[Part], v: _Gap) -> Interval[FloatArray]:
+    def _by_extension(self, parts: list[FacetDatum], v: _Gap) -> Interval[FloatArray]:
         """Take z = χ (g − Ig) for each part, and blend those. Raise a TargetError if g fails."""
         form, element, context = self._form, self._space.element, v.context
         rough = [global_any(form.comm, self._rough[part.facets]) for part in parts]
@@ -197,11 +197,11 @@ class Lifting:
         near = form.energy.squares_of(_GRADIENT, rest, element.degree, layer, context, blended)
         return mapped(lambda squares: squares * ~layer, v.energies) + near
 
-    def _extended(self, part: Part, alone: bool) -> tuple[Node, BoolArray]:
+    def _extended(self, part: FacetDatum, alone: bool) -> tuple[Node, BoolArray]:
         """Return χ (g − Ig) for one part, and the cells on which the cutoff χ is not zero."""
         form, space, integrals = self._form, self._space, self._form.integrals
         for decided in self._g.parts:
-            mine = Part(np.intersect1d(decided.facets, part.facets), decided.node)
+            mine = FacetDatum(np.intersect1d(decided.facets, part.facets), decided.node)
             other = mine.node is not part.node and global_any(form.comm, len(mine.facets))
             if other and global_any(form.comm, len(self._differing(mine, part.node))):
                 raise TargetError(f"{NAME} is not its own limit from inside.")
@@ -224,7 +224,7 @@ class Lifting:
             z = integrals.constants(cutoff.any(axis=1)).item().pick(z, form.binding.zero)
         return z, cutoff.any(axis=1)
 
-    def _unjoined(self, part: Part) -> FloatArray:
+    def _unjoined(self, part: FacetDatum) -> FloatArray:
         """Return the nodal values of the marker that ``part`` belongs to."""
         g = self._g
         pairs = zip(g.given, g.decided, g.unjoined(self._space), strict=True)

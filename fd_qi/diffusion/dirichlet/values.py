@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fd_qi.arithmetic.rounding import FEW_OPERATIONS
-from fd_qi.diffusion.data.binding import FacetKind, Part, called
+from fd_qi.diffusion.data.binding import FacetDatum, FacetKind, called
 from fd_qi.diffusion.data.conditionals import Ties, limits
 from fd_qi.diffusion.dirichlet.edges import facet_edges
 from fd_qi.diffusion.forms.bilinear import BilinearForm, Statement
@@ -109,21 +109,21 @@ class BoundaryValues:
 
     Attributes
     ----------
-    given : list of Part
+    given : list of FacetDatum
         One for each marker, as it was written.
-    decided : list of lists of Part
+    decided : list of lists of FacetDatum
         Each of those, split so that its conditionals take one branch on each part.
-    parts : list of Part
+    parts : list of FacetDatum
         All the ``decided`` ones.
     constant, exact
         Whether g is a constant on each of the ``parts``, and whether those have no rounding error.
     """
 
-    def __init__(self, form: BilinearForm, given: Sequence[Part] = ()) -> None:
+    def __init__(self, form: BilinearForm, given: Sequence[FacetDatum] = ()) -> None:
         self.form, rest = form, form.frozen.dirichlet.copy()
         for part in given:
             rest.flat[part.facets] = False
-        zero = Part(np.flatnonzero(rest), form.binding.zero)
+        zero = FacetDatum(np.flatnonzero(rest), form.binding.zero)
         self.given = [*given, *[zero] * global_any(form.comm, rest)]
         self._decide(Ties.AS_WRITTEN)
         if any(node.op is Op.ATAN2 for node in ancestry(part.node for part in given)):
@@ -194,7 +194,7 @@ class BoundaryValues:
             self._nodal[space] = [self._read(space, parts) for parts in self.decided]
         return self._nodal[space]
 
-    def _read(self, space: StarSpace, parts: list[Part]) -> Nodal:
+    def _read(self, space: StarSpace, parts: list[FacetDatum]) -> Nodal:
         """Evaluate the ``parts`` of one marker at the nodes of each of their facets."""
         element, dim, found = space.element, space.element.dim, []
         for part in parts:

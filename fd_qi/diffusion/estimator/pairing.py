@@ -101,7 +101,7 @@ def quadrature_in(residual: Residual, peaks: Peaks) -> float:
     """Bound the quadrature's error in the terms (d, v) of R(v). Collective."""
     form, projected = residual.form, residual.projected
     errors = {domain: found.integral_error for domain, found in projected.projections.items()}
-    errors = projected.with_surplus(errors)
+    errors = projected.with_removed_mean(errors)
     return global_sum(form.comm, [error @ peaks[domain] for domain, error in errors.items()])
 
 

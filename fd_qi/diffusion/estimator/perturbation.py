@@ -39,7 +39,7 @@ def density_errors(residual: Residual) -> dict[IntegrationDomain, FloatArray]:
             if datum := residual.projected.projections.get(domain):  # It is read elsewhere too.
                 size += np.ptp(datum.values[:, 0], axis=1) * domain.region.measure
             errors[domain] = errors.get(domain, 0) + form.energy.distortion[domain.cells] * size
-    return residual.projected.with_surplus(errors)
+    return residual.projected.with_removed_mean(errors)
 
 
 def perturbation_of(residual: Residual) -> Perturbation:

@@ -19,7 +19,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fd_qi.diffusion.data.binding import DataBinding, Part
+from fd_qi.diffusion.data.binding import DataBinding, FacetDatum
 from fd_qi.diffusion.data.conditionals import Ties
 from fd_qi.diffusion.data.domains import FacetDomain, IntegrationDomain
 from fd_qi.diffusion.data.integrals import Integrals
@@ -89,7 +89,7 @@ class Convection:
         self._negligible_divergence = _NEGLIGIBLE * self.speed / global_max(comm, sizes)
         for domain, k in given.items():
             if isinstance(domain, FacetDomain):
-                outflow = [Part(domain.region.sides, geometry.normal_component(b))]
+                outflow = [FacetDatum(domain.region.sides, geometry.normal_component(b))]
                 change = binding.joined(NAME, outflow, Ties.FROM_INSIDE)
             else:
                 change = cancelled(geometry.divergence(b), geometry.degree)
@@ -186,7 +186,7 @@ class Convection:
             if isinstance(domain, FacetDomain):
                 sides = domain.region.sides
                 return binding.joined(
-                    NAME, [Part(sides[is_kept], first), Part(sides[~is_kept], second)]
+                    NAME, [FacetDatum(sides[is_kept], first), FacetDatum(sides[~is_kept], second)]
                 )
             if not global_any(region.stars.comm, ~is_kept):
                 return first

@@ -49,15 +49,15 @@ class ProjectedLoad:
     projections: Mapping[IntegrationDomain, Projection]
     integral_error: FloatArray  # (cells,): the quadrature's, in ℓ(1) on a cell and its facets
     size: FloatArray  # (cells,): the integral of the densities' absolute values there
-    surplus: FloatArray | None  # (cells,): ℓ(1) / volume on a floating part, taken from f
+    removed_mean: FloatArray | None  # (cells,): ℓ(1) / volume on a floating part, taken from f
     flux_integral: Callable[[int], DataIntegral | None]  # that of the Load
 
     def moments(self) -> dict[IntegrationDomain, FloatArray]:
         """Return the integrals (items, nodes) of each density against the nodal basis."""
         degree, cells = self.element.degree, self.form.cells
         moments = {d: d.moments_of(found, degree) for d, found in self.projections.items()}
-        if self.surplus is not None:
-            taken = np.outer(self.surplus * cells.region.measure, self.element.means)
+        if self.removed_mean is not None:
+            taken = np.outer(self.removed_mean * cells.region.measure, self.element.means)
             moments[cells] = moments.get(cells, 0) - taken
         return moments
 
@@ -73,18 +73,18 @@ class ProjectedLoad:
         return loads
 
     def integrals(self) -> FloatArray:
-        """Return ℓ(1) on each cell with its facets, before the ``surplus`` is taken."""
+        """Return ℓ(1) on each cell with its facets, before the ``removed_mean`` is taken."""
         return _by_cell(self.form, self.projections, lambda p: p.means[:, 0] * p.region.measure)
 
-    def with_surplus(
+    def with_removed_mean(
         self, errors: dict[IntegrationDomain, FloatArray]
     ) -> dict[IntegrationDomain, FloatArray]:
-        """Add to the ``errors`` in the densities' integrals those of the ``surplus``.
+        """Add to the ``errors`` in the densities' integrals those of the ``removed_mean``.
 
         That constant is computed from the same integrals, so it spreads their errors over its
         floating part. The arrays have the shape (items,).
         """
-        if self.surplus is None or not errors:
+        if self.removed_mean is None or not errors:
             return errors
         cells, volumes = self.form.cells, self.form.cells.region.measure
         on_cells = np.sum([domain.gather(error) for domain, error in errors.items()], axis=0)
@@ -190,7 +190,7 @@ class Load:
         volumes = form.cells.region.measure
         errors = errors + null_space.means(errors, volumes) * volumes
         return replace(
-            load, integral_error=errors, surplus=null_space.means(load.integrals(), volumes)
+            load, integral_error=errors, removed_mean=null_space.means(load.integrals(), volumes)
         )
 
     def flux_integral(self, degree: int) -> DataIntegral | None:

@@ -12,7 +12,7 @@ robin · ambient are. The Galerkin solution and all bounds then follow with no f
 
 import numpy as np
 
-from fd_qi.diffusion.data.binding import FacetKind, Part
+from fd_qi.diffusion.data.binding import FacetDatum, FacetKind
 from fd_qi.diffusion.data.domains import FacetDomain, IntegrationDomain
 from fd_qi.diffusion.forms.bilinear import BilinearForm, Statement
 from fd_qi.diffusion.forms.load import Density, FluxSource, Load
@@ -35,7 +35,7 @@ def flux_source(form: BilinearForm, name: str, vector: np.ndarray | None) -> Flu
 
 
 def facet_data(
-    form: BilinearForm, name: str, parts: list[Part]
+    form: BilinearForm, name: str, parts: list[FacetDatum]
 ) -> dict[IntegrationDomain, Density]:
     """Sort the ``parts`` of a datum on facets into those on the boundary and on inner facets.
 
@@ -45,9 +45,9 @@ def facet_data(
     binding, inner, outer = form.binding, [], []
     for part in parts:
         natural = form.is_natural.flat[part.facets]
-        outer.append(Part(part.facets[natural], part.node))
+        outer.append(FacetDatum(part.facets[natural], part.node))
         if global_any(form.comm, ~natural):
-            inner.append(Part(part.facets[~natural], 0.5 * part.node))
+            inner.append(FacetDatum(part.facets[~natural], 0.5 * part.node))
             binding.check_no_normal(name, inner[-1])
     densities: dict[IntegrationDomain, Density] = {}
     densities[form.boundary] = Density(name, binding.joined(name, outer))
@@ -58,7 +58,7 @@ def facet_data(
 
 
 def facet_densities(
-    form: BilinearForm, name: str, parts: list[Part]
+    form: BilinearForm, name: str, parts: list[FacetDatum]
 ) -> dict[IntegrationDomain, Density]:
     """Return the term (h, v)_facets on the straight facets, for an h given per true area."""
     data, pulled = facet_data(form, name, parts), form.geometry.density
@@ -76,7 +76,7 @@ def _ambient(form: BilinearForm, problem: Statement) -> Node:
     for part in parts:
         if not part.node.equals(0) and not global_any(form.comm, has_robin[part.facets]):
             binding.notes.append("ambient has no effect where robin is zero. Give robin there too.")
-    parts = [Part(part.facets[has_robin[part.facets]], part.node) for part in parts]
+    parts = [FacetDatum(part.facets[has_robin[part.facets]], part.node) for part in parts]
     ambient = binding.joined("ambient", parts)
     return robin.node * ambient if robin and not ambient.equals(0) else binding.zero
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from fd_qi.arithmetic.intervals import Interval, exactly, mapped
 from fd_qi.arithmetic.rounding import growth, of_stiffness
-from fd_qi.diffusion.data.binding import DataBinding, Part
+from fd_qi.diffusion.data.binding import DataBinding, FacetDatum
 from fd_qi.diffusion.data.conditionals import Ties
 from fd_qi.diffusion.data.domains import FacetDomain, IntegrationDomain
 from fd_qi.diffusion.data.integrals import Integrals
@@ -236,5 +236,5 @@ class RobinTerm(MassTerm):
     ) -> Interval[FloatArray]:
         if may_break([v]):
             facets = self._facets[cells[self.domain.cells]]
-            v = self._binding.joined(name, [Part(facets, v)], Ties.FROM_INSIDE)
+            v = self._binding.joined(name, [FacetDatum(facets, v)], Ties.FROM_INSIDE)
         return super().energies_of(name, v, degree, cells, context, finite)

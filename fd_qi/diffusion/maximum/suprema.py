@@ -10,7 +10,7 @@ from contextlib import suppress
 import numpy as np
 
 from fd_qi.arithmetic import rounding
-from fd_qi.diffusion.data.binding import Part, called
+from fd_qi.diffusion.data.binding import FacetDatum, called
 from fd_qi.diffusion.data.domains import FacetDomain
 from fd_qi.diffusion.dirichlet.values import NAME
 from fd_qi.diffusion.estimator.reconstruction import Reconstruction
@@ -144,7 +144,7 @@ def _may_jump(form: BilinearForm, g: Node, facets: Cells) -> BoolArray:
     return flags
 
 
-def _gap_on(fields: Reconstruction, part: Part, accuracy: float) -> FloatArray:
+def _gap_on(fields: Reconstruction, part: FacetDatum, accuracy: float) -> FloatArray:
     """Return sizes (cells,) whose largest bounds |g − u_h| on the facets of one ``part``.
 
     For a constant g, Bernstein coefficients do. Any other is enclosed by interval arithmetic, or

@@ -111,8 +111,8 @@ class Averaged:
         bound = self._of_load + (self._of_gradient + 4 * drift) * rise
         if reaction := residual.form.mass_terms.get(residual.form.cells):
             bound += near.largest("u_h", reaction.coefficient.true.nodes * u_h, "may be unbounded")
-        if (surplus := residual.projected.surplus) is not None:
-            bound += 2 * global_max(residual.form.comm, np.abs(surplus))
+        if (removed_mean := residual.projected.removed_mean) is not None:
+            bound += 2 * global_max(residual.form.comm, np.abs(removed_mean))
         return float(_MOMENT * self._scale * bound)
 
     def _integral(self, node: Node, core: float, radius: float, accuracy: float) -> Contribution:

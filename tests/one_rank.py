@@ -4,6 +4,7 @@ from time import sleep
 
 from firedrake import COMM_SELF, COMM_WORLD
 
+from fd_qi.runtime.failures import private_copy
 from fd_qi.runtime.parallel import on_root
 
 
@@ -19,6 +20,7 @@ def alone_and_together(measure):
         finally:
             _meet()
 
+    private_copy(COMM_WORLD)  # Its first call is collective, and the others are about to sleep.
     if COMM_WORLD.rank:
         _meet()
     return on_root(COMM_WORLD, alone), measure(COMM_WORLD)

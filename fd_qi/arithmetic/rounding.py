@@ -1,14 +1,15 @@
 """The one model of rounding, which every bound uses. docs/rounding.md explains it.
 
-The bounds are computed in floating point, and then widened by an allowance for four sources:
+The bounds are computed in floating point, and then widened by an allowance for five sources:
 
 1. *Arithmetic on a cell*: eps times the size of the terms, before they cancel.
 2. *Reading a datum at a rounded point*: eps |x| times the gradient of that datum.
 3. *Evaluating a datum*: a running error bound through its expression.
 4. *A new vertex that is rounded off a slanted side*, which changes the domain.
+5. *The noise in the nodes of a mesh of higher order*, which elements/deviation.py measures.
 
-The second and the third come with each integral of the data, as ``Projection.rounding``. The
-others are here. All constants are generous, since a factor of a hundred costs nothing at 10⁻¹³.
+The second and the third come with each integral of the data, as ``Projection.rounding``. The first
+and the fourth are here. All constants are generous: a factor of a hundred costs nothing at 10⁻¹³.
 """
 
 import numpy as np

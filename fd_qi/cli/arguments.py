@@ -88,7 +88,7 @@ def _add_mesh(parser: argparse.ArgumentParser) -> None:
         "--order",
         type=_number(int, 1),
         metavar="K",
-        help="of curved cells, or 1 for straight ones; default: a mesh's own, or 8 and 4 in 3D",
+        help="of curved cells, or 1 for straight ones; default: a mesh's own, or 8 and 5 in 3D",
     )
     option(
         "--size", type=_number(float, 0), metavar="H", help="of the cells of a geometry, at most"

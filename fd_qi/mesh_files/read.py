@@ -106,7 +106,7 @@ def read_mesh(
         Whether to cut quadrilaterals, hexahedra, prisms and pyramids into simplices.
     order
         The degree of the curved cells, where 1 gives straight ones. A mesh file keeps its own by
-        default, and is interpolated at a lower one. A geometry gets 8 in 2D and 4 in 3D.
+        default, and is interpolated at a lower one. A geometry gets 8 in 2D and 5 in 3D.
     size
         For a geometry, the largest length that edges should have. Its own sizes still apply.
 

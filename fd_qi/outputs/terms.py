@@ -25,6 +25,7 @@ from fd_qi.diffusion.estimator.products import field_product, rest_term
 from fd_qi.diffusion.estimator.reconstruction import Reconstruction
 from fd_qi.diffusion.estimator.residual import Residual
 from fd_qi.diffusion.estimator.terms import cell_imbalances, estimator, nonconformity_term
+from fd_qi.diffusion.estimator.upper import check_size_of_data
 from fd_qi.diffusion.forms.bilinear import BilinearForm
 from fd_qi.outputs.adjoint import Adjoint, KnownIntegral
 from fd_qi.quadrature.hypotheses import SMALLEST, check_underflow
@@ -71,6 +72,7 @@ class SplitResidual:
 
     def check_underflow(self, name: str) -> None:
         """Refuse fields so small that their squares have vanished."""
+        check_size_of_data(self.fields, sum(self.norms), name)
         if sum(self.norms) >= SMALLEST:
             return
         residual, form = self.fields.residual, self.fields.form

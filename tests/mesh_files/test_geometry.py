@@ -57,7 +57,7 @@ def test_a_spherical_shell(read):
     spheres = "Sphere(1) = {0, 0, 0, 2}; Sphere(2) = {0, 0, 0, 1};"
     mesh = read(OCC + spheres + HOLLOW.replace("Surface", "Volume"))
     assert sorted(measures(mesh).values()) == pytest.approx(np.pi * np.array([4, 28 / 3, 16]), 1e-4)
-    assert order_of(mesh) == 4 and 0 < origin_of(mesh).distance < 1e-3
+    assert order_of(mesh) == 5 and 0 < origin_of(mesh).distance < 1e-3
 
 
 def test_an_ellipse_is_refined_until_it_fits(read):

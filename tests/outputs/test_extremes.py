@@ -57,6 +57,17 @@ def test_sizes_whose_squares_underflow(source, weight):
         fd_qi.enclose(Integral(weight), fd.Function(CG(unit_box(1, 2), 1)), Diffusion(source))
 
 
+def test_data_whose_squares_underflow_beside_a_small_coefficient():
+    """The bound would be 1e-130, which is in range, but would lack the oscillation."""
+    zero = fd.Function(CG(unit_box(1, 2), 1))
+    wave = 1e-170 * fd.cos(16 * fd.pi * fd.SpatialCoordinate(zero.function_space().mesh())[0])
+    problem = Diffusion(coefficient=1e-80, flux_source=fd.as_vector([wave]))
+    with pytest.raises(fd_qi.LimitError, match="underflow"):
+        fd_qi.estimate(zero, problem)
+    with pytest.raises(fd_qi.LimitError, match="underflow"):
+        fd_qi.enclose(Mean(), zero, problem)
+
+
 def test_an_offset_does_not_widen_a_point_value():
     V, widths = CG(unit_box(2, 4), 3), []
     for offset in 0, 1e6:

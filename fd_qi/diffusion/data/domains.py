@@ -127,8 +127,9 @@ class IntegrationDomain:
         if degree <= _LOW_DEGREE:
             return largest
         # On a simplex, a polynomial is at most dim P_p times its root mean square.
-        mean_squares = np.abs(self.squares(values, degree)) / self.region.measure
-        return np.minimum(largest, element.size * np.sqrt(mean_squares))
+        scale = np.where(largest > 0, largest, 1.0)  # so that no square underflows
+        mean_squares = np.abs(self.squares(values / scale[:, None], degree)) / self.region.measure
+        return np.minimum(largest, element.size * scale * np.sqrt(mean_squares))
 
     def squares(self, values: FloatArray, degree: int) -> FloatArray:
         """Return the squared L² norms of polynomials of ``degree``."""

@@ -23,7 +23,7 @@ from fd_qi.diffusion.estimator.terms import (
 )
 from fd_qi.quadrature.hypotheses import SMALLEST, check_underflow
 from fd_qi.quadrature.resolved import Miss
-from fd_qi.runtime.parallel import global_max
+from fd_qi.runtime.parallel import global_any, global_max
 from fd_qi.runtime.types import FloatArray
 
 _SERIOUS = 0.2  # of the bound: a quadrature term that cannot be brought below this gets a warning
@@ -114,6 +114,19 @@ def _check_range(fields: Reconstruction, value: float) -> None:
         terms = residual.values, fields.potential.gap, *residual.projected.moments().values()
         sizes = [np.abs(term).max(initial=0) for term in terms]
         check_underflow("u_h and the data", global_max(fields.form.comm, sizes))
+    check_size_of_data(fields, value, "the data")
+
+
+def check_size_of_data(fields: Reconstruction, norm: float, name: str) -> None:
+    """Refuse data whose squares vanish, if a small coefficient lets them count in ``norm``.
+
+    Data of size s add about s / √A to an energy norm. Collective.
+    """
+    comm = fields.form.comm
+    if global_any(comm, norm * np.sqrt(fields.form.frozen.diagonal()) < SMALLEST):
+        load = fields.residual.projected
+        terms = *load.moments().values(), load.on_nodes()
+        check_underflow(name, global_max(comm, [np.abs(x).max(initial=0) for x in terms]))
 
 
 def _parts(fields: Reconstruction, eta: LocalTerms, M: MeanTerms) -> dict[str, float]:

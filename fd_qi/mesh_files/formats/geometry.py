@@ -25,7 +25,7 @@ class _Defaults(NamedTuple):
     distance: float  # of the facets from the geometry, over its extent
 
 
-_DEFAULTS = {1: _Defaults(1, 0, np.inf), 2: _Defaults(8, 12, 1e-10), 3: _Defaults(4, 9, 1e-4)}
+_DEFAULTS = {1: _Defaults(1, 0, np.inf), 2: _Defaults(8, 12, 1e-10), 3: _Defaults(5, 9, 1e-4)}
 # The first, strict attempts ask for good cells and the default distance. The later ones settle for
 # usable cells. Both are judged by the least Jacobian determinant in a cell over the largest.
 _GOOD, _USABLE = {2: 0.15, 3: 0.05}, 0.01

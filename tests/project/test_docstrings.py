@@ -9,12 +9,10 @@ import pytest
 
 import fd_qi
 
-WITH_EXAMPLES = {"Interval", "QuasiInterpolator", "certify", "patch_constants", "study"}
-# These still lack something. Take a name out when its docstring is complete.
-INCOMPLETE = {
-    *("Adaptation", "EigenvalueStep", "Eigenvalues", "Solution", "SolveStep", "Step"),
-    *("adapt", "eigenvalues", "mark", "poincare_constant", "solve", "trace_constant"),
-    *("Flow", "Integral", "Mean", "PointValue", "enclose", "estimate", "read_mesh"),
+WITH_EXAMPLES = {
+    *("QuasiInterpolator", "adapt", "certify", "patch_constants", "quasi_interpolate", "study"),
+    *("Diffusion", "Interval", "dual_norm", "eigenvalues", "enclose", "estimate", "solve"),
+    *("Derivative", "Minimum", "mark", "poincare_constant", "read_mesh"),
 }
 
 
@@ -76,10 +74,7 @@ def test_faults_are_found():
 
 @pytest.mark.parametrize("name", fd_qi.__all__)
 def test_docstring_is_complete(name):
-    found = faults(getattr(fd_qi, name))
-    if found and name in INCOMPLETE:
-        pytest.xfail(", ".join(found))
-    assert found == []
+    assert faults(getattr(fd_qi, name)) == []
 
 
 def examples_of(name):

@@ -21,6 +21,7 @@ from fd_qi.runtime.types import BoolArray, FloatArray, IntArray
 
 _ROUNDINGS = 16  # of the coordinates: a point this near to a plane lies in it
 _FARTHEST = 16 * _ROUNDINGS  # that a point may be moved, into an edge or a vertex of such planes
+_UNREPORTED = 4  # a move by no more roundings is the error of computing it
 # Of the least side of the box around the mesh: how far outside a point may lie, if the mesh follows
 # something round and if not, and how near to a curved facet it stands for the point on that.
 _HAIR, _STRAIGHT_HAIR, _ON_CURVE = 1e-3, 1e-7, 1e-8
@@ -78,13 +79,17 @@ def locate(geometry: Geometry, point: object) -> Location:
     face, weights, moved = _least_face(
         stars, vertices[claims], found[claims], claims, None if curved else x
     )
-    x = x if curved else moved
+    distance = foot.distance if foot else 0.0
+    if not curved:
+        # Far from the origin, the step onto a facet can show in the value. So it is reported.
+        step, x = float(np.linalg.norm(moved - x)), moved
+        distance += step * bool(step > _UNREPORTED * EPS * np.abs([low, high]).max())
     on_face = vertices[:, :, None] == face
     holding = on_face.any(axis=1).all(axis=1)
     coordinates = _coordinates(stars, x)
     coordinates[holding] = on_face[holding] @ weights
     cells = holding[stars.own_cells]
-    own, distance = coordinates[stars.own_cells], foot.distance if foot else 0.0
+    own = coordinates[stars.own_cells]
     preimages = np.where(cells[:, None], own, found) if curved else own
     location = Location(x, coordinates, cells, cells[:, None] & (own == 0), preimages, distance)
 

@@ -35,3 +35,24 @@ def test_a_spike_in_u_h_is_taken_back(point, count, share):
     exact, (computed,) = 2 + point[0], at_points(u_h, np.array([point], float))
     interval = fd_qi.enclose(fd_qi.PointValue(point), u_h, problem)
     assert exact in interval and interval.width < share * abs(computed - exact)
+
+
+def test_a_narrow_spike_of_the_neumann_datum_at_the_point():
+    """u = −ln(R + z + d) is harmonic, for the distance R from (0, 0, −d). Its datum is 1 / R."""
+    mesh, d = fd.UnitCubeMesh(4, 4, 4), 3e-12
+    mesh.coordinates.dat.data[:] -= 0.5, 0.5, 0
+    x, y, z = fd.SpatialCoordinate(mesh)
+    R = fd.sqrt(x**2 + y**2 + (z + d) ** 2)
+    data = {"boundary_value": -fd.ln(R + z + d), "neumann": {5: 1 / fd.max_value(R, d)}}
+    problem = fd_qi.Diffusion(dirichlet=(1, 2, 3, 4, 6), **data)
+    interval = fd_qi.enclose(fd_qi.PointValue((0, 0, 0)), problem.galerkin(CG(mesh, 3)), problem)
+    assert -np.log(2 * d) in interval and interval.width < 1e3
+
+
+def test_a_step_onto_a_side_is_reported_in_map_coordinates():
+    mesh, north = fd.UnitSquareMesh(2, 2), 5e6
+    mesh.coordinates.dat.data[:, 1] += north
+    u_h, step = fd.Function(CG(mesh, 1)), 10 * np.spacing(north)
+    for gap in 0, step:
+        interval = fd_qi.enclose(fd_qi.PointValue((0.4, north + gap)), u_h, fd_qi.Diffusion(1))
+        assert interval.distance == pytest.approx(gap, rel=0.2, abs=0)

@@ -128,6 +128,15 @@ class Frame:
         slopes = curved.linearized(holding, points)[1].swapaxes(1, 2)
         return (np.eye(points.shape[1])[:, 1:] - points[:, None, 1:]) @ slopes @ self.to_round
 
+    @cached_property
+    def stretch(self) -> float:
+        """Beside the point, r is at least this times the distance in the straight cells."""
+        stars = self.form.stars
+        straight = stars.points[stars.cells[np.flatnonzero(self.location.cells)]]
+        edges = [x[:, 1:] - x[:, :1] for x in (straight, self.tangents())]
+        least = np.linalg.svd(np.linalg.solve(*edges), compute_uv=False)[:, -1]
+        return 0.9 / global_max(self.form.comm, 1 / least)
+
     def shares(self) -> FloatArray:
         """Return the share of the full solid angle that each cell at the point fills."""
         holding = self.location.coordinates[np.flatnonzero(self.location.cells)] > 0
@@ -145,7 +154,9 @@ class Frame:
             holding = self.location.facets.flat[domain.region.sides]
         else:
             holding = self.location.cells[domain.region.cells]
-        return Grading(self.offsets, radius, holding, core)
+        # In 3D, a pole beside a facet gives G a spike that counts in its L² norm there.
+        peaked = isinstance(domain.region, Sides) and domain.region.dim == 2
+        return Grading(self.offsets, radius, holding, core, peaked)
 
 
 def _distances(corners: FloatArray) -> FloatArray:

@@ -29,7 +29,10 @@ WAY_OUT = (
     "Choose a point inside a material with smooth data, or ask for an Integral with a "
     "gradient_weight over a small part."
 )
-_MOMENT = 8  # bounds the integrals of |S| and of r |∇S|, over ε
+# Bounds the integrals of |S| and of r |∇S|, over ε. For S = m·∇G₀ with |m| = 1 they are at most 1
+# and d, since |G₀′| ≤ 1 / |sphere of radius r|. The rest is for λ G₀ and μ, given _DRIFT.
+_MOMENT = 8
+_DRIFT = 1 / 4  # by which μ and ν may differ from one within ε
 _SHELL = 2**5  # the ratio of the radii in one term of G, for the sake of rounding
 
 
@@ -71,7 +74,8 @@ def true_velocity(form: BilinearForm) -> np.ndarray | None:
 class Averaged:
     """Gives the ``DiscretePart`` of a derivative, or refuses a load that is too rough for one.
 
-    ``near`` has the given ``reach``, and the gradient of A is at most ``steepness`` there.
+    ``near`` is the neighbourhood of the point within the distance ``reach``, in which the data are
+    smooth. The gradient of A is at most ``steepness`` there. The radius ε stays within it.
     """
 
     def __init__(
@@ -100,7 +104,8 @@ class Averaged:
             squeeze = near.largest("the mesh", inverse, "is too strongly curved")
         most, *_, least = np.linalg.svd(frame.to_round, compute_uv=False).repeat(2)
         self._squeeze = squeeze / least  # straight distances, over those in the round coordinates
-        self._largest = reach / self._squeeze
+        drift = float(np.linalg.norm(data.mu) + np.linalg.norm(data.nu)) / least
+        self._largest = min(reach / self._squeeze, _DRIFT / drift if drift else np.inf)
         self._scale = np.linalg.norm(data.m @ frame.to_round) * most**2 / least**3 / data.a
 
     def _per_radius(self, residual: Residual, gradient: np.ndarray, u_h: Node) -> float:

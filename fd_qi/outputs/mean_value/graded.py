@@ -42,7 +42,7 @@ class Grading(NamedTuple):
     radius: float
     holding: BoolArray  # (items,): those on which the pole itself lies
     core: float = 0.0  # within this distance of the pole, the function is smooth
-    peaked: bool = False  # whether it has ∇G·n, which a pole beside a facet turns into a spike
+    peaked: bool = False  # whether the pieces must resolve the spike from a pole beside an item
 
 
 @cache

@@ -18,19 +18,17 @@ from fd_qi.diffusion.estimator.pairing import Contribution
 from fd_qi.diffusion.estimator.residual import Residual
 from fd_qi.diffusion.forms.bilinear import BilinearForm
 from fd_qi.diffusion.forms.load import Density, FluxSource, Load
-from fd_qi.errors import TargetError
 from fd_qi.expressions.graph import Node
-from fd_qi.meshes.pieces import joined
 from fd_qi.outputs.location import Location, value_at
 from fd_qi.outputs.mean_value.ball import Frame
-from fd_qi.outputs.mean_value.core import core_density
+from fd_qi.outputs.mean_value.core import bound_on_facets, core_density, oscillation_at_pole
 from fd_qi.outputs.mean_value.formula import NAME, Ball, DiscretePart, PointLoad, is_constant
-from fd_qi.outputs.mean_value.limits import SAME, WAY_OUT, Neighbourhood
+from fd_qi.outputs.mean_value.limits import SAME, Neighbourhood
 from fd_qi.outputs.mean_value.materials import Materials, materials_at
 from fd_qi.outputs.mean_value.mirror import mirror_for
 from fd_qi.outputs.mean_value.radial import Radial
 from fd_qi.outputs.nearest import neighbours
-from fd_qi.runtime.parallel import collective, global_any, global_max
+from fd_qi.runtime.parallel import global_any, global_max
 from fd_qi.runtime.types import BoolArray, FloatArray
 from fd_qi.targets.inputs import FacetField
 
@@ -68,7 +66,8 @@ def value_formula(load: Load, location: Location, degree: int) -> tuple[PointLoa
 
     def discrete(residual: Residual, _: float) -> DiscretePart:
         found = value_at(form.stars, location, residual.element, residual.values)
-        return DiscretePart(Contribution(found, found.width / 2), green)
+        hidden = oscillation_at_pole(frame, residual, np.abs([p.strength for p in poles]).sum(0))
+        return DiscretePart(Contribution(found, found.width / 2) + hidden, green)
 
     ball = Ball(frame, radius, cells, discrete)
     flux = _flux(frame, materials, poles, cells, green)
@@ -209,16 +208,16 @@ def _add_core(
     """Bound what rounding G off takes from the weight on the ``facets``, and return that radius."""
     form, location, stars = frame.form, frame.location, frame.form.stars
     domain, holding = FacetDomain(stars, np.flatnonzero(facets)), np.flatnonzero(location.cells)
-    # The true distance is at least ``stretch`` times that in the straight cell.
-    edges = [x[:, 1:] - x[:, :1] for x in (stars.points[stars.cells[holding]], frame.tangents())]
-    least = np.linalg.svd(np.linalg.solve(*edges), compute_uv=False)[:, -1]
-    stretch = 0.9 / global_max(form.comm, 1 / least)
+    stretch = frame.stretch
     size = 1 / global_max(form.comm, 1 / stars.least_height[holding])
     reach = _CORE * min(size, pole.radial.radius / stretch)
-    reach = max(reach, min(1e7 * EPS * np.abs(location.point).max(), size / 100))
+    reach = max(
+        reach,
+        min(1e7 * EPS * np.abs(location.point).max(), size / 100, pole.radial.radius / stretch / 2),
+    )
     around, M = Neighbourhood(form, location, reach), np.zeros(len(domain.region))
     if robin := form.mass_terms.get(form.boundary):
-        alpha = _bounded(
+        alpha = bound_on_facets(
             form.boundary, form, location, "robin", robin.coefficient.true.nodes.item()
         )
         M += alpha * pole.strength[domain.cells] / stretch
@@ -257,23 +256,6 @@ def _flux(
     return FluxSource(NAME, sum(parts[1:], parts[0])) if parts else None
 
 
-def _bounded(
-    domain: FacetDomain, form: BilinearForm, location: Location, name: str, node: Node
-) -> float:
-    """Bound a datum on the facets of a ``domain`` that hold the point, or refuse it."""
-    region = domain.region.subset(np.flatnonzero(location.facets.flat[domain.region.sides]))
-    target = form.integrals.target(name, [node, -node])
-    with collective(form.comm), np.errstate(all="ignore"):
-        roots = joined(region.roots(target))
-        between = target.enclose(region.lift(roots), 0)
-        for side in region.sides[roots.cells[between.singular | ~np.isfinite(between.low)]][:1]:
-            raise TargetError(
-                f"{name} may be unbounded on the facet at {form.stars.facet_place(side)}, which "
-                f"holds {location.name}. {WAY_OUT}"
-            )
-    return global_max(form.comm, between.noise - between.low)
-
-
 def _check_bounded(load: Load, location: Location) -> None:
     """Refuse a flux source that may be unbounded at the point, and in 3D such a datum on facets."""
     form = load.form
@@ -283,4 +265,4 @@ def _check_bounded(load: Load, location: Location) -> None:
         around.largest(load.flux.name, load.flux.nodes, "may be unbounded")
     for domain, density in load.densities.items():
         if form.stars.dim == 3 and isinstance(domain, FacetDomain):
-            _bounded(domain, form, location, density.name, density.node)
+            bound_on_facets(domain, form, location, density.name, density.node)

@@ -59,7 +59,7 @@ class OutputInterval(Interval):
     point : tuple of float, or None
         For a ``Minimum`` or a ``Maximum``, where u_h takes its own.
     distance : float
-        For a point that lies a hair outside the mesh, or all but on a curved facet: how far it is
+        For a point that lies a hair outside the mesh, or all but on a facet: how far it is
         from the nearest point there, whose value is enclosed. It is zero otherwise.
     """
 

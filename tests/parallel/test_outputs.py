@@ -17,6 +17,17 @@ def test_solve_for_outputs(dim):
     walls = {"robin": {2: "40 + x"}, "ambient": {2: "3*nx"}, "boundary_value": "exp(x)"}
     problem = fd_qi.Diffusion("sqrt(1 + x)", reaction=30, dirichlet=1, **walls)
     outputs = {"in": fd_qi.Flow(1), "out": fd_qi.Flow(2), "T": fd_qi.PointValue([0.5] * dim)}
+    if dim == 3:  # The quadrature around a point follows the order of a tetrahedron's vertices.
+        point = outputs.pop("T")
+
+        def enclosed(comm):
+            u_h = problem.galerkin(fd.FunctionSpace(unit_box(3, 2, comm), "CG", 1))
+            interval = fd_qi.enclose(point, u_h, problem)
+            return (interval.lower + interval.upper) / 2, interval.width
+
+        (middle, width), together = alone_and_together(enclosed)
+        assert together[0] == pytest.approx(middle, abs=1e-3 * width)
+        assert together[1] == pytest.approx(width, rel=0.05)
 
     def measure(comm):
         run = fd_qi.solve(problem, unit_box(dim, 2, comm), 1, 0, max_steps=3, outputs=outputs)

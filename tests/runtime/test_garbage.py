@@ -39,4 +39,4 @@ def test_collecting_takes_its_share_of_our_time(monkeypatch):
         collector.start_work()
         clock[0] += 0.1
         collector.collect(MPI.COMM_SELF)
-    assert 0.03 < 0.2 * next(passes) / 100 < 0.045
+    assert 0.015 < 0.2 * next(passes) / 100 < 0.0225

@@ -74,7 +74,7 @@ def test_a_factorization_that_does_not_fit_says_so(work, monkeypatch):
 def test_modes_that_do_not_fit_are_refused(monkeypatch):
     monkeypatch.setattr(memory, "SMALL", 0)
     monkeypatch.setattr(memory, "available", lambda comm: 1e4)
-    with pytest.raises(fd_qi.LimitError, match="modes with 169 unknowns needs about"):
+    with pytest.raises(fd_qi.LimitError, match="4 modes on this mesh needs about"):
         eigenvalue()
 
 

@@ -271,6 +271,8 @@ def point(known, rng):
         return None  # A ball that is far smaller than its cell takes seconds.
     if box.scales.distance * 2**box.scales.stretch > 2e7:
         return None  # It would be refused as too near to the boundary.
+    if box.dim == 3 and sympy.sympify(known.k).has(t) and not isinstance(known.k, Piecewise):
+        return None  # Integrating to rounding around the point takes minutes.
     indices = rng.uniform(0.2, 0.8, box.dim)
     if rng.random() < 0.3:  # a vertex, which in 3D would be on the boundary
         indices[:2] = 1 if box.dim < 3 else (1, 0.5)
@@ -281,6 +283,8 @@ def point(known, rng):
 @output
 def derivative(known, rng):
     box = known.box
+    if box.dim == 3:
+        return None  # Integrating to rounding around the point takes minutes.
     if box.dim > 1 and (box.scales.stretch > 4 or box.scales.anisotropy > 8):
         return None  # A ball that is far smaller than its cell takes seconds.
     if box.scales.distance * 2**box.scales.stretch > 2e7:

@@ -31,6 +31,7 @@ from fd_qi.runtime.types import FloatArray
 
 _SEARCH_SHARE = 1e-4  # of B: how sharply the extreme of u_h is enclosed
 _FOR_A_HINT = 1e-6  # of the variation of u_h: the same, for the point that a refusal offers
+_STRETCHED = 100  # the diameter of a cell over its least height
 
 
 class Enclosed(NamedTuple):
@@ -61,9 +62,15 @@ def _region_of(output: Extreme, form: BilinearForm) -> Cells:
     return region
 
 
-def _lies_in(region: Cells, form: BilinearForm, point: tuple[float, ...]) -> bool:
-    """Tell whether a ``point`` with rounded coordinates is still located on the ``region``."""
-    location = locate(form.geometry, point)
+def _is_worth_a_value(region: Cells, form: BilinearForm, point: tuple[float, ...]) -> bool:
+    """Tell whether a rounded ``point`` is still on the ``region``, and not in a stretched cell.
+
+    In such a cell, the ball around the point is tiny, and integrating over it takes long.
+    """
+    location, stars = locate(form.geometry, point), form.stars
+    cells = np.flatnonzero(location.cells)
+    if global_any(form.comm, stars.diameter[cells] > _STRETCHED * stars.height[cells].min(axis=1)):
+        return False
     on_facets = isinstance(region, Facets) and location.facets.flat[region.sides]
     return global_any(
         form.comm, location.cells[region.cells] if region.dim == form.stars.dim else on_facets
@@ -110,7 +117,7 @@ def enclose_extreme(
     allowance = 2 * bound.rounding + least.rounding
     if not rounding.at_floor(2 * interval.width, 2 * allowance):
         with suppress(FdQiError):  # Not every point has a mean value formula.
-            if _lies_in(region, form, least.point):
+            if _is_worth_a_value(region, form, least.point):
                 inner = (sign * point_value(PointValue(least.point))).upper
                 interval = Interval(interval.lower, min(interval.upper, inner))
 

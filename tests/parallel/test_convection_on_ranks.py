@@ -10,7 +10,7 @@ import fd_qi
 from fd_qi.diffusion.estimator.coercivity import stability_of
 from fd_qi.diffusion.forms import system
 
-pytestmark = pytest.mark.parallel(fd.COMM_WORLD.size)
+pytestmark = pytest.mark.parallel(3)
 
 
 @pytest.mark.parametrize("dim", [1, 2, 3])

@@ -16,7 +16,7 @@ from fd_qi.refinement.refine import refine
 from fd_qi.reporting.fields import Field
 from fd_qi.targets.functions import as_piecewise
 
-pytestmark = pytest.mark.parallel(fd.COMM_WORLD.size)
+pytestmark = pytest.mark.parallel(3)
 
 
 def graded(first):

@@ -9,7 +9,7 @@ from curved_problems import PIPE_FLOW, dome, warped_box, with_all_data
 import fd_qi
 from fd_qi.mesh_files.bending import lowered
 
-pytestmark = pytest.mark.parallel(fd.COMM_WORLD.size)
+pytestmark = pytest.mark.parallel(3)
 
 
 @pytest.mark.parametrize("n", [1, 3])

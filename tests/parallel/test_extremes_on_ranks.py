@@ -8,7 +8,7 @@ from samples import unit_box
 
 import fd_qi
 
-pytestmark = pytest.mark.parallel(fd.COMM_WORLD.size)
+pytestmark = pytest.mark.parallel(3)
 
 
 @pytest.mark.parametrize(("dim", "count"), [(1, 2), (2, 1), (2, 3)])

@@ -9,7 +9,7 @@ from samples import CG
 
 import fd_qi
 
-pytestmark = pytest.mark.parallel(fd.COMM_WORLD.size)
+pytestmark = pytest.mark.parallel(3)
 
 
 @pytest.mark.parametrize("dim", [1, 2])

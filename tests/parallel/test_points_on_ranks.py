@@ -11,7 +11,7 @@ from samples import CG
 import fd_qi
 from fd_qi import Derivative, PointValue
 
-pytestmark = pytest.mark.parallel(fd.COMM_WORLD.size)
+pytestmark = pytest.mark.parallel(3)
 
 
 def compare(make, problem, expected):

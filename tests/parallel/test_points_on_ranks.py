@@ -1,6 +1,5 @@
 """Values and derivatives at points hold, and are about as narrow, on any number of ranks."""
 
-import firedrake as fd
 import numpy as np
 import pytest
 from curved_meshes import sector

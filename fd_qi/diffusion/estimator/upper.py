@@ -63,7 +63,12 @@ def squared_indicators(
         )
         squares = sum_of_norms(comm, squares, lifting.dropped)
     squares = squares + distance
-    return squares * (1 + np.maximum(fields.relative_rounding, rounding.RELATIVE)) ** 2
+    return squares * _margins(fields) ** 2
+
+
+def _margins(fields: Reconstruction) -> FloatArray:
+    """Return the factor by which each cell's indicator is raised for rounding."""
+    return 1 + np.maximum(fields.relative_rounding, rounding.RELATIVE)
 
 
 def upper_bound(fields: Reconstruction) -> UpperBound:
@@ -85,8 +90,7 @@ def upper_bound(fields: Reconstruction) -> UpperBound:
     parts = _parts(fields, eta, M)
     parts["boundary"] += sum(root_of_sum(comm, x) for x in (lifting.carried, lifting.dropped))
     parts = {name: part * stability_of(fields.form).factor for name, part in parts.items()}
-    margins = 1 + np.maximum(fields.relative_rounding, rounding.RELATIVE)
-    margin = value - root_of_sum(comm, squares / margins**2)
+    margin = value - root_of_sum(comm, squares / _margins(fields) ** 2)
     parts["solver"] += margin
     allowance = fields.flux.rounding + root_of_sum(comm, fields.potential.noise**2)
     return UpperBound(fields, value, squares, parts, allowance, share, _miss(fields, value, share))

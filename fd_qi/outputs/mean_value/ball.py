@@ -13,7 +13,7 @@ from fd_qi.elements.lagrange import along_last
 from fd_qi.errors import TargetError
 from fd_qi.meshes.pieces import Pieces
 from fd_qi.outputs.location import Location, curved_facets
-from fd_qi.outputs.mean_value.graded import Grading
+from fd_qi.outputs.mean_value.graded import Grading, bounding_spheres
 from fd_qi.outputs.mean_value.radial import SPHERE, Radial, combination
 from fd_qi.quadrature.lower_bounds import lower_bound_of
 from fd_qi.quadrature.regions import Facets, Sides
@@ -43,13 +43,11 @@ class Frame:
     @cached_property
     def _spheres(self) -> tuple[FloatArray, FloatArray]:
         """The distance of a sphere around each cell, which may be negative, and its radius."""
-        centres = sum(self.corners.swapaxes(0, 1)) / self.corners.shape[1]
-        rays = self.corners - centres[:, None]
-        radii = np.sqrt(np.einsum("kmi,kmi->mk", rays, rays).max(axis=0, initial=0))
+        distances, radii = bounding_spheres(self.corners)
         if curved := self.form.geometry.curved:
             shifts = along_last(curved.displacement, curved.element.to_bernstein.T).swapaxes(1, 2)
             radii += np.linalg.norm(shifts @ self.to_round, axis=2).max(axis=1)
-        return np.sqrt(np.einsum("ki,ki->k", centres, centres)) - radii, radii
+        return distances - radii, radii
 
     @property
     def sizes(self) -> FloatArray:

@@ -154,7 +154,7 @@ class GradedIntegral(DataIntegral):
             return pieces.children()
         corners = self._grading.offsets(self._region.lift(pieces))
         measures = self._region.measure[pieces.cells] * pieces.share
-        long = _spheres(corners)[1] ** self._region.dim > _STRETCHED * measures
+        long = bounding_spheres(corners)[1] ** self._region.dim > _STRETCHED * measures
         if not long.any():
             return pieces.children()
         return joined([pieces[~long].children(), pieces[long].halves(corners[long])])
@@ -163,7 +163,7 @@ class GradedIntegral(DataIntegral):
         """Cut the ``pieces`` until nothing can hide, and those at the pole for some ``levels``."""
         grading, done, flags = self._grading, [], []
         while True:
-            distance, radius = _spheres(grading.offsets(self._region.lift(pieces)))
+            distance, radius = bounding_spheres(grading.offsets(self._region.lift(pieces)))
             near = (distance < _NEAR * radius) & (radius > grading.core / 2)
             hides = ~grading.holding[pieces.cells] & grading.peaked
             split = near & (hides | (levels > 0 or grading.core > 0))
@@ -255,7 +255,7 @@ def _merged(first: _Leaves, second: _Leaves) -> _Leaves:
     return _Leaves(joined([first.pieces, second.pieces]), *rows)
 
 
-def _spheres(corners: FloatArray) -> tuple[FloatArray, FloatArray]:
+def bounding_spheres(corners: FloatArray) -> tuple[FloatArray, FloatArray]:
     """Return the distance from the origin and the radius of a sphere around each simplex."""
     centres = sum(corners.swapaxes(0, 1)) / corners.shape[1]
     rays = corners - centres[:, None]
